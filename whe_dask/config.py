@@ -1,0 +1,85 @@
+"""Config files and presets."""
+
+import codecs
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from whe_dask.errors import ArgumentError
+from whe_dask.settings import Settings
+
+MAX_CONFIG_BYTES = 1 << 20
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Parse a TOML file, whichever encoding and line ends an editor saved it with."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise ArgumentError(f"The config file {path} cannot be read: {error.strerror}. Check the path.") from error
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise ArgumentError(f"{path} is larger than 1 MB, so it is no config file. Give a TOML file of settings.")
+    try:
+        return tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise ArgumentError(f"{path} is not valid TOML: {error}. Write lines such as clip_limit = 6.") from error
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    # Settings are ASCII, so a legacy code page can only show in comments.
+    return raw.decode("utf-8-sig", errors="replace")
+
+
+def presets() -> dict[str, Path]:
+    """The file of each preset, by name."""
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml")) if "cluster" not in read_toml(path)}
+
+
+def load_settings(
+    preset: str | Settings | None = None,
+    config: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Settings:
+    """Layer `overrides` over the `config` file over the `preset` over the defaults."""
+    settings = preset if isinstance(preset, Settings) else Settings()
+    if preset is not None and not isinstance(preset, Settings):
+        known = presets()
+        if not isinstance(preset, str) or preset not in known:
+            raise ArgumentError(f"There is no preset {preset!r}. Choose one of {', '.join(known)}.")
+        settings = _with_file(settings, known[preset])
+    if config is not None:
+        settings = _with_file(settings, config)
+    return settings.updated(overrides or {})
+
+
+def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:
+    table = read_toml(path)
+    table.pop("cluster", None)
+    try:
+        return settings.updated(table)
+    except ArgumentError as error:
+        raise ArgumentError(f"{path}: {error}") from error
+
+
+def to_toml(settings: Settings) -> str:
+    """The lines of a config file that gives `settings`."""
+    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.as_dict().items() if value is not None)

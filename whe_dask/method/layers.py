@@ -1,0 +1,104 @@
+"""Volume mode in steps that each need only a part of the volume: survey, count, convolve, look up.
+
+The coarse histogram has the shape (layers, pairs of bins, rows, columns, 2). If some pixels are outside the image,
+one more pair at the end counts those that are inside.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from whe_dask.method import histograms
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.grid import neighbours
+from whe_dask.method.levels import Bins, Levelled
+from whe_dask.runtime import checkpoint
+
+
+def survey(equaliser: Equaliser, slices: Iterable[Levelled]) -> np.ndarray:
+    """Two rows: the pixels in each level, and each level's highest share of any one slice."""
+    return join_surveys(np.array([each.census, equaliser.loads(each.census)]) for each in slices)
+
+
+def join_surveys(surveys: Iterable[np.ndarray]) -> np.ndarray:
+    """The survey of several slabs together, in any order."""
+    joined = None
+    for each in surveys:
+        joined = each if joined is None else np.array([joined[0] + each[0], np.maximum(joined[1], each[1])])
+    assert joined is not None
+    return joined
+
+
+def slices_in(equaliser: Equaliser, layers: range) -> range:
+    """The slices that overlap `layers`."""
+    slices, cells = equaliser.grid.shape[0], equaliser.grid.cells[0]
+    return range(layers.start * slices // cells, math.ceil(layers.stop * slices / cells))
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The steps that follow the survey."""
+
+    equaliser: Equaliser
+    bins: Bins
+
+    @classmethod
+    def of(cls, equaliser: Equaliser, surveyed: np.ndarray) -> "Layers":
+        return cls(equaliser, equaliser.to_bins(surveyed[0].astype(np.int64), surveyed[1]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the coarse histogram."""
+        layers, *plane = self.equaliser.grid.cells
+        return (layers, len(self.bins) // 2 + self.bins.has_outside, *plane, 2)
+
+    def count(self, layers: range, pairs: range, slices: Iterable[Levelled]) -> np.ndarray:
+        """A block of the coarse histogram, from the slices that `slices_in` names."""
+        counts = np.zeros((len(layers), len(pairs), *self.shape[2:]), np.float32)
+        depth, cells = self.equaliser.grid.shape[0], self.shape[0]
+        for z, levelled in zip(slices_in(self.equaliser, layers), slices, strict=True):
+            for layer, layer_counts in zip(layers, counts, strict=True):
+                share = (min((z + 1) * cells, (layer + 1) * depth) - max(z * cells, layer * depth)) / cells
+                if share > 0:
+                    self.equaliser.count(levelled, self.bins.of, 2 * pairs.start, layer_counts, share)
+                    if self.bins.has_outside and pairs.stop == self.shape[1]:
+                        self.equaliser.count_presence(levelled, layer_counts[-1:], share)
+        return counts
+
+    def convolve(self, counts: np.ndarray) -> np.ndarray:
+        """Turn some pairs of all layers into local histograms, in place."""
+        self.equaliser.smooth(counts.swapaxes(0, 1))
+        return counts
+
+    def look_up(
+        self, slices: range, levelled: Callable[[int], Levelled], fetch: Callable[[slice, slice], np.ndarray]
+    ) -> np.ndarray:
+        """The result for `slices`. `fetch` copies layers and pairs of the convolved histogram."""
+        equaliser, grid = self.equaliser, self.equaliser.grid
+        before, after, afterness = neighbours(grid.shape[0], grid.cells[0])
+        first = int(before[slices[0]])
+        layers = slice(first, int(after[slices[-1]]) + 1)
+        scales = np.ones((layers.stop - first, *grid.cells[1:]), np.float32)
+        if self.bins.has_outside:
+            scales[:] = [equaliser.to_scale(layer) for layer in fetch(layers, slice(self.shape[1] - 1, None))]
+        out = np.zeros((len(slices), *grid.shape[1:]), equaliser.dtype)
+        partials: dict[int, np.ndarray] = {}
+        for page in grid.pages(len(self.bins)):
+            sums = np.ascontiguousarray(fetch(layers, slice(page.start // 2, page.stop // 2)))
+            for layer, scale in zip(sums, scales, strict=True):
+                equaliser.clip(layer, scale, self.bins, page)
+            between = np.empty_like(sums[0])
+            for z in slices:
+                checkpoint()
+                lower, upper = sums[before[z] - first].ravel(), sums[after[z] - first].ravel()
+                histograms.blend(lower, upper, afterness[z], between.ravel())
+                plane, partial = levelled(z), partials.pop(z) if page.start else equaliser.blank()
+                equaliser.look_up(between, self.bins, page, plane, partial)
+                if page.stop < len(self.bins):
+                    partials[z] = partial
+                else:
+                    out[z - slices.start] = equaliser.finish(plane, partial)
+            del sums, lower, upper
+        return out

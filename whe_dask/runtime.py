@@ -1,0 +1,32 @@
+"""What long-running code shares with whoever started it: the log, progress and cancellation."""
+
+import logging
+import threading
+from collections.abc import Callable
+
+log = logging.getLogger("whe_dask")
+
+# Called with the name of a stage, the steps done and the steps in all.
+Progress = Callable[[str, int, int], None]
+
+_thread = threading.local()
+
+
+class Cancelled(BaseException):
+    """Ends a task whose run has stopped. Like KeyboardInterrupt, it passes `except Exception`."""
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """The progress callback that shows nothing."""
+
+
+def obey(stop: threading.Event) -> None:
+    """Make `checkpoint` on this thread raise once `stop` is set."""
+    _thread.stop = stop
+
+
+def checkpoint() -> None:
+    """Give up here if the run has stopped, so that Ctrl-C need not wait for a whole task."""
+    stop = getattr(_thread, "stop", None)
+    if stop is not None and stop.is_set():
+        raise Cancelled
