@@ -1,0 +1,217 @@
+"""Finding and decoding the pixels of a frame.
+
+imagecodecs does the decoding: unlike GDCM it raises on damaged data instead of ending the process.
+"""
+
+import io
+import struct
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import IO, Any, Literal
+
+import imagecodecs
+import numpy as np
+from pydicom import uid
+from pydicom.dataset import Dataset
+
+from whe_dask.errors import SourceError
+from whe_dask.formats.reader import damaged
+
+# The offset and length of some bytes.
+Span = tuple[int, int]
+
+_CODECS = {
+    **dict.fromkeys(uid.UncompressedTransferSyntaxes, "native"),
+    **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg8"),
+    **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls"),
+    **dict.fromkeys(uid.JPEG2000TransferSyntaxes, "jpeg2k"),
+    uid.RLELossless: "rle",
+}
+_STARTS = (b"\xff\xd8", b"\xff\x4f")
+_END = b"\xff\xd9"
+_UNDEFINED = 0xFFFFFFFF
+# RLE shrinks at most 64-fold. The others code a blank row in a few bits.
+_MAX_RATIO = {"rle": 64, "jpeg8": 1024, "jpegls": 100_000, "jpeg2k": 100_000}
+_AIR = -1024
+_HIGHEST_HU = 3071
+
+
+@dataclass(frozen=True, slots=True)
+class Encoding:
+    syntax: str
+    shape: tuple[int, int]
+    allocated: int
+    stored: int
+    shift: int
+    signed: bool
+    ct: bool
+    padding: int | None
+
+    @classmethod
+    def of(cls, dataset: Dataset, syntax: str) -> "Encoding":
+        allocated = int(dataset.BitsAllocated)
+        stored = int(dataset.get("BitsStored") or allocated)
+        padding = dataset.get("PixelPaddingValue")
+        return cls(
+            str(syntax),
+            (int(dataset.Rows), int(dataset.Columns)),
+            allocated,
+            stored,
+            max(0, min(int(dataset.get("HighBit") or 0) + 1, allocated) - stored),
+            bool(dataset.PixelRepresentation),
+            dataset.get("Modality") == "CT",
+            padding % 65536 if isinstance(padding, int) else None,
+        )
+
+    @property
+    def codec(self) -> str | None:
+        return _CODECS.get(uid.UID(self.syntax))
+
+    @property
+    def order(self) -> Literal["<", ">"]:
+        return ">" if self.syntax == uid.ExplicitVRBigEndian else "<"
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(f"{'i' if self.signed else 'u'}{self.allocated // 8}")
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.allocated // 8
+
+
+def locate_frames(name: str, stream: IO[bytes], offset: int, encoding: Encoding, count: int) -> list[tuple[Span, ...]]:
+    """Where each frame's bytes are, given the `offset` of the pixel data element."""
+    if encoding.codec is None:
+        raise SourceError(
+            f"{name} is stored as {uid.UID(encoding.syntax).name}, which cannot be decoded. "
+            "Export it uncompressed, or convert it with `gdcmconv --raw`."
+        )
+    if encoding.allocated not in (8, 16, 32) or not 0 < encoding.stored <= encoding.allocated:
+        raise SourceError(f"{name} has {encoding.stored} of {encoding.allocated} bits a pixel. Export it with 8 or 16.")
+    size = stream.seek(0, io.SEEK_END)
+    stream.seek(offset)
+    head = stream.read(12)
+    if head[:4] != struct.pack(f"{encoding.order}HH", 0x7FE0, 0x10):
+        raise damaged(name, "it has no integer pixel data")
+    start = 12 if head[4:6] in (b"OB", b"OW", b"UN") else 8
+    (length,) = struct.unpack(f"{encoding.order}I", head[start - 4 : start])
+    start += offset
+    if (encoding.codec == "native") == (length == _UNDEFINED):
+        raise damaged(name, "its pixel data is not stored as its transfer syntax says")
+    if encoding.codec == "native":
+        needed, present = count * encoding.nbytes, min(length, size - start)
+        # More than a row to spare means that the rows or columns in the header are wrong.
+        if not needed <= present <= needed + max(1, encoding.nbytes // encoding.shape[0] - 1):
+            raise damaged(name, f"its header claims {needed:,} bytes of pixels, but it has {present:,}")
+        return [((start + frame * encoding.nbytes, encoding.nbytes),) for frame in range(count)]
+    fragments = _fragments(name, stream, start, size)
+    if count in (1, len(fragments)):
+        firsts = list(range(min(count, len(fragments))))
+    else:
+        firsts = [i for i, (at, _) in enumerate(fragments) if read_spans(stream, ((at, 2),)) in _STARTS]
+    frames = [tuple(fragments[a:b]) for a, b in pairwise([*firsts, len(fragments)])]
+    smallest = min((sum(length for _, length in frame) for frame in frames), default=0)
+    if len(frames) != count or encoding.nbytes > smallest * _MAX_RATIO[encoding.codec]:
+        raise damaged(name, f"its pixel data cannot hold {count} frames of {encoding.shape}")
+    return frames
+
+
+def _fragments(name: str, stream: IO[bytes], at: int, size: int) -> list[Span]:
+    items: list[Span] = []
+    while at + 8 <= size:
+        group, element, length = struct.unpack("<HHI", read_spans(stream, ((at, 8),)))
+        if (group, element) == (0xFFFE, 0xE0DD):
+            return items[1:]  # The first is the table of offsets.
+        if (group, element) != (0xFFFE, 0xE000):
+            break
+        items.append((at + 8, length))
+        at += 8 + length
+    raise damaged(name, "its compressed pixel data breaks off")
+
+
+def read_spans(stream: IO[bytes], spans: tuple[Span, ...]) -> bytes:
+    pieces = []
+    for offset, length in spans:
+        stream.seek(offset)
+        pieces.append(stream.read(length))
+    return b"".join(pieces)
+
+
+def decode(data: bytes, encoding: Encoding, scaling: tuple[float, float]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The stored values of a frame, and where it has padding that would not look like air."""
+    bits = _words(data, encoding)
+    spare = encoding.allocated - encoding.stored
+    values = bits.view(encoding.dtype)
+    if spare:  # The unused bits may hold anything; shifting back extends the sign.
+        shift = encoding.shift if encoding.codec in ("native", "rle") else 0
+        values = (bits << (spare - shift)).view(encoding.dtype) >> spare
+    return values, _bright_padding(bits, values, encoding, scaling) if encoding.ct else None
+
+
+def _words(data: bytes, encoding: Encoding) -> np.ndarray:
+    """The frame as unsigned words of the allocated size."""
+    word = np.dtype(f"u{encoding.allocated // 8}")
+    if encoding.codec == "native":
+        return np.frombuffer(data, word.newbyteorder(encoding.order)).reshape(encoding.shape).astype(word, copy=False)
+    if encoding.codec == "rle":
+        return _run_lengths(data, encoding.shape, word)
+    # libjpeg fills a frame that is cut short with grey, and only warns.
+    if _END not in data[-16:]:
+        raise ValueError("a compressed frame has no end marker")
+    if _coded_shape(data) != encoding.shape:
+        raise ValueError("a compressed frame is not of the size that the header says")
+    return getattr(imagecodecs, f"{encoding.codec}_decode")(data).reshape(encoding.shape).astype(word)
+
+
+def _run_lengths(data: bytes, shape: tuple[int, int], word: np.dtype[Any]) -> np.ndarray:
+    """RLE has one PackBits segment for each byte of a word, the highest first."""
+    count, *offsets = struct.unpack("<16I", data[:64])
+    if count != word.itemsize:
+        raise ValueError(f"a frame has {count} RLE segments")
+    words = np.zeros(shape, word)
+    for start, stop in pairwise([*offsets[:count], len(data)]):
+        segment = data[start:stop]
+        try:
+            plain = imagecodecs.packbits_decode(segment)
+        except imagecodecs.PackbitsError:  # A segment of odd length is padded with a byte that is no run.
+            plain = imagecodecs.packbits_decode(segment[:-1])
+        if not words.size <= len(plain) <= words.size + 1:
+            raise ValueError("an RLE segment is not of the size that the header says")
+        words = (words << 8 if count > 1 else words) | np.frombuffer(plain, np.uint8, words.size).reshape(shape)
+    return words
+
+
+def _coded_shape(data: bytes) -> tuple[int, ...] | None:
+    """The size that a codestream claims, read before a decoder allocates it."""
+    if data[:2] != b"\xff\xd8":
+        at = data.find(b"\xff\x4f\xff\x51")
+        width, height, left, top = struct.unpack(">4I", data[at + 8 : at + 24])
+        return height - top, width - left
+    at = 2
+    while data[at : at + 1] == b"\xff":
+        if data[at + 1] in (0xC0, 0xC1, 0xC2, 0xC3, 0xF7):
+            return struct.unpack(">HH", data[at + 5 : at + 9])
+        at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
+    return None
+
+
+def _bright_padding(
+    bits: np.ndarray, values: np.ndarray, encoding: Encoding, scaling: tuple[float, float]
+) -> np.ndarray | None:
+    """Padding that fills a corner and is either declared, or a negative number in an unsigned word.
+
+    The tag alone is not trusted: scanners declare values that are tissue.
+    """
+    for down, across in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+        corner = bits[::down, ::across][:2, :2]
+        word, value = int(corner[0, 0]), int(values[::down, ::across][0, 0]) * scaling[0] + scaling[1]
+        wrapped = encoding.allocated == 16 and not encoding.signed and (word >= 0xF000 or word == 0x8000)
+        if not (wrapped or word == encoding.padding) or value <= _AIR / 2 or (corner != word).any():
+            continue
+        padding = bits == word
+        if wrapped and (value > _HIGHEST_HU or encoding.stored < 16):
+            return padding
+        if word == encoding.padding:  # Tissue may have this value too, so only runs from the edges count.
+            return np.logical_and.accumulate(padding, 1) | np.logical_and.accumulate(padding[:, ::-1], 1)[:, ::-1]
+    return None

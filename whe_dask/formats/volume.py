@@ -1,0 +1,179 @@
+"""The one type behind all formats."""
+
+import dataclasses
+import uuid
+from dataclasses import dataclass, field
+from itertools import permutations
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from whe_dask.errors import ArgumentError
+from whe_dask.formats.reader import Reader, Turned
+
+if TYPE_CHECKING:
+    import dask.array
+
+MILLIMETRES = {
+    **{"millimeter": 1.0, "mm": 1.0, "meter": 1e3, "m": 1e3, "centimeter": 10.0, "cm": 10.0, "inch": 25.4},
+    **{"micrometer": 1e-3, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, "nanometer": 1e-6, "nm": 1e-6, "angstrom": 1e-7},
+}
+
+_CHUNK_VOXELS = 4 << 20
+_SAME_SPACING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A scan whose voxels have not been read yet.
+
+    Attributes
+    ----------
+    affine
+        `affine @ [slice, row, column, 1]` is the position in RAS+ millimetres.
+    geometry
+        What of the affine the file stated: `"full"`, only the `"spacing"`, or `"none"`.
+    hounsfield
+        Whether the file says that its values are in HU.
+    inverted
+        Whether low values are meant to be shown bright.
+    record
+        How it was made, if whe made it.
+    notes
+        What was left out, assumed or resampled in opening it.
+    """
+
+    reader: Reader = field(repr=False)
+    affine: np.ndarray = field(repr=False)
+    name: str
+    format: str
+    geometry: Literal["full", "spacing", "none"] = "none"
+    hounsfield: bool = False
+    inverted: bool = False
+    record: dict[str, Any] | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = ()
+    # The files, or the folder of a Zarr store, whose change would change the volume.
+    files: tuple[str, ...] = field(default=(), repr=False)
+    # For each of slice, row and column, its place among the stored axes, slowest first.
+    axes: tuple[int, ...] = (0, 1, 2)
+    # The geometry fields of the NIfTI header that it came from.
+    nifti: dict[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(slices, rows, columns), after the frames of 4-D data and before the channels of colour."""
+        frames = (self.reader.frames,) if self.reader.frames > 1 else ()
+        return (*frames, *self.reader.shape, *self.reader.channels)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.reader.dtype
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """Millimetres between slices, rows and columns."""
+        return tuple(float(step) for step in np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    @property
+    def orientation(self) -> str:
+        """Where slice, row and column numbers grow towards, such as `"SPL"`; empty if the file does not say."""
+        if self.geometry != "full":
+            return ""
+        return "".join(
+            ("RAS", "LPI")[int(self.affine[world, axis] < 0)][world] for axis, world in enumerate(self.world_axes)
+        )
+
+    @property
+    def is_sheared(self) -> bool:
+        directions = self.affine[:3, :3] / self.spacing
+        return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
+
+    @property
+    def world_axes(self) -> tuple[int, ...]:
+        """For each of slice, row and column, the nearest of the RAS+ axes."""
+        cosines = np.abs(self.affine[:3, :3] / self.spacing)
+        return max(permutations(range(3)), key=lambda world: cosines[world, range(3)].sum())
+
+    @property
+    def data(self) -> "dask.array.Array":
+        """The rescaled voxels as a lazy array of `shape`."""
+        import dask.array as da
+
+        reader = self.reader
+        shape = (reader.frames, *reader.shape, *reader.channels)
+        chunks = (1, *reader.box_shape(_CHUNK_VOXELS), *reader.channels)
+        meta = np.empty((0,) * len(shape), reader.dtype)
+        array = da.from_array(_Boxes(reader, shape), chunks, f"read-{uuid.uuid4().hex}", getitem=_get_box, meta=meta)
+        return array if reader.frames > 1 else array[0]
+
+    def replace(self, **changes: Any) -> "Volume":
+        return dataclasses.replace(self, **changes)
+
+    def turned(self, order: tuple[int, ...], flips: tuple[int, ...] = ()) -> "Volume":
+        """The same voxels in the same places, with the axes in `order` and the new axes in `flips` reversed."""
+        if order == (0, 1, 2) and not flips:
+            return self
+        reader = Turned(self.reader, order, flips)
+        affine = self.affine[:, [*order, 3]]
+        for axis in flips:
+            affine[:, 3] += affine[:, axis] * (reader.shape[axis] - 1)
+            affine[:, axis] *= -1
+        return self.replace(reader=reader, affine=affine, axes=tuple(self.axes[axis] for axis in order))
+
+    def sliced_along(self, axis: int) -> "Volume":
+        """With `axis`, one of the present three, as the slice axis."""
+        return self.turned((axis, *(other for other in range(3) if other != axis)))
+
+    def as_stored(self) -> "Volume":
+        """With the axes in the order of the source's file."""
+        return self.turned(tuple(self.axes.index(place) for place in range(3)))
+
+    def likeliest_slice_axis(self) -> int:
+        """Across the only plane with square pixels, if there is just one; else across the most nearly axial plane."""
+        if self.reader.shape.count(1) == 1:
+            return self.reader.shape.index(1)
+        spacing = self.spacing
+        square = [a for a in range(3) if np.isclose(spacing[a - 1], spacing[a - 2], rtol=_SAME_SPACING, atol=0)]
+        return square[0] if len(square) == 1 else int(np.argmax(np.abs(self.affine[2, :3]) / spacing))
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    """What Dask needs to see of an array."""
+
+    reader: Reader
+    shape: tuple[int, ...]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.reader.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+
+def _get_box(boxes: _Boxes, where: tuple[slice, ...], *_: Any, **__: Any) -> np.ndarray:
+    return boxes.reader.read(where[0].start, where[1:4])[None]
+
+
+def axial_affine(spacing: Any = (1.0, 1.0, 1.0), origin: Any = (0.0, 0.0, 0.0)) -> np.ndarray:
+    """The affine of data without orientation, taken as axial slices. Both arguments are (slice, row, column)."""
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([np.diag(spacing), origin])[::-1] * [[-1], [-1], [1]]
+    return affine
+
+
+def usable_affine(affine: np.ndarray) -> bool:
+    """Whether `affine` is finite and spans three dimensions at a scale that a scanner could have."""
+    if affine.shape != (4, 4) or not np.isfinite(affine).all() or np.abs(affine).max() > 1e12:
+        return False
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(steps.min() > 1e-12 and abs(np.linalg.det(affine[:3, :3] / steps)) > 1e-3)
+
+
+def check_axis(axis: object, count: int = 3) -> int:
+    """`axis` as a number from 0; negative ones count from the end."""
+    if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -count <= axis < count:
+        raise ArgumentError(f"axis is {axis!r}, but it must be a whole number from 0 to {count - 1}.")
+    return int(axis) % count
