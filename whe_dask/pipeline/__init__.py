@@ -1,0 +1,1 @@
+"""Planning, graphs, running, resuming and batches: the only place that schedules work."""

@@ -1,0 +1,166 @@
+"""Choosing slab size, blocks of levels and concurrency to fit a memory limit. Pure arithmetic."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from whe_dask.errors import MemoryLimitError
+from whe_dask.formats.reader import Reader
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.pipeline.resources import MB, Resources, in_words
+
+# In voxels. Smaller slabs are all overhead. They grow past the usual size only to keep a store's files few.
+_SMALL_SLAB, _USUAL_SLAB, _LARGE_SLAB = 1 << 18, 1 << 22, 1 << 25
+_FEWEST_SLABS, _MOST_SLABS = 8, 128
+# Blocks of the coarse histogram gain nothing from being larger.
+_BLOCK_BYTES = 48 * MB
+# Zarr holds a slab as chunks, decoded and assembled; writing adds a shard and the pyramid.
+_READ_COPIES, _WRITE_COPIES = 3, 5
+# A slice's values, levels, fractions, partial sums and result, and a decoder's temporaries.
+_BYTES_PER_PIXEL = 40
+_THREAD_BYTES = 12 * MB
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job is cut up. None of it changes the values of the result.
+
+    Attributes
+    ----------
+    workers
+        Tasks at a time.
+    slab
+        Slices in a task, and in a shard of a Zarr result; a power of two.
+    parts
+        Tasks that share the levels of one slice.
+    level_block
+        The most levels that a task convolves at once.
+    layer_block
+        In volume mode, the layers of cells that a task counts.
+    memory, disk
+        The projected peaks in bytes; `memory_limit` is what was allowed.
+    """
+
+    workers: int
+    slab: int
+    slabs: int
+    parts: int
+    level_block: int
+    layer_block: int
+    memory: int
+    memory_limit: int
+    disk: int
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A job as the planner sees it. `equaliser` has the most levels that the range might bring; None converts."""
+
+    name: str
+    source: Reader
+    mask: Reader | None
+    equaliser: Equaliser | None
+    dtype: np.dtype
+    # The result goes through a working store to a single file.
+    exported: bool = False
+
+    @property
+    def plane(self) -> int:
+        return math.prod(self.source.shape[1:])
+
+    @property
+    def inputs(self) -> list[Reader]:
+        return [self.source] if self.mask is None else [self.source, self.mask]
+
+    @property
+    def result_bytes(self) -> int:
+        """Of one voxel."""
+        return self.dtype.itemsize * math.prod(self.source.channels)
+
+
+def needs_staging(reader: Reader, slab: int) -> bool:
+    """Whether reading slab by slab would decode the same data again and again."""
+    return reader.sequential or reader.grain[0] > slab
+
+
+def make_plan(demand: Demand, resources: Resources) -> Plan:
+    """Prefer the usual slab, then many workers; smaller slabs only to keep two workers, or at last one."""
+    depths = [usual_slab(demand.source.shape)]
+    while depths[-1] > 1:
+        depths.append(depths[-1] // 2)
+    most = resources.workers
+    for fewest in (most,) if resources.fixed_threads else (min(2, most), 1):
+        for slab in depths:
+            for workers in range(most, fewest - 1, -1):
+                plan = _plan(demand, resources, workers, slab)
+                if plan.memory <= resources.memory:
+                    return plan
+    needed = in_words(_plan(demand, resources, most if resources.fixed_threads else 1, 1).memory)
+    remedy = f"Give --memory {needed} or more."
+    if resources.fixed_threads:
+        remedy = (
+            f"That is for each worker of {resources.fixed_threads} threads; give them more memory or fewer threads."
+        )
+    raise MemoryLimitError(f"{demand.name} needs at least {needed}, but may use {in_words(resources.memory)}. {remedy}")
+
+
+def usual_slab(shape: tuple[int, ...]) -> int:
+    """It depends on the shape alone, so that a store's files are the same on any machine with the memory."""
+    slices, plane = shape[0], shape[1] * shape[2]
+    depth = min(max(slices / _FEWEST_SLABS, _SMALL_SLAB / plane), _USUAL_SLAB / plane)
+    depth = max(depth, min(2 * (slices - 1) / _MOST_SLABS, _LARGE_SLAB / plane), 1)
+    return min(1 << int(math.log2(depth)), 1 << (slices - 1).bit_length())
+
+
+def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan:
+    source, equaliser, plane = demand.source, demand.equaliser, demand.plane
+    slabs, voxels = source.frames * math.ceil(source.shape[0] / slab), slab * plane
+    reading = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in demand.inputs) * _READ_COPIES
+    task = _THREAD_BYTES + reading + voxels * demand.result_bytes * _WRITE_COPIES + plane * _BYTES_PER_PIXEL
+    staged = sum(each.voxel_bytes for each in demand.inputs if needs_staging(each, slab))
+    disk = source.frames * math.prod(source.shape) * (staged + demand.result_bytes * (2 if demand.exported else 4 / 3))
+    shared, parts, level_block, layer_block = 0, 1, 0, 0
+    if equaliser is not None:
+        grid = equaliser.grid
+        cells, layer = math.prod(grid.cells), math.prod(grid.cells[-2:])
+        level_block = min(grid.page_size, equaliser.levels)
+        # The kernel in float64 while its spectrum is made, and the spectrum.
+        shared = 24 * math.prod(n + 1 for n in grid.cells) + 30 * MB
+        task += 28 * layer + 12 * grid.cells[-1] * level_block + 12 * voxels * math.prod(source.channels or (0,))
+        if len(grid.cells) == 2:
+            task += 4 * cells * level_block
+            pages = len(grid.pages(equaliser.levels))
+            if pages > 1 and slabs < 2 * workers and workers > 1:
+                parts = min(pages, math.ceil(2 * workers / (source.frames * source.shape[0])))
+            task += 4 * plane * parts * min(slab, source.shape[0]) * math.ceil(slabs / workers) * (parts > 1)
+        else:
+            extra, level_block, layer_block = _volume_blocks(equaliser, slab, resources.room(workers, shared) - task)
+            task += extra
+            disk += 2 * 4 * cells * (equaliser.levels + 2)
+    if not layer_block and not resources.fixed_threads:
+        workers = min(workers, max(slabs * parts, source.shape[0] * parts * (parts > 1), 2))
+    memory = resources.peak(workers, shared, task)
+    return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, int(disk))
+
+
+def _volume_blocks(equaliser: Equaliser, slab: int, room: int) -> tuple[int, int, int]:
+    """The bytes that the hungriest of the three stages adds to a task, and the blocks of levels and of layers."""
+    grid = equaliser.grid
+    layers, level_bytes = grid.cells[0], 4 * math.prod(grid.cells[1:])
+    budget = max(0, min(room // 4, _BLOCK_BYTES))
+    level_block = min(equaliser.levels + 3, max(2, budget // (layers * level_bytes))) // 2 * 2
+    layer_block = max(1, min(layers // _FEWEST_SLABS, 4, budget // (level_bytes * (equaliser.levels + 2))))
+    counting = 2 * layer_block * level_bytes * levels_counted_at_once(equaliser, level_block)
+    convolving = layers * level_bytes * (3 * level_block + 8)
+    around = min(layers, math.ceil(slab * layers / grid.shape[0]) + 2)
+    page = min(grid.page_size, equaliser.levels)
+    looking_up = level_bytes * ((around + 1) * page + (around + 2 * layer_block) * (page + 2 * level_block))
+    if page < equaliser.levels:
+        looking_up += 4 * slab * math.prod(grid.shape[1:])
+    return max(counting, convolving, looking_up), level_block, layer_block
+
+
+def levels_counted_at_once(equaliser: Equaliser, level_block: int) -> int:
+    """Whole blocks that cover a page, so that a scan is usually counted in one pass."""
+    return math.ceil((min(equaliser.grid.page_size, equaliser.levels) + 2) / level_block) * level_block

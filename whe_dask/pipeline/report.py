@@ -1,0 +1,72 @@
+"""What a run tells its caller."""
+
+import csv
+import dataclasses
+import io
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from whe_dask.formats import places
+from whe_dask.pipeline.plan import Plan
+from whe_dask.settings import Settings
+from whe_dask.version import FORMAT_VERSION
+
+REPORT_NAME = "whe-report"
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome for one volume.
+
+    Attributes
+    ----------
+    status
+        `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`.
+    cause
+        Why it was skipped or failed.
+    settings
+        With every default filled in; None for a conversion.
+    resumed_slabs
+        Slabs that an interrupted run had finished.
+    """
+
+    source: str
+    target: str | None
+    status: str
+    cause: str | None = None
+    seconds: float = 0.0
+    series: str | None = None
+    shape: tuple[int, ...] | None = None
+    value_range: tuple[float, float] | None = None
+    settings: Settings | None = None
+    plan: Plan | None = None
+    resumed_slabs: int = 0
+    notes: tuple[str, ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        """The report as JSON can hold it."""
+        return dataclasses.asdict(self) | {"settings": self.settings and self.settings.as_dict()}
+
+
+def batch_summary(reports: list[Report]) -> dict[str, Any]:
+    statuses = [report.status for report in reports]
+    counts = {status: statuses.count(status) for status in sorted(set(statuses))}
+    return {"format_version": FORMAT_VERSION, "counts": counts, "volumes": [report.as_dict() for report in reports]}
+
+
+def write_reports(folder: str, reports: list[Report]) -> None:
+    """A batch's JSON and CSV report."""
+    places.write(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(["source", "target", "status", "cause", "seconds"])
+    for report in reports:
+        cells = (report.source, report.target, report.status, report.cause)
+        table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}"])
+    places.write(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+
+
+def _as_text(cell: str | None) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell and cell[0] in "=+-@\t\r" else cell or ""
