@@ -1,0 +1,54 @@
+"""Halo-free tone mapping of whole CT scans. For research and viewing; not a medical device."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from whe_dask.errors import WheError
+from whe_dask.settings import Settings
+from whe_dask.version import VERSION
+
+if TYPE_CHECKING:
+    from whe_dask.formats.opening import open_volume
+    from whe_dask.formats.volume import Volume
+    from whe_dask.pipeline.arrays import tone_map
+    from whe_dask.pipeline.batch import process_many
+    from whe_dask.pipeline.files import convert, process
+    from whe_dask.pipeline.report import Report
+    from whe_dask.quality import metrics
+
+__version__ = VERSION
+__all__ = [
+    "Report",
+    "Settings",
+    "Volume",
+    "WheError",
+    "convert",
+    "metrics",
+    "open_volume",
+    "process",
+    "process_many",
+    "tone_map",
+]
+
+# Imported on first use, so that `whe --help` need not wait for Dask and numba.
+_HOMES = {
+    "Report": "pipeline.report",
+    "Volume": "formats.volume",
+    "convert": "pipeline.files",
+    "open_volume": "formats.opening",
+    "process": "pipeline.files",
+    "process_many": "pipeline.batch",
+    "tone_map": "pipeline.arrays",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return import_module("whe_dask.quality.metrics")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'whe_dask' has no attribute {name!r}")
+    return getattr(import_module(f"whe_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

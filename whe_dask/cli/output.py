@@ -1,0 +1,86 @@
+"""Progress and messages go to standard error, results to standard output."""
+
+import json
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from whe_dask.runtime import Progress, log, no_progress
+
+
+def plain(text: str) -> str:
+    """Without control characters, which in a file's name could drive the terminal."""
+    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)
+
+
+def say(text: str) -> None:
+    print(plain(text), file=sys.stderr)
+
+
+def show(result: Any, text: str, as_json: bool) -> None:
+    click.echo(json.dumps(result, indent=2) if as_json else plain(text))
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def reporting(quiet: bool) -> Iterator[Progress]:
+    """Show our log and a bar for each stage. Other libraries' logs stay out: we report their failures ourselves."""
+    root, silence, messages = logging.getLogger(), logging.NullHandler(), _Messages()
+    root.addHandler(silence)
+    try:
+        if quiet:
+            yield no_progress
+            return
+        log.setLevel(logging.INFO)
+        log.addHandler(messages)
+        with _bars() as progress:
+            yield progress
+    finally:
+        root.removeHandler(silence)
+        log.removeHandler(messages)
+
+
+@contextmanager
+def _bars() -> Iterator[Progress]:
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (rich.TextColumn("{task.description}"), rich.BarColumn(), rich.TaskProgressColumn())
+    bars = rich.Progress(
+        *columns,
+        rich.TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True, soft_wrap=True),
+        refresh_per_second=4,
+        redirect_stdout=False,
+    )
+    stages: dict[str, rich.TaskID] = {}
+
+    def advance(stage: str, done: int, total: int) -> None:
+        if not stages:
+            bars.start()
+        if stage not in stages:
+            stages[stage] = bars.add_task(stage, total=total)
+        bars.update(stages[stage], completed=done, total=total)
+
+    try:
+        yield advance
+    finally:
+        if stages:
+            bars.stop()
+
+
+def fields(rows: dict[str, Any]) -> str:
+    """Names and values in two columns, without those that have none."""
+    return "\n".join(f"{name + ':':<13}{value}" for name, value in rows.items() if value)
+
+
+def by(numbers: Any) -> str:
+    return " × ".join(f"{number:.6g}" for number in numbers)

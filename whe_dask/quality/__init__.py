@@ -1,0 +1,1 @@
+"""Judging results: metrics, previews, sweeps, and phantoms to try them on."""

@@ -1,0 +1,121 @@
+"""A synthetic chest CT. Coordinates are DICOM's, in millimetres: x to the patient's left, y to the back, z up."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from whe_dask.formats.reader import ArrayReader
+from whe_dask.formats.volume import Volume, axial_affine
+
+_WIDTH_MM, _HEIGHT_MM = 380.0, 300.0
+_AIR, _LUNG, _FAT, _MUSCLE, _LIVER, _BLOOD, _MARROW, _CORTEX = -1000, -850, -100, 45, 75, 170, 260, 1000
+
+Point = tuple[float, float, float]
+
+
+def chest(slices: int = 96, size: int = 384) -> Volume:
+    """Lungs with vessels, heart, liver, bones and noise, and faint lesions in the right lung and the liver."""
+    body = _Body(slices, size)
+    rng = np.random.default_rng(2018)
+    body.add_wall()
+    lungs = body.add_lungs()
+    for side in (-1, 1):
+        for direction in rng.normal(size=(9, 3)) * (0.5, 0.9, 1.3) + (side * 0.9, 0.1, 0):
+            for centre, radius in _vessel(np.array([side * 36.0, 12, 15]), direction, 4.2, rng):
+                body.ball(centre, radius, _BLOOD - 60, lungs)
+    body.add_organs()
+    body.add_bones()
+    body.ball((-88, 22, 0), 9, _LUNG + 170, lungs)
+    body.ball((92, 40, 2), 4.5, 20, lungs)
+    body.ball((-62, 8, -112), 13, _LIVER - 30)
+    body.ball((118, -42, 0), 7, _MUSCLE - 75, ~lungs)
+    values = ndimage.gaussian_filter(body.values, (0.3, 0.7, 0.7))
+    values += 20 * ndimage.gaussian_filter(rng.standard_normal(values.shape, np.float32), (0, 0.6, 0.6))
+    affine = axial_affine(body.spacing, [axis.flat[0] for axis in (body.z, body.y, body.x)])
+    return Volume(ArrayReader(np.rint(values).clip(-1024).astype(np.int16)), affine, "phantom", "array", "full", True)
+
+
+def _vessel(start: np.ndarray, direction: np.ndarray, radius: float, rng: np.random.Generator) -> Iterator[tuple]:
+    """Balls along a tree that forks until it is too thin to see."""
+    direction = direction / np.linalg.norm(direction)
+    length = rng.uniform(6, 9) * radius + 6
+    for distance in np.arange(0, length, max(radius * 0.7, 1.2)):
+        yield start + distance * direction, radius
+    for _ in range(2 if radius > 1.1 else 0):
+        yield from _vessel(start + length * direction, direction + rng.normal(0, 0.5, 3), radius * 0.72, rng)
+
+
+class _Body:
+    def __init__(self, slices: int, size: int) -> None:
+        self.spacing = (_HEIGHT_MM / slices, _WIDTH_MM / size, _WIDTH_MM / size)
+        shape = (slices, size, size)
+        centred = (
+            ((np.arange(n) - (n - 1) / 2) * step).astype(np.float32)
+            for n, step in zip(shape, self.spacing, strict=True)
+        )
+        self.z, self.y, self.x = np.ix_(*centred)
+        self.values = np.full(shape, _AIR, np.float32)
+        # The chest narrows towards the neck; the wall is laid out in shells of this radius.
+        taper = 1 - 0.22 * np.clip(self.z / 150, 0, 1) ** 2
+        self.shell = (np.abs(self.x / (168 * taper)) ** 2.5 + np.abs(self.y / (118 * taper)) ** 2.5) ** 0.4
+
+    def ellipsoid(self, centre: Point, radii: Point) -> np.ndarray:
+        (x, y, z), (a, b, c) = centre, radii
+        return ((self.x - x) / a) ** 2 + ((self.y - y) / b) ** 2 + ((self.z - z) / c) ** 2 < 1
+
+    def rod(self, x: float, y: float, width: float, depth: float) -> np.ndarray:
+        return self.ellipsoid((x, y, 0), (width, depth, np.inf))
+
+    def ball(self, centre: Point, radius: float, value: float, within: np.ndarray | None = None) -> None:
+        """With soft edges, so that a vessel thinner than a voxel fades."""
+        axes = list(zip((self.z, self.y, self.x), centre[::-1], strict=True))
+        box = tuple(slice(*np.searchsorted(axis.ravel(), (at - radius - 1, at + radius + 1))) for axis, at in axes)
+        z, y, x = np.ix_(*((axis.ravel()[side] - at) ** 2 for (axis, at), side in zip(axes, box, strict=True)))
+        share = np.clip(radius + 0.5 - np.sqrt(x + y + z), 0, 1) * (1 if within is None else within[box])
+        self.values[box] += (value - self.values[box]) * share
+
+    def add_wall(self) -> None:
+        self.values[self.shell < 1] = _MUSCLE - 20
+        self.values[self.shell < 0.985] = _FAT
+        self.values[self.shell < 0.92 + 0.012 * np.sin(9 * np.arctan2(np.abs(self.x), self.y))] = _MUSCLE
+        self.values[self.shell < 0.77] = _FAT + 25
+        table = np.hypot(self.x, self.y + 320) - 452
+        self.values[:, ((np.abs(table - 6) < 7) & (np.abs(table - 6) > 5) & (np.abs(self.x) < 165))[0]] = 150
+
+    def add_lungs(self) -> np.ndarray:
+        lungs = (self.ellipsoid((-80, 8, -30), (64, 98, 165)) | self.ellipsoid((82, 10, -30), (62, 98, 165))) & (
+            self.shell < 0.77
+        )
+        liver, spleen = self.ellipsoid((-55, 0, -150), (108, 108, 88)), self.ellipsoid((78, 15, -165), (80, 100, 78))
+        lungs &= ~(liver | spleen | self.ellipsoid((16, -30, -28), (68, 56, 66)))
+        self.values[lungs] = np.broadcast_to(_LUNG + 0.3 * self.y, lungs.shape)[lungs]
+        self.values[spleen & (self.shell < 0.75)] = _LIVER + 20
+        self.values[liver & (self.shell < 0.75)] = _LIVER
+        return lungs
+
+    def add_organs(self) -> None:
+        self.values[self.ellipsoid((16, -30, -28), (64, 52, 62))] = _MUSCLE + 25
+        self.values[self.ellipsoid((38, -28, -26), (27, 30, 48))] = _BLOOD
+        self.values[self.ellipsoid((-14, -42, -22), (25, 24, 46))] = _BLOOD - 30
+        self.values[self.ellipsoid((4, -2, -8), (24, 13, 30))] = _BLOOD
+        self.values[self.rod(22, 38, 13, 13) & (self.z < 70)] = _BLOOD
+        self.values[self.rod(-4, 32, 6, 5)] = _MUSCLE
+        self.values[self.rod(0, 5, 9, 9) & (self.z > 35)] = _AIR
+
+    def add_bones(self) -> None:
+        vertebra = (self.z + 10) % 27 < 22
+        self.values[self.rod(0, 84, 34, 22)] = _MUSCLE
+        self.values[self.rod(0, 60, 19, 16)] = _LIVER + 15
+        for x, y, width, depth in ((0, 60, 19, 16), (0, 85, 14, 12), (0, 101, 4, 10)):
+            self._bone(self.rod(x, y, width, depth) & vertebra, self.rod(x, y, width - 2, depth - 2))
+        self.values[self.rod(0, 84, 9, 8)] = 20
+        self._bone(self.rod(0, -95, 16, 6) & (np.abs(self.z) < 85), self.rod(0, -95, 14, 4))
+        # Ribs slope down towards the front.
+        along = ((self.z - 0.55 * self.y) % 28 - 14) / 6.5
+        rib = ((self.shell - 0.81) / 0.032) ** 2 + along**2
+        self._bone((rib < 1) & (np.abs(self.x) > 24) & (self.y > -80), rib < 0.4)
+
+    def _bone(self, outer: np.ndarray, inner: np.ndarray) -> None:
+        self.values[outer] = _CORTEX
+        self.values[outer & inner] = _MARROW
