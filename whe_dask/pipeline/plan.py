@@ -13,8 +13,8 @@ from whe_dask.pipeline.resources import MB, Resources, in_words
 # In voxels. Smaller slabs are all overhead. They grow past the usual size only to keep a store's files few.
 _SMALL_SLAB, _USUAL_SLAB, _LARGE_SLAB = 1 << 18, 1 << 22, 1 << 25
 _FEWEST_SLABS, _MOST_SLABS = 8, 128
-# Blocks of the coarse histogram gain nothing from being larger.
-_BLOCK_BYTES = 48 * MB
+# Blocks of the coarse histogram gain nothing from being larger, and smaller ones make too many files.
+_BLOCK_BYTES = (48 * MB, 24 * MB, 12 * MB, 6 * MB, 3 * MB)
 # Zarr holds a slab as chunks, decoded and assembled; writing adds a shard and the pyramid.
 _READ_COPIES, _WRITE_COPIES = 3, 5
 # A slice's values, levels, fractions, partial sums and result, and a decoder's temporaries.
@@ -146,9 +146,13 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
 
 def _volume_blocks(equaliser: Equaliser, slab: int, room: int) -> tuple[int, int, int]:
     """The bytes that the hungriest of the three stages adds to a task, and the blocks of levels and of layers."""
+    choices = [_blocks_of(equaliser, slab, size) for size in _BLOCK_BYTES]
+    return next((choice for choice in choices if choice[0] <= room), min(choices))
+
+
+def _blocks_of(equaliser: Equaliser, slab: int, budget: int) -> tuple[int, int, int]:
     grid = equaliser.grid
     layers, level_bytes = grid.cells[0], 4 * math.prod(grid.cells[1:])
-    budget = max(0, min(room // 4, _BLOCK_BYTES))
     level_block = min(equaliser.levels + 3, max(2, budget // (layers * level_bytes))) // 2 * 2
     layer_block = max(1, min(layers // _FEWEST_SLABS, 4, budget // (level_bytes * (equaliser.levels + 2))))
     counting = 2 * layer_block * level_bytes * levels_counted_at_once(equaliser, level_block)

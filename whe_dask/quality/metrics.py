@@ -42,7 +42,7 @@ def entropy(result: Any, mask: Any = None) -> float:
 
 
 def gradient_magnitude(result: Any, mask: Any = None) -> float:
-    """`sqrt(Σ |∇I|²) / pixels`, from differences between neighbours in floating point."""
+    """`sqrt(Σ |∇I|²) / pixels`, from central differences in floating point."""
     return _mean(lambda grey, inside, _: slice_gradient(grey, inside), result, mask)
 
 
@@ -89,9 +89,11 @@ def slice_entropy(grey: np.ndarray, inside: np.ndarray | None = None) -> float:
 
 
 def slice_gradient(grey: np.ndarray, inside: np.ndarray | None = None) -> float:
-    inside = np.ones(grey.shape, bool) if inside is None else inside
-    down, across = np.diff(grey, axis=0)[inside[1:] & inside[:-1]], np.diff(grey)[inside[:, 1:] & inside[:, :-1]]
-    return float(np.sqrt(np.square(down).sum() + np.square(across).sum()) / inside.sum())
+    squares = sum(np.square(np.gradient(grey, axis=axis)) for axis in (0, 1) if grey.shape[axis] > 1)
+    if inside is None:
+        return float(np.sqrt(np.sum(squares)) / grey.size)
+    # The step at the mask's edge is not the image's.
+    return float(np.sqrt(np.sum(squares * ndimage.binary_erosion(inside, border_value=1))) / inside.sum())
 
 
 def _scales(source: np.ndarray, grey: np.ndarray, inside: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -20,6 +20,7 @@ from whe_dask.formats.record import from_text
 _AFTER_META = 0x00030000
 PIXEL_DATA = 0x7FE00010
 FUNCTIONAL_GROUPS = 0x52009229
+NOT_DICOM, BLANK = "not DICOM", "empty or blank"
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +119,8 @@ def read_images(file: File) -> list[Image] | str:
         if header is None:
             if name.lower().endswith((".dcm", ".ima")):
                 raise damaged(name, "it does not start as DICOM does")
-            return "not DICOM"
+            with file.open() as stream:
+                return NOT_DICOM if any(stream.read(128)) else BLANK
         dataset = header.dataset
         if header.sop_class == uid.MediaStorageDirectoryStorage:
             return []

@@ -1,14 +1,17 @@
 """Sorting images into stacks of parallel slices, and choosing one."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from whe_dask.errors import SourceError
+from whe_dask.formats import places
 from whe_dask.formats.dicom.files import File
-from whe_dask.formats.dicom.headers import Image, read_images
+from whe_dask.formats.dicom.headers import BLANK, Image, read_images
 from whe_dask.formats.dicom.reader import SeriesReader
+from whe_dask.formats.reader import damaged
 from whe_dask.runtime import checkpoint
 
 SAME_DIRECTION = 2e-3
@@ -102,11 +105,14 @@ def _listed(stacks: list[Stack]) -> str:
 def scan(files: list[File]) -> Contents:
     by_series: dict[str, list[list[Image]]] = defaultdict(list)
     others: Counter[str] = Counter()
+    blanks: dict[str, File] = {}
     for file in files:
         checkpoint()
         images = read_images(file)
         if isinstance(images, str):
             others[images] += 1
+            if images == BLANK:
+                blanks[_name_pattern(file)] = file
             continue
         for image in images:
             groups = by_series[image.series_uid]
@@ -121,7 +127,15 @@ def scan(files: list[File]) -> Contents:
         number = stack.images[0].series_number
         seen[number] += 1
         stack.key = number if totals[number] == 1 else f"{number}.{seen[number]}"
+        # Exports do have empty marker files, but one that is named like the slices is a copy that broke off.
+        for pattern in sorted(blanks.keys() & {_name_pattern(image.file) for image in stack.images}):
+            stack.problem = str(damaged(str(blanks[pattern]), "it is blank, but named like the slices beside it"))
     return Contents(stacks, others)
+
+
+def _name_pattern(file: File) -> str:
+    folder, name = places.split(str(file))
+    return f"{folder}/{re.sub('[0-9]+', '#', name)}"
 
 
 def _rank(stack: Stack) -> tuple[object, ...]:
