@@ -1,0 +1,105 @@
+import dataclasses
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support.scans import ct, names, save_nifti, voxels
+from whe_dask.cli import jobs
+
+
+@pytest.fixture
+def scan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return save_nifti(tmp_path / "scan.nii.gz", ct()).name
+
+
+def test_help_imports_no_heavy_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "whe_dask", "--help"], capture_output=True, text=True
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "Usage: whe" in done.stdout
+    assert "click" in imported
+    assert imported.isdisjoint({"dask", "numba", "zarr", "numpy"})
+
+
+def test_messages_go_to_stderr_and_results_to_stdout(cli, scan, tmp_path):
+    printed = cli("map", scan, "out.zarr")
+    assert printed.out == f"{tmp_path / 'out.zarr'}\n"
+    assert all(text in printed.err for text in ("Range: -1024 to 3071", "Mapping", "100%"))
+    assert cli("map", scan, "out.nii", "--quiet").err == ""
+    assert "clip_limit=8" in cli("info", "out.zarr").out
+    assert "Memory:" in cli("map", scan, "never.nii", "--dry-run").out
+    assert names(tmp_path) == ["out.nii", "out.zarr", scan]
+
+
+def test_every_setting_is_a_flag():
+    assert {field.name for field in dataclasses.fields(whe.Settings)} <= {each.name for each in jobs.map_.params}
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--value-range -200 300", {"value_range": [-200, 300]}),
+        ("--value-range=-200,300 --clip-limit inf", {"value_range": [-200, 300], "clip_limit": "inf"}),
+        ("--value-range data", {"value_range": [int(ct().min()), int(ct().max())]}),
+        ("--exponent 1,2 --factors 3 --factors 4 --distance 3", {"exponent": [1, 2], "factors": [3, 4], "distance": 3}),
+        ("--preset paper --no-dither-levels --levels 16", {"reach": 0.5, "dither_levels": False, "levels": 16}),
+        ("--mode volume", {"exponent": 2}),
+    ],
+)
+def test_flags(cli, scan, flags, expected):
+    settings = json.loads(cli("map", *flags.split(), scan, "out.nii", "--json").out)["settings"]
+    assert expected.items() <= settings.items()
+    assert json.loads(cli("info", "out.nii", "--json").out)["record"]["settings"] == settings
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("map absent.nii out.nii", "absent.nii does not exist"),
+        ("map empty.nii out.nii", "empty.nii is empty"),
+        ("map notes.txt out.nii", "notes.txt holds no grey DICOM image"),
+        ("map scan.nii.gz out.doc", "does not name a format"),
+        ("map scan.nii.gz out.nii --format zarr", "named like nii"),
+        ("map scan.nii.gz notes.txt/out.nii", "cannot be written"),
+        ("map scan.nii.gz out.nii --clip-limit -1", "clip_limit is -1"),
+        ("map scan.nii.gz out.nii --config notes.txt", "notes.txt: 'colour' is not a setting"),
+        ("map scan.nii.gz out.nii --config absent.toml", "absent.toml cannot be read"),
+        ("map scan.nii.gz out.nii --preset liver", "no preset 'liver'"),
+        ("map scan.nii.gz out.nii --workers 0", "workers is 0"),
+        ("map scan.nii.gz out.nii --axis 5", "axis is 5"),
+        ("map scan.nii.gz out.nii --series 2", "not DICOM"),
+        ("map scan.nii.gz out.nii --mask bdy", "Give a file, fov or body"),
+        ("map scan.nii.gz out.nii --uneven guess", "resample or fail"),
+        ("map nonsense://a/b.zarr out.nii", "cannot be opened"),
+        ("batch scan.nii.gz out", "is not a folder"),
+        ("sweep scan.nii.gz -o out.pdf", "ends in .png"),
+        ("sweep scan.nii.gz -o out.png --exponents x", "exponent is 'x'"),
+    ],
+)
+def test_bad_input_is_one_message_and_leaves_nothing(cli, scan, tmp_path, arguments, message):
+    (tmp_path / "empty.nii").touch()
+    (tmp_path / "notes.txt").write_text("colour = 1\n")
+    printed = cli(*arguments.split(), code=2)
+    assert message in printed.err
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert names(tmp_path) == ["empty.nii", "notes.txt", scan]
+
+
+def test_a_name_cannot_drive_the_terminal(cli):
+    assert "\\x1b[2J[bold]" in cli("info", "\x1b[2J[bold].nii", code=2).err
+
+
+def test_the_demo_can_be_run_again_but_replaces_nothing_else(cli, tmp_path):
+    for _ in range(2):
+        cli("demo", tmp_path / "demo", "--preview", tmp_path / "demo/sheet.png")
+    phantom = whe.open_volume(tmp_path / "demo/phantom.nii.gz")
+    expected = whe.tone_map(phantom.data, spacing=phantom.spacing)
+    assert np.array_equal(voxels(tmp_path / "demo/mapped.nii.gz"), expected.compute())
+    save_nifti(tmp_path / "demo/phantom.nii.gz", ct())
+    assert "not the demo's" in cli("demo", tmp_path / "demo", code=2).err

@@ -1,0 +1,57 @@
+import os
+import shutil
+from pathlib import Path
+
+import dask
+import pytest
+
+from whe_dask.cli import run
+
+# Before any client library is loaded: dummy credentials, and no look-up of real ones.
+os.environ.pop("AWS_PROFILE", None)
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="10s",
+)
+dask.config.refresh()
+
+
+def missing(reason):
+    """CI has everything, so there a skip would hide tests."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+    if not folder.is_dir():
+        missing("needs real CT: set WHE_TEST_DATA (see docs/development.md)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    path = os.environ.get("WHE_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
+        missing("needs a browser to drive the HTML pages: put chromium on PATH or set WHE_CHROMIUM")
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, checks its exit code, and returns what it printed."""
+
+    def invoke(*arguments, code=0):
+        capsys.readouterr()
+        returned = run([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert returned == code, printed.err
+        assert "Traceback" not in printed.err
+        return printed
+
+    return invoke

@@ -1,0 +1,158 @@
+"""What every reader must do."""
+
+import gzip
+import pickle
+
+import imagecodecs
+import ngff_zarr
+import nibabel as nib
+import numpy as np
+import pytest
+import tifffile
+
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.scans import LPS, SPACING, contents, ct, names, nifti_values, save_nifti, save_zarr, voxels
+
+VALUES = ct()
+POSITIVE = (VALUES + 1024).astype(np.uint16)
+
+
+def swapped(folder):
+    nib.save(nib.Nifti1Image(VALUES.T, LPS, nib.Nifti1Header(endianness=">"), dtype=">i2"), folder / "a.nii")
+    return folder / "a.nii"
+
+
+def ome(folder, version):
+    image = ngff_zarr.to_ngff_image(
+        VALUES, "zyx", dict(zip("zyx", SPACING, strict=True)), {"z": -30, "y": -20, "x": -10}
+    )
+    ngff_zarr.to_ngff_zarr(str(folder / "a.zarr"), ngff_zarr.to_multiscales(image, [], chunks=8), version=version)
+    return folder / "a.zarr"
+
+
+def tiff(folder, **options):
+    tifffile.imwrite(folder / "a.tif", POSITIVE, **options)
+    return folder / "a.tif"
+
+
+def pictures(folder, suffix, planes=POSITIVE):
+    for number, plane in enumerate(planes, 8):
+        imagecodecs.imwrite(folder / f"slice {number}.{suffix}", plane)
+    return folder
+
+
+def ours(folder, name, **options):
+    whe.convert(dicom.save(folder / "source", dicom.slices(VALUES)), folder / name, **options)
+    return folder / name
+
+
+# Each with its maker, its values, and whether it has the geometry of LPS.
+SOURCES = {
+    "nii": (lambda f: save_nifti(f / "a.nii", VALUES), VALUES, True),
+    "nii.gz": (lambda f: save_nifti(f / "a.nii.gz", VALUES), VALUES, True),
+    "upper-case": (lambda f: save_nifti(f / "a.nii.gz", VALUES).rename(f / "A.NII.GZ"), VALUES, True),
+    "misnamed-gzip": (lambda f: save_nifti(f / "a.nii.gz", VALUES).rename(f / "a.nii"), VALUES, True),
+    "nifti-2": (lambda f: save_nifti(f / "a.nii", VALUES, kind=nib.Nifti2Image), VALUES, True),
+    "pair": (lambda f: save_nifti(f / "a.img", VALUES, kind=nib.Nifti1Pair), VALUES, True),
+    "swapped-nifti": (swapped, VALUES, True),
+    "dicom": (lambda f: dicom.save(f, dicom.slices(VALUES)), VALUES, True),
+    **{s: (lambda f, s=s: dicom.save(f, dicom.slices(VALUES), s), VALUES, True) for s in dicom.SYNTAXES},
+    **{
+        f"enhanced-{s}": (lambda f, s=s: dicom.save(f, [dicom.enhanced(VALUES)], s) / "0.dcm", VALUES, True)
+        for s in (None, "deflated", "jpeg-ls")
+    },
+    "zip": (lambda f: dicom.zipped(dicom.save(f / "a", dicom.slices(VALUES))), VALUES, True),
+    "zarr-2": (lambda f: save_zarr(f / "a.zarr", VALUES.astype(">i2"), (4, 5, 7), zarr_format=2), VALUES, False),
+    "sharded": (lambda f: save_zarr(f / "a.zarr", VALUES, (1, 8, 5), shards=(4, 16, 10)), VALUES, False),
+    "ome-0.4": (lambda f: ome(f, "0.4"), VALUES, True),
+    "ome-0.5": (lambda f: ome(f, "0.5"), VALUES, True),
+    "tiff": (tiff, POSITIVE, False),
+    "tiff-deflate": (lambda f: tiff(f, compression="zlib", byteorder=">", tile=(16, 16)), POSITIVE, False),
+    "tiff-one-directory": (lambda f: tiff(f, imagej=True, truncate=True), POSITIVE, False),
+    "tiff-folder": (lambda f: pictures(f, "tif"), POSITIVE, False),
+    "png-folder": (lambda f: pictures(f, "png"), POSITIVE, False),
+    "png-grey-as-rgb": (
+        lambda f: pictures(f, "png", [np.dstack([POSITIVE[0]] * 3)]) / "slice 8.png",
+        POSITIVE[:1],
+        False,
+    ),
+    **{f"our-{n}": (lambda f, n=n: ours(f, f"a.{n}"), VALUES, True) for n in ("zarr", "nii.gz", "tif")},
+    "our-dicom": (lambda f: ours(f, "a", format="dicom"), VALUES, True),
+}
+# A checksum covers every voxel of these, so no damage may go unnoticed.
+CHECKSUMMED = ("nii.gz", "upper-case", "misnamed-gzip", "zip", "png-folder", "png-grey-as-rgb", "our-nii.gz")
+
+
+@pytest.fixture(params=SOURCES)
+def source(request, tmp_path):
+    make, values, placed = SOURCES[request.param]
+    folder = tmp_path / "été [1] (x)"
+    folder.mkdir()
+    return request.param, make(folder), values, placed
+
+
+def test_values_boxes_and_geometry(source):
+    _, path, values, placed = source
+    volume = whe.open_volume(path)
+    assert np.array_equal(volume.data.compute(), values)
+    assert (volume.shape, volume.dtype.isnative) == (values.shape, True)
+    box = (slice(len(values) // 2, len(values)), slice(3, 17), slice(1, 2))
+    assert np.array_equal(pickle.loads(pickle.dumps(volume.reader)).read(0, box), values[box])
+    if placed:
+        assert np.allclose(volume.affine, LPS[:, [2, 1, 0, 3]])
+        assert volume.spacing == pytest.approx(SPACING)
+
+
+def test_maps_like_the_array_and_stays_unchanged(source, tmp_path):
+    _, path, values, _ = source
+    before = contents(path)
+    whe.process(path, tmp_path / "out [é].nii.gz")
+    expected = whe.tone_map(values, spacing=whe.open_volume(path).spacing)
+    assert np.array_equal(nifti_values(tmp_path / "out [é].nii.gz"), expected)
+    assert contents(path) == before
+
+
+def outcome(path, target):
+    """The converted voxels, or None after a clean refusal."""
+    try:
+        whe.convert(path, target, workers=1)
+    except whe.WheError as error:
+        assert str(error).endswith(".")
+        assert names(target.parent) == []
+        return None
+    values = nifti_values(target) if target.stat().st_size < 10**6 else np.empty(0)
+    target.unlink()
+    return np.array(values)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("damage", ["truncate", "corrupt"])
+def test_damage_gives_an_error_or_the_right_result(source, tmp_path, damage):
+    name, path, values, _ = source
+    target = tmp_path / "results" / "out.nii.gz"
+    target.parent.mkdir()
+    files = sorted(path.rglob("*")) if path.is_dir() else sorted(path.parent.glob(f"{path.stem}.*"))
+    files, rng, refused = [file for file in files if file.is_file()], np.random.default_rng(7), 0
+    for _ in range(14):
+        file = files[rng.integers(len(files))]
+        whole = file.read_bytes()
+        at = int(rng.integers(len(whole) if rng.random() < 0.5 else min(len(whole), 700)))
+        flipped = whole[:at] + bytes([whole[at] ^ int(rng.integers(1, 256))]) + whole[at + 1 :]
+        file.write_bytes(whole[:at] if damage == "truncate" else flipped)
+        result = outcome(path, target)
+        refused += result is None
+        # A changed byte among plain pixels is another valid scan; there, ending cleanly is all that can be asked.
+        if result is not None and (damage == "truncate" or name in CHECKSUMMED):
+            assert np.array_equal(result, values), (file.name, at)
+        file.write_bytes(whole)
+    assert refused or damage == "corrupt"
+
+
+def test_a_wrong_gzip_checksum_is_seen(tmp_path):
+    packed = bytearray(gzip.compress(save_nifti(tmp_path / "a.nii", ct((40, 128, 128))).read_bytes()))
+    packed[-6] ^= 1
+    (tmp_path / "a.nii.gz").write_bytes(packed)
+    for action in (voxels, lambda path: whe.process(path, tmp_path / "out.zarr")):
+        with pytest.raises(whe.WheError, match=r"a\.nii\.gz is damaged"):
+            action(tmp_path / "a.nii.gz")

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.scans import SPACING, contents, ct, save_nifti
+
+
+def tool(name, *arguments):
+    done = subprocess.run([Path(sys.executable).with_name(name), *arguments], capture_output=True, text=True)
+    return done.stdout + done.stderr
+
+
+def errors(file):
+    report = tool("dciodvfy", file)
+    assert "CTImage" in report
+    return {line for line in report.splitlines() if line.startswith("Error")}
+
+
+def series(folder):
+    return sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder)))
+
+
+@pytest.mark.parametrize(("name", "number"), [("abdomen", None), ("head-tilted-uneven", None), ("mixed-folder", 201)])
+def test_dciodvfy_finds_no_new_error(data, tmp_path, name, number):
+    whe.process(data / "dicom" / name, tmp_path / "out", format="dicom", series=number)
+    source = sorted((data / "dicom" / name).iterdir())[1]
+    assert errors(tmp_path / "out/000001.dcm") <= errors(source)
+
+
+def test_other_readers_find_the_sources_geometry(data, tmp_path):
+    source = data / "dicom/abdomen"
+    whe.process(source, tmp_path / "out", format="dicom")
+    for fact in ("GetSize", "GetOrigin", "GetSpacing", "GetDirection"):
+        assert getattr(series(tmp_path / "out"), fact)() == pytest.approx(getattr(series(source), fact)())
+    for name, folder in (("a", source), ("b", tmp_path / "out")):
+        tool("dcm2niix", "-o", tmp_path, "-f", name, folder)
+    assert np.allclose(nib.load(tmp_path / "a.nii").affine, nib.load(tmp_path / "b.nii").affine, atol=1e-4)
+
+
+@pytest.mark.parametrize("multiframe", [False, True])
+def test_it_is_a_new_series_in_the_same_study(tmp_path, multiframe):
+    tags = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Tëst^測試", "PixelPaddingValue": -2000}
+    sources = [dicom.enhanced(ct())] if multiframe else dicom.slices(ct(), **tags)
+    whe.process(dicom.save(tmp_path / "scan", sources), tmp_path / "out", format="dicom")
+    files = sorted((tmp_path / "out").iterdir())
+    derived, source = [pydicom.dcmread(file) for file in files], sources[0]
+    assert np.array_equal([ds.pixel_array for ds in derived], whe.tone_map(ct(), spacing=SPACING))
+    assert len({ds.SOPInstanceUID for ds in (*derived, *sources)}) == 6 + len(sources)
+    for keyword in ("StudyInstanceUID", "FrameOfReferenceUID", "PatientName", "PatientID"):
+        assert derived[0][keyword].value == source[keyword].value
+    assert derived[0].SeriesInstanceUID == derived[5].SeriesInstanceUID != source.SeriesInstanceUID
+    assert (derived[0].ImageType[:2], derived[0].RescaleType) == (["DERIVED", "SECONDARY"], "US")
+    assert "not HU" in derived[0].SeriesDescription
+    assert "PixelPaddingValue" not in derived[0]
+    assert errors(files[0]) == set()
+
+
+def test_uids_repeat_only_with_the_pixels(tmp_path):
+    folder = dicom.save(tmp_path / "scan", dicom.slices(ct()))
+    runs = {"a": {}, "b": {}, "c": {"clip_limit": 3}, "d": {"mask": ct() > 0}, "e": {"mask": ct() > 50}}
+    for name, options in runs.items():
+        whe.process(folder, tmp_path / name, format="dicom", **options)
+    assert contents(tmp_path / "a") == contents(tmp_path / "b")
+    assert len({pydicom.dcmread(tmp_path / name / "000001.dcm").SOPInstanceUID for name in runs}) == 4
+
+
+def test_it_needs_a_dicom_source_and_integers(tmp_path):
+    with pytest.raises(whe.WheError, match="needs a DICOM source"):
+        whe.process(save_nifti(tmp_path / "a.nii", ct()), tmp_path / "out", format="dicom")
+    with pytest.raises(whe.WheError, match="not float32"):
+        whe.process(
+            dicom.save(tmp_path / "scan", dicom.slices(ct())), tmp_path / "out", format="dicom", dtype="float32"
+        )

@@ -1,0 +1,219 @@
+"""With real `dask scheduler` and `dask worker` processes and moto's S3 server, all on loopback."""
+
+import json
+import os
+import socket
+import sys
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import dask
+import fsspec
+import numpy as np
+import psutil
+import pytest
+import zarr
+from distributed import Client
+
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.processes import WHE, finished_steps, interrupt_after, running, wait_for
+from tests.support.scans import SPACING, contents, ct, save_nifti, save_zarr, voxels
+from whe_dask.config import read_toml
+from whe_dask.formats import places
+from whe_dask.formats.stores import StoredArray
+from whe_dask.pipeline.cluster import LocalProcesses, jobqueue_cluster
+from whe_dask.pipeline.resources import Resources
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+VALUES = ct((64, 180, 190))
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+DASK = [sys.executable, "-m", "dask"]
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    port = free_port()
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with (
+        running(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port),
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        wait_for(listening)
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+        fsspec.filesystem("s3").mkdir("scans")
+        yield "s3://scans"
+
+
+@contextmanager
+def worker(client, folder, name):
+    """In a working directory of its own."""
+    options = ["--nthreads", 1, "--no-nanny", "--name", name, *LOOPBACK]
+    with running(*DASK, "worker", client.scheduler.address, *options, cwd=folder) as process:
+        wait_for(lambda: name in [each["name"] for each in client.scheduler_info()["workers"].values()])
+        count = len(client.nthreads())
+        yield process
+    wait_for(lambda: len(client.nthreads()) < count)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory, bucket):
+    """A client and the scheduler file. The bucket comes first, so that the workers inherit its address."""
+    folder = tmp_path_factory.mktemp("cluster")
+    file = folder / "scheduler.json"
+    with running(*DASK, "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK, cwd=folder):
+        wait_for(file.exists)
+        with (
+            Client(scheduler_file=file, set_as_default=False) as client,
+            worker(client, folder, "a"),
+            worker(client, folder, "b"),
+        ):
+            yield client, file
+
+
+@pytest.mark.parametrize("settings", [{}, {"mode": "volume", "mask": "body"}], ids=str)
+def test_same_bytes_as_threads_and_no_voxels_through_the_client(cluster, tmp_path, monkeypatch, settings):
+    monkeypatch.chdir(tmp_path)
+    save_zarr("a.zarr", VALUES, (64, 50, 50))
+    whe.process("a.zarr", "threads.zarr", **settings)
+    for method in ("__getitem__", "__setitem__"):
+        monkeypatch.delattr(StoredArray, method)
+    whe.process("a.zarr", "cluster.zarr", client=cluster[0], **settings)
+    assert contents(tmp_path / "cluster.zarr") == contents(tmp_path / "threads.zarr")
+
+
+def test_by_address_and_by_scheduler_file(cluster, tmp_path, cli):
+    scan = dicom.save(tmp_path / "scan", dicom.slices(ct((1, 60, 70))))
+    for name, where in (("a.nii.gz", "threads"), ("b.nii.gz", cluster[0].scheduler.address), ("c.nii.gz", cluster[1])):
+        cli("map", scan, tmp_path / name, "--scheduler", where, "--preset", "paper")
+        assert contents(tmp_path / name) == contents(tmp_path / "a.nii.gz")
+
+
+def test_losing_a_worker_changes_no_byte(cluster, tmp_path):
+    source = save_nifti(tmp_path / "a.nii.gz", VALUES)
+    whe.process(source, tmp_path / "threads.zarr", downscale=3)
+    with worker(cluster[0], tmp_path, "doomed") as doomed:
+
+        def kill(stage, done, total):
+            if stage == "Mapping" and done == 1:
+                doomed.kill()
+
+        whe.process(source, tmp_path / "cluster.zarr", client=cluster[0], downscale=3, progress=kill)
+        assert doomed.wait(5) == -9
+    assert contents(tmp_path / "cluster.zarr") == contents(tmp_path / "threads.zarr")
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("import whe_dask.version as v; v.VERSION = '0.0.1'", "has whe-dask 0.0.1"),
+        ("import sys; sys.modules['whe_dask.formats.places'] = None", "cannot import whe-dask"),
+        ("import whe_dask.formats.places as p; p.exists = lambda place: False", "cannot see"),
+    ],
+)
+def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, message):
+    client = cluster[0]
+    with worker(client, tmp_path, "odd"):
+        (address,) = (key for key, each in client.scheduler_info()["workers"].items() if each["name"] == "odd")
+        client.run(lambda: exec(fault), workers=[address])
+        with pytest.raises(whe.WheError, match=f"^Worker {address} {message}"):
+            whe.process(save_zarr(tmp_path / "a.zarr", ct()), tmp_path / "b.zarr", client=client)
+    assert not (tmp_path / "b.zarr").exists()
+
+
+def test_a_bad_file_keeps_its_message_and_a_batch_goes_on(cluster, tmp_path):
+    store = save_zarr(tmp_path / "in/bad.zarr", ct())
+    next(path for path in (store / "c").rglob("*") if path.is_file()).write_bytes(b"noise")
+    with pytest.raises(whe.WheError, match=r"bad\.zarr is damaged"):
+        whe.process(store, tmp_path / "b.zarr", client=cluster[0])
+    for name in "ab":
+        save_nifti(tmp_path / f"in/{name}.nii.gz", ct())
+    reports = whe.process_many(tmp_path / "in", tmp_path / "out", client=cluster[0], mode="volume")
+    assert [report.status for report in reports] == ["done", "done", "failed"]
+    assert np.array_equal(voxels(tmp_path / "out/a.nii.gz"), whe.tone_map(ct(), spacing=SPACING, mode="volume"))
+
+
+def test_s3_to_s3_with_resume_and_overwrite(cluster, bucket):
+    source, target = f"{bucket}/in [1].zarr", f"{bucket}/results/out.zarr"
+    zarr.create_array(source, data=VALUES, chunks=(8, 180, 190))
+    whe.process(source, target, client=cluster[0], mode="volume")
+    with pytest.raises(whe.WheError, match="--overwrite"):
+        whe.process(source, target)
+    with pytest.raises(KeyboardInterrupt):
+        whe.process(source, target, overwrite=True, workers=1, progress=interrupt_after("Mapping", 2))
+    assert np.array_equal(zarr.open_array(f"{target}/0", mode="r")[:], whe.tone_map(VALUES, mode="volume"))
+    assert whe.process(source, target, overwrite=True).resumed_slabs == 2
+    assert np.array_equal(voxels(target), whe.tone_map(VALUES))
+    assert places.names(f"{bucket}/results") == ["out.zarr"]
+
+
+def test_s3_locks(bucket, tmp_path):
+    source, lock = save_zarr(tmp_path / "a.zarr", ct()), f"{bucket}/.locked.zarr.whe-lock"
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "run": "other", "time": time.time()}
+    places.write(lock, json.dumps(holder).encode())
+    with pytest.raises(whe.WheError, match="Another run"):
+        whe.process(source, f"{bucket}/locked.zarr")
+    for dead in ({"pid": 2**30}, {"host": "elsewhere", "time": time.time() - 3600}):
+        places.write(lock, json.dumps(holder | dead).encode())
+        assert whe.process(source, f"{bucket}/locked.zarr", overwrite=True).status == "done"
+
+
+def test_a_missing_bucket_is_bad_input(bucket, tmp_path, cli):
+    assert "s3://absent/a.zarr" in cli("map", "s3://absent/a.zarr", tmp_path / "b.zarr", code=2).err
+    assert "cannot be written" in cli("map", save_zarr(tmp_path / "a.zarr", ct()), "s3://absent/b.zarr", code=2).err
+
+
+def test_a_local_cluster_listens_on_loopback_only(tmp_path):
+    source = save_zarr(tmp_path / "a.zarr", VALUES)
+    whe.process(source, tmp_path / "threads.zarr")
+    with running(*WHE, "map", source, tmp_path / "local.zarr", "--scheduler", "local", "--workers", 2) as process:
+        wait_for(lambda: finished_steps(tmp_path / "local.zarr", "source.zarr"))
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        addresses = {c.laddr.ip for each in family for c in each.net_connections() if c.status == psutil.CONN_LISTEN}
+        assert process.wait(120) == 0
+    assert addresses == {"127.0.0.1"}
+    assert contents(tmp_path / "local.zarr") == contents(tmp_path / "threads.zarr")
+
+
+def test_a_local_clusters_plan_counts_its_processes():
+    with closing(LocalProcesses(Resources(2 * 10**9, 4))) as executor:
+        assert executor.resources().room(4, 0) < Resources(2 * 10**9, 4).room(4, 0) / 10
+
+
+def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("queue.toml").write_text(
+        'clip_limit = 3\n[cluster]\ntype = "local"\njobs = 1\ncores = 1\nmemory = "2GB"\n'
+        'worker_extra_args = ["--host 127.0.0.1", "--dashboard-address 127.0.0.1:0"]\n'
+        '[cluster.scheduler_options]\nhost = "127.0.0.1"\ndashboard_address = "127.0.0.1:0"\n'
+    )
+    cli("map", save_zarr("a.zarr", ct()), "b.zarr", "--config", "queue.toml")
+    assert np.array_equal(voxels("b.zarr"), whe.tone_map(ct(), clip_limit=3))
+
+
+def test_the_slurm_example_makes_a_job_script():
+    table = read_toml(Path(__file__).parents[2] / "configs/slurm.toml")["cluster"]
+    table["scheduler_options"]["host"] = "127.0.0.1"
+    queue, jobs = jobqueue_cluster(table)
+    with queue:
+        assert all(line in queue.job_script() for line in ("#SBATCH -p normal", "--cpus-per-task=8", "--nthreads 2"))
+    assert jobs == 4
+
+
+def test_an_absent_scheduler_is_named(tmp_path, cli):
+    with dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
+        for where in (f"tcp://127.0.0.1:{free_port()}", tmp_path / "absent.json"):
+            source = save_zarr(tmp_path / "a.zarr", ct(), overwrite=True)
+            assert str(where) in cli("map", source, tmp_path / "b.zarr", "--scheduler", where, code=2).err
