@@ -85,7 +85,7 @@ def test_a_flat_square_kernel_is_sliding_window_equalisation():
     assert np.abs(result - ((windows < centre) + 0.5 * (windows == centre)).mean(axis=(2, 3))).max() < 1e-4
 
 
-@pytest.mark.parametrize("shape", [(1, 9), (9, 1), (2, 2), (19, 23)])
+@pytest.mark.parametrize("shape", [(1, 9), (9, 1), (2, 2), (19, 23), (64, 3), (131, 140)])
 def test_integer_output_is_floyd_steinberg(shape):
     image = ct((1, *shape))[0]
     smooth = whe.tone_map(image, dtype="float32", value_range=HU)

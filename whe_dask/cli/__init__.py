@@ -57,6 +57,8 @@ def main() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Nothing here uses BLAS for more than a 4 × 4 matrix, and its threads cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing the libraries makes a million objects that all stay; by default they would be swept again and again.
+    gc.set_threshold(100_000)
     code = run()
     gc.freeze()  # Spares the interpreter a last sweep over all that the libraries loaded.
     sys.exit(code)

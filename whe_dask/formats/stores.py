@@ -1,5 +1,8 @@
 """Zarr arrays by address, for working stores and results alike."""
 
+import asyncio
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +12,18 @@ from zarr.storage import FsspecStore, LocalStore
 
 from whe_dask.formats import places
 from whe_dask.formats.reader import Box, Reader, reading
+
+
+class _Inline(ThreadPoolExecutor):
+    """Runs each call at once. asyncio takes no executor but of this base class."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(*arguments, **options))
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
 
 def open_store(place: str, read_only: bool) -> Any:
@@ -42,10 +57,38 @@ class StoredArray:
         return array.with_config({"write_empty_chunks": True})
 
     def __getitem__(self, where: Any) -> np.ndarray:
-        return self.array[where]
+        return _run_here(self.array.async_array.getitem(where)) if self._can_run_here() else self.array[where]
 
     def __setitem__(self, where: Any, values: np.ndarray) -> None:
-        self.array[where] = values
+        if self._can_run_here():
+            _run_here(self.array.async_array.setitem(where, values))
+        else:
+            self.array[where] = values
+
+    def _can_run_here(self) -> bool:
+        """Remote stores are tied to Zarr's own event loop, and loops do not nest."""
+        try:
+            asyncio.get_running_loop()
+        except RuntimeError:
+            return not places.is_url(self.place)
+        return False
+
+
+def _run_here(operation: Coroutine[Any, Any, Any]) -> Any:
+    """Have this thread do its own reading, decoding and writing.
+
+    Zarr's blocking calls hand all that to one loop thread and a pool, which no count of workers would limit.
+    """
+    loop = asyncio.new_event_loop()
+    loop.set_default_executor(_Inline())
+    try:
+        return loop.run_until_complete(operation)
+    finally:
+        if left := asyncio.all_tasks(loop):  # After an error, the other chunks' work.
+            for task in left:
+                task.cancel()
+            loop.run_until_complete(asyncio.gather(*left, return_exceptions=True))
+        loop.close()
 
 
 class ZarrReader(Reader):

@@ -17,9 +17,9 @@ from whe_dask.runtime import checkpoint
 from whe_dask.settings import Settings
 
 # On a coarse grid, neighbouring levels share a bin while they hold at most this share of a slice's pixels ...
-_BIN_SHARE = 0.002
+_BIN_SHARE = 0.004
 # ... and while they would hold at most this share of a local histogram if they all lay in one cell.
-_BIN_LOCAL_SHARE = 0.025
+_BIN_LOCAL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,7 @@ class Equaliser:
         bins = self.to_bins(levelled.census, self.loads(levelled.census))
         partial = self.blank()
         for page, layer, scale in self.smoothed_pages(levelled, bins, part, parts):
-            self.clip(layer, scale, bins, page)
-            self.look_up(layer, bins, page, levelled, partial)
+            self.add_page(layer, scale, bins, page, levelled, partial)
         return partial
 
     def smoothed_pages(
@@ -91,7 +90,7 @@ class Equaliser:
             checkpoint()
             layer = memory[: math.prod(self.grid.cells) * len(page)].reshape(-1, *self.grid.cells, 2)
             layer.fill(0)
-            self.count(levelled, bins.of, page.start, layer)
+            self.count(levelled, bins, page.start, layer)
             self.smooth(layer)
             yield page, layer, scale
 
@@ -108,18 +107,21 @@ class Equaliser:
         if self.grid.exact:
             return to_bins(census, loads, 0.0)
         crowding = self._spectrum.own_share * math.prod(self.grid.cells[-2:])
-        return to_bins(census, loads, min(_BIN_SHARE, _BIN_LOCAL_SHARE / crowding, self.clip_limit / self.levels / 4))
+        return to_bins(census, loads, min(_BIN_SHARE, _BIN_LOCAL_SHARE / crowding, self.clip_limit / self.levels / 2))
 
-    def count(self, levelled: Levelled, bin_of: np.ndarray, first: int, layer: np.ndarray, share: float = 1.0) -> None:
+    def count(self, levelled: Levelled, bins: Bins, first: int, layer: np.ndarray, share: float = 1.0) -> None:
         """Add `share` of a slice to a layer of cells that holds the bins from `first` on."""
-        rows, columns = (overlaps(*axis) for axis in self._plane_axes())
-        histograms.count(levelled.counted, bin_of, first, rows, columns, share, layer)
+        self._count(levelled, bins.of, first, layer, share)
 
     def count_presence(self, levelled: Levelled, layer: np.ndarray, share: float = 1.0) -> None:
         """Count the pixels that are inside the image, whatever their level, into the first bin."""
         bin_of = np.zeros(self.levels + 1, np.int32)
         bin_of[-1] = -1
-        self.count(levelled, bin_of, 0, layer, share)
+        self._count(levelled, bin_of, 0, layer, share)
+
+    def _count(self, levelled: Levelled, bin_of: np.ndarray, first: int, layer: np.ndarray, share: float) -> None:
+        rows, columns = (overlaps(*axis) for axis in self._plane_axes())
+        histograms.count(levelled.counted, bin_of, first, rows, columns, share, layer)
 
     def smooth(self, page: np.ndarray) -> None:
         """Turn the counts on the whole grid into local histograms, in place."""
@@ -130,10 +132,24 @@ class Equaliser:
         """The factor that makes each cell's histogram sum to 1, from the smoothed counts of `count_presence`."""
         return 1 / np.maximum(presence[0, ..., 0], np.float32(1e-20))
 
+    def add_page(
+        self, layer: np.ndarray, scale: np.ndarray, bins: Bins, page: range, levelled: Levelled, partial: np.ndarray
+    ) -> None:
+        """Clip a layer of local histograms, perhaps in place, and add what it gives a slice to `partial`."""
+        if self.grid.exact:  # There is nothing to interpolate, so one pass does it.
+            pixels = levelled.level.ravel(), levelled.fraction.ravel(), partial.ravel()
+            levels = bins.first_levels[page.start :]
+            histograms.add_exactly(layer, scale.ravel(), self._caps(bins, page), levels, self.levels, pixels)
+        else:
+            self.clip(layer, scale, bins, page)
+            self.look_up(layer, bins, page, levelled, partial)
+
     def clip(self, layer: np.ndarray, scale: np.ndarray, bins: Bins, page: range) -> None:
         """Turn a layer of local histograms into clipped running sums, in place."""
-        caps = bins.widths[page.start : page.stop] * np.float32(min(self.clip_limit / self.levels, 1))
-        histograms.clip_and_sum(layer, scale, caps)
+        histograms.clip_and_sum(layer, scale, self._caps(bins, page))
+
+    def _caps(self, bins: Bins, page: range) -> np.ndarray:
+        return bins.widths[page.start : page.stop] * np.float32(min(self.clip_limit / self.levels, 1))
 
     def blank(self) -> np.ndarray:
         """The partial result of no page."""

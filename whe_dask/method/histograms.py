@@ -6,12 +6,17 @@ A layer of cells has the shape (pairs of bins, rows, columns, 2), which is how t
 import numpy as np
 
 from whe_dask.method.jit import index, kernel
+from whe_dask.method.simd import load, picker, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # Partial results are summed in fixed point. Integer addition is associative, so the bytes of the result do not depend
 # on how the pages were shared out among tasks.
 _ONE = np.float32(1 << 29)
+# Pixels that stay in the L2 cache while all bins of a page pass over them.
+_PIECE = 16384
+
+_by_bin = picker(0, 8, 2, 10, 1, 9, 3, 11)
 
 
 @kernel
@@ -32,13 +37,12 @@ def count(
 @kernel
 def clip_and_sum(layer: np.ndarray, scale: np.ndarray, caps: np.ndarray) -> None:
     """Scale each cell's histogram, clip it to `caps` and replace it by its running sum."""
-    zero = np.float32(0)
     factors, totals = scale.reshape(-1), np.zeros(scale.size, np.float32)
     for pair in range(len(layer)):
         cells, even_cap, odd_cap = layer[pair].reshape(-1), caps[2 * pair], caps[2 * pair + 1]
         for i in range(len(totals)):
-            even = totals[i] + min(max(cells[index(2 * i)] * factors[i], zero), even_cap)
-            odd = even + min(max(cells[index(2 * i + 1)] * factors[i], zero), odd_cap)
+            even = totals[i] + _limited(cells[index(2 * i)] * factors[i], even_cap)
+            odd = even + _limited(cells[index(2 * i + 1)] * factors[i], odd_cap)
             cells[index(2 * i)], cells[index(2 * i + 1)], totals[i] = even, odd, odd
 
 
@@ -61,53 +65,95 @@ def look_up(
     left, right, rightness = columns
     lanes, cells, width = 2 * len(sums), sums.shape[2], level.shape[1]
     per_level = np.float32(1 / (len(bin_of) - 1))
-    # One row's sums, interpolated between two rows of cells, after a pair of zeros.
-    stride = 2 * cells + 2
-    table = np.zeros((len(sums) + 1) * stride, np.float32)
-    above, below, loaded = np.zeros_like(table), np.zeros_like(table), -1
-    # Per level: where the sums before and after its bin are. Levels outside the page stick to the page's ends.
-    ends, place = np.empty((len(bin_of), 2), np.uint32), np.empty((len(bin_of), 2), np.float32)
+    # For each cell of one row and each bin: the sums before that bin at the four centres around, side by side.
+    # A pixel's eight values, before and after its bin, are then one vector.
+    stride = 4 * (lanes + 1)
+    table, loaded = np.zeros(cells * stride + 4, np.float32), -1
+    # Per level: where its vector is, and where it lies in its bin. Levels outside the page stick to the page's ends.
+    offset, place = np.empty(len(bin_of), np.uint32), np.empty((len(bin_of), 2), np.float32)
     for z in range(len(bin_of)):
         lane = bin_of[z] - first
-        for side in range(2):
-            at = min(max(lane + side, 0), lanes) + 1
-            ends[z, side] = at // 2 * stride + at % 2
-        place[z, 0], place[z, 1] = start[z], span[z]
-    totals = table[len(sums) * stride + 1 :]
-    flat = sums.reshape(len(sums), sums.shape[1], -1)
-    taken = np.empty((8, width), np.float32)
+        offset[z] = 4 * min(max(lane, 0), lanes - 1)
+        place[z, 0] = 0 if lane < 0 else 1 if lane >= lanes else start[z]
+        place[z, 1] = span[z] if 0 <= lane < lanes else 0
+    corners, shares = np.empty((width, 8), np.float32), np.empty(width, np.float32)
+    totals, row_totals = np.empty((2, width), np.float32), sums[len(sums) - 1]
     for y in range(level.shape[0]):
-        upper, lower, lowerness = rows[0][y], rows[1][y], rows[2][y]
-        if lowerness == 0:
-            _copy_row(flat, upper, stride, table)
-        else:
-            if upper != loaded:
-                _copy_row(flat, upper, stride, above)
-                _copy_row(flat, lower, stride, below)
-                loaded = upper
-            for k in range(len(table)):
-                table[k] = above[k] + (below[k] - above[k]) * lowerness
+        upper, lowerness = rows[0][y], rows[2][y]
+        if upper != loaded:
+            loaded, lower = upper, min(upper + 1, sums.shape[1] - 1)
+            _fill_table(sums, upper, lower, stride, table)
+            for x in range(width):
+                for side, row in enumerate((np.int64(upper), lower)):
+                    on_left = row_totals[row, left[x], 1]
+                    totals[side, x] = on_left + (row_totals[row, right[x], 1] - on_left) * rightness[x]
         # Fetching and arithmetic are separate loops, so that the second is vectorised.
         for x in range(width):
-            z, a, b = level[y, x], index(2 * left[x]), index(2 * right[x])
-            low, high = ends[z, 0], ends[z, 1]
-            taken[0, x], taken[1, x], taken[2, x] = table[low + a], table[high + a], totals[a]
-            taken[3, x], taken[4, x], taken[5, x] = table[low + b], table[high + b], totals[b]
-            taken[6, x], taken[7, x] = place[z, 0], place[z, 1]
+            z = level[y, x]
+            store(corners, 8 * x, load(table, left[x] * stride + offset[z]))
+            shares[x] = place[z, 0] + place[z, 1] * fraction[y, x]
+        flat = corners.reshape(-1)
         for x in range(width):
-            share = taken[6, x] + taken[7, x] * fraction[y, x]
+            at, share = 8 * x, shares[x]
+            top = _between(
+                _between(flat[at], flat[at + 4], share), _between(flat[at + 2], flat[at + 6], share), rightness[x]
+            )
+            bottom = _between(
+                _between(flat[at + 1], flat[at + 5], share), _between(flat[at + 3], flat[at + 7], share), rightness[x]
+            )
             position = (np.float32(np.int32(level[y, x])) + fraction[y, x]) * per_level
-            on_left = taken[0, x] + (taken[1, x] - taken[0, x]) * share - taken[2, x] * position
-            on_right = taken[3, x] + (taken[4, x] - taken[3, x]) * share - taken[5, x] * position
-            partial[y, x] += np.int32((on_left + (on_right - on_left) * rightness[x]) * _ONE)
+            value = _between(top - totals[0, x] * position, bottom - totals[1, x] * position, lowerness)
+            partial[y, x] += np.int32(value * _ONE)
 
 
 @kernel
-def _copy_row(sums: np.ndarray, row: int, stride: int, table: np.ndarray) -> None:
+def _between(a: float, b: float, share: float) -> float:
+    return a + (b - a) * share
+
+
+@kernel
+def _fill_table(sums: np.ndarray, upper: int, lower: int, stride: int, table: np.ndarray) -> None:
+    cells = sums.shape[2]
     for pair in range(len(sums)):
-        source, target = sums[pair, row], table[(pair + 1) * stride :]
-        for k in range(len(source)):
-            target[k] = source[k]
+        above, below = (pair * sums.shape[1] + upper) * cells * 2, (pair * sums.shape[1] + lower) * cells * 2
+        for x in range(cells):
+            at = x * stride + 8 * pair + 4
+            if x + 4 <= cells:
+                store(table, at, _by_bin(load(sums, above + 2 * x), load(sums, below + 2 * x)))
+                continue
+            for k in range(8):
+                table[index(at + k)] = sums[pair, lower if k & 1 else upper, min(x + (k >> 1 & 1), cells - 1), k >> 2]
+
+
+@kernel
+def add_exactly(
+    layer: np.ndarray,
+    scale: np.ndarray,
+    caps: np.ndarray,
+    levels: np.ndarray,
+    count: int,
+    pixels: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """`clip_and_sum` and `look_up` where each cell is a pixel and each bin one of `levels`, with `count` levels in all and `pixels` flat."""
+    one, per_level = np.float32(1), np.float32(1 / count)
+    flat = layer.reshape(len(layer), -1)
+    for first in range(0, len(scale), _PIECE):
+        level, fraction, partial = pixels[0][first : first + _PIECE], pixels[1][first:], pixels[2][first:]
+        factors = scale[first:]
+        for pair in range(len(layer)):
+            cells, even, odd = flat[pair, 2 * first :], np.float32(levels[2 * pair]), np.float32(levels[2 * pair + 1])
+            even_cap, odd_cap = caps[2 * pair], caps[2 * pair + 1]
+            for i in range(len(level)):
+                z, within = np.float32(np.int32(level[i])), fraction[i]
+                position = (z + within) * per_level
+                low = _limited(cells[2 * i] * factors[i], even_cap) * (_limited(z - even + within, one) - position)
+                high = _limited(cells[2 * i + 1] * factors[i], odd_cap) * (_limited(z - odd + within, one) - position)
+                partial[i] += np.int32((low + high) * _ONE)
+
+
+@kernel
+def _limited(value: float, top: float) -> float:
+    return min(max(value, np.float32(0)), top)
 
 
 @kernel

@@ -62,7 +62,7 @@ class Layers:
             for layer, layer_counts in zip(layers, counts, strict=True):
                 share = (min((z + 1) * cells, (layer + 1) * depth) - max(z * cells, layer * depth)) / cells
                 if share > 0:
-                    self.equaliser.count(levelled, self.bins.of, 2 * pairs.start, layer_counts, share)
+                    self.equaliser.count(levelled, self.bins, 2 * pairs.start, layer_counts, share)
                     if self.bins.has_outside and pairs.stop == self.shape[1]:
                         self.equaliser.count_presence(levelled, layer_counts[-1:], share)
         return counts

@@ -41,7 +41,7 @@ def to_levels(
         position *= levels
         position -= 0.5
         np.clip(position, 0, levels - 1, out=position)
-        counted = np.full(values.shape, levels, np.uint32)
+        counted = np.empty_like(level)
         diffuse(position, float(levels - 1), counted)
     return Levelled(level, fraction, counted, _census(counted.ravel(), levels))
 
@@ -74,13 +74,15 @@ class Bins:
     """The levels that need convolving: empty ones are left out, and sparse neighbours may share a bin.
 
     Level z lies in bin `of[z]`, where it starts at `start[z]` and spans `span[z]`, both as shares of the bin's pixels.
-    `widths` counts the occupied levels of each bin, and has an even length. Pixels outside the image are in no bin.
+    `widths` counts the occupied levels of each bin, and has an even length; `first_levels` has the lowest.
+    Pixels outside the image are in no bin.
     """
 
     of: np.ndarray
     start: np.ndarray
     span: np.ndarray
     widths: np.ndarray
+    first_levels: np.ndarray
     has_outside: bool
 
     def __len__(self) -> int:
@@ -92,7 +94,10 @@ def to_bins(census: np.ndarray, loads: np.ndarray, capacity: float) -> Bins:
     of, start, span = np.empty(len(census), np.int32), *np.zeros((2, len(census)), np.float32)
     widths = np.zeros(len(census) + 1, np.float32)
     used = _merge(census, loads, capacity, of, start, span, widths)
-    return Bins(of, start, span, widths[: used + used % 2], bool(census[-1]))
+    occupied = np.flatnonzero(census[:-1])
+    # A spare bin that fills the last pair gets a level that no pixel has.
+    firsts = np.append(occupied[np.searchsorted(of[occupied], np.arange(used))], len(census)).astype(np.uint32)
+    return Bins(of, start, span, widths[: used + used % 2], firsts, bool(census[-1]))
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.method.jit import index, kernel
-from whe_dask.method.simd import load, pair_picker, picker, repeat, store
+from whe_dask.method.simd import load, pair_picker, picker, prefetch, repeat, store
 
 # Columns on either side of the gains, which `mix` reads but does not use.
 MARGIN = 8
@@ -33,7 +33,9 @@ def load_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: 
     for row in range(count):
         plane, y = divmod(start + row, height)
         source, target = (plane * height + order[y]) * n, row * buffer.shape[1]
+        ahead = (order[min(y + 2, height - 1)] - order[y]) * n  # The processor does not foresee jumps between rows.
         for k in range(0, n // 8 * 4, 4):
+            prefetch(planes, source + ahead + 2 * k)
             a, b = load(planes, source + 2 * k), load(planes, source + 2 * k + 4)
             store(buffer, target + k, _evens(a, b))
             store(buffer, target + n - 4 - k, _odds_backwards(a, b))
@@ -56,7 +58,9 @@ def store_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start:
     for row in range(count):
         plane, y = divmod(start + row, height)
         target, source = (plane * height + order[y]) * n, row * buffer.shape[1]
+        ahead = (order[min(y + 2, height - 1)] - order[y]) * n  # The processor does not foresee jumps between rows.
         for k in range(0, n // 8 * 4, 4):
+            prefetch(planes, target + ahead + 2 * k)
             evens, odds = load(buffer, source + k), load(buffer, source + n - 4 - k)
             store(planes, target + 2 * k, _first_half_restored(evens, odds))
             store(planes, target + 2 * k + 4, _second_half_restored(evens, odds))
@@ -118,43 +122,53 @@ def mix(
     """Apply DCT `gains` to FFT `spectra`: each frequency takes in its three mirror images.
 
     Rows come in pairs, frequency k beside n − k, and row 0 is number `start` of the endlessly repeated `gains`.
-    `across` has the twiddle of each pair, and `along` that of each item in a row, as `_turned` takes it.
-    Four items are done at once, so `spectra` must have room before and after each row, and `out` after.
+    `across` has the twiddle of each pair, and `along` that of each item in a row, as `_butterfly` takes it.
+    Four items are done at once, so both buffers must have room before and after each row. Each butterfly doubles
+    the values; the gains make up for that.
     """
     n, width = gains.shape[1] - 2 * MARGIN, spectra.shape[1]
-    half = repeat(0.5, 0.5)
     for row in range(0, count, 2):
         pair, gain = (start + row) // 2 % len(across), (start + row) % len(gains) * gains.shape[1] + MARGIN
         spectra[row, n], spectra[row + 1, n] = spectra[row, 0], spectra[row + 1, 0]
         cos, sin = repeat(across[pair].real, across[pair].real), repeat(-across[pair].imag, across[pair].imag)
-        back_cos, back_sin = cos * half, sin * repeat(-0.5, -0.5)
-        for k in range(0, n, 4):
+        for k in range(0, n // 2 + 1, 4):
             at, opposite = row * width + k, row * width + n - k - 3
             low, high = load(spectra, at), load(spectra, at + width)
             low_mirror, high_mirror = load(spectra, opposite), load(spectra, opposite + width)
             if pair > 0:  # Frequencies 0 and n/2 are their own mirror images.
-                high, high_mirror = _turned(high, cos, sin), _turned(high_mirror, cos, sin)
-                low, high = low + high, low - high
-                low_mirror, high_mirror = low_mirror + high_mirror, low_mirror - high_mirror
-            twiddle = load(along, 2 * k), load(along, along.shape[1] + 2 * k)
-            low = _blend(low, low_mirror, twiddle, load(gains, gain + k), load(gains, gain + n - k - 3))
-            below = gain + gains.shape[1]
-            high = _blend(high, high_mirror, twiddle, load(gains, below + k), load(gains, below + n - k - 3))
+                low, high = _butterfly(low, high, cos, sin)
+                low_mirror, high_mirror = _butterfly(low_mirror, high_mirror, cos, sin)
+            twiddle, below = (load(along, 2 * k), load(along, along.shape[1] + 2 * k)), gain + gains.shape[1]
+            low, low_mirror = _filtered(low, low_mirror, twiddle, load(gains, gain + k), load(gains, gain + n - k - 3))
+            high, high_mirror = _filtered(
+                high, high_mirror, twiddle, load(gains, below + k), load(gains, below + n - k - 3)
+            )
             if pair > 0:
-                low, high = (low + high) * half, _turned(low - high, back_cos, back_sin)
+                low, high = _inverse_butterfly(low, high, cos, sin)
+                low_mirror, high_mirror = _inverse_butterfly(low_mirror, high_mirror, cos, sin)
+            store(out, opposite, low_mirror)
+            store(out, opposite + width, high_mirror)
             store(out, at, low)
             store(out, at + width, high)
 
 
 @kernel
-def _turned(values: Any, cos: Any, sin: Any) -> Any:
-    """The complex product; `cos` has the real parts twice over, and `sin` the imaginary parts negated and plain."""
-    return values * cos + _swapped(values, values) * sin
+def _butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
+    """`a ± twiddle · b`. `cos` has the twiddle's real part twice over, and `sin` its imaginary part negated and plain."""
+    turned = b * cos + _swapped(b, b) * sin
+    return a + turned, a - turned
 
 
 @kernel
-def _blend(values: Any, mirrors: Any, twiddle: Any, gains: Any, mirror_gains: Any) -> Any:
-    """Filter along a row. The mirror images and their gains come in the order of memory, which is backwards."""
-    gains, mirror_gains = _doubled(gains, gains), _doubled_backwards(mirror_gains, mirror_gains)
-    mirrors = _turned(_backwards(mirrors, mirrors), twiddle[0], twiddle[1])
-    return (values * (gains + mirror_gains) + mirrors * (gains - mirror_gains)) * repeat(0.5, 0.5)
+def _inverse_butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
+    difference = a - b
+    return a + b, difference * cos - _swapped(difference, difference) * sin
+
+
+@kernel
+def _filtered(values: Any, mirrors: Any, twiddle: Any, gains: Any, mirror_gains: Any) -> tuple[Any, Any]:
+    """Filter along a row. The mirror images and their gains are in the order of memory, which is backwards."""
+    a, b = _butterfly(values, _backwards(mirrors, mirrors), twiddle[0], twiddle[1])
+    a, b = a * _doubled(gains, gains), b * _doubled_backwards(mirror_gains, mirror_gains)
+    a, b = _inverse_butterfly(a, b, twiddle[0], twiddle[1])
+    return a, _backwards(b, b)

@@ -12,6 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 # Its own annotation keeps the typing context as a first parameter, which callers do not pass.
@@ -54,6 +55,19 @@ def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(context: Any, array: Any, offset: Any) -> Any:
+    """Start fetching an item into the cache. Harmless beyond the array's ends."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_pointer(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 2, 1))])  # For reading, into L2, as data.
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def repeat(context: Any, even: Any, odd: Any) -> Any:
     """Two numbers, four times over."""
 
@@ -84,7 +98,7 @@ def pair_picker(*pairs: int) -> Callable[..., Any]:
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     type_callable(operation)(lambda _: lambda a, b: _vector if a == b == _vector else None)
     lower_builtin(operation, _VectorType, _VectorType)(
-        lambda _, builder, __, arguments: getattr(builder, instruction)(*arguments)
+        lambda _, builder, __, arguments: getattr(builder, instruction)(*arguments, flags=("contract",))
     )
 
 

@@ -19,7 +19,7 @@ import pyfftw
 
 from whe_dask.method import shuffles
 
-_BATCH_VALUES = 1 << 14
+_BATCH_VALUES = 1 << 15
 
 _planning = threading.Lock()
 _thread = threading.local()
@@ -47,6 +47,8 @@ def arrange(gains: np.ndarray) -> np.ndarray:
     arranged = np.zeros((*depth, width + width % 2, height + 2 * shuffles.MARGIN), np.float32)
     arranged[..., _paired(width), shuffles.MARGIN : -shuffles.MARGIN] = gains.swapaxes(-1, -2)
     arranged[..., -shuffles.MARGIN] = arranged[..., shuffles.MARGIN]  # Frequency 0 is its own mirror image.
+    arranged[..., :2, :] /= 2  # For the butterfly along the row; the other rows get one across too.
+    arranged[..., 2:, :] /= 4
     return arranged.reshape(-1, arranged.shape[-1])
 
 

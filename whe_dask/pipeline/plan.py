@@ -127,7 +127,7 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
         level_block = min(grid.page_size, equaliser.levels)
         # The kernel in float64 while its spectrum is made, and the spectrum.
         shared = 24 * math.prod(n + 1 for n in grid.cells) + 30 * MB
-        task += 28 * layer + 12 * grid.cells[-1] * level_block + 12 * voxels * math.prod(source.channels or (0,))
+        task += 28 * layer + 16 * grid.cells[-1] * level_block + 12 * voxels * math.prod(source.channels or (0,))
         if len(grid.cells) == 2:
             task += 4 * cells * level_block
             pages = len(grid.pages(equaliser.levels))

@@ -11,7 +11,6 @@ from whe_dask.method import layers
 from whe_dask.method.colour import brightness, recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
-from whe_dask.method.masks import named_mask
 from whe_dask.pipeline.journal import Journal
 from whe_dask.pipeline.masks import is_inside
 from whe_dask.runtime import checkpoint
@@ -34,6 +33,8 @@ class Slab:
         plane, equaliser = brightness(self.values[index : index + 1])[0], self.equaliser
         inside = None
         if isinstance(self.mask, str):
+            from whe_dask.method.masks import named_mask  # scipy.ndimage is slow to import.
+
             inside = named_mask(self.mask, plane, equaliser.grid.spacing[-2:], equaliser.value_range)
         elif self.mask is not None:
             inside = is_inside(self.mask[index : index + 1])[0]

@@ -115,9 +115,7 @@ def at_clip_limits(equalisers: list[Equaliser], levelled: Levelled) -> list[np.n
     partials = [each.blank() for each in equalisers]
     for page, layer, scale in strictest.smoothed_pages(levelled, bins):
         for equaliser, partial in zip(equalisers, partials, strict=True):
-            sums = layer.copy()
-            equaliser.clip(sums, scale, bins, page)
-            equaliser.look_up(sums, bins, page, levelled, partial)
+            equaliser.add_page(layer.copy(), scale, bins, page, levelled, partial)
     return [each.finish(levelled, partial) for each, partial in zip(equalisers, partials, strict=True)]
 
 

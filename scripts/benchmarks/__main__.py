@@ -1,0 +1,50 @@
+"""Prints a Markdown table of speed and memory, and exits with 1 if a target is missed."""
+
+import argparse
+import os
+import platform
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks import arrays, files, scale
+from benchmarks.tools import Bench, stolen_seconds
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(arrays.slices, arrays.stages, arrays.exact, arrays.volume),
+        *(files.startup, files.nifti, files.workers, files.sizes),
+        *(scale.promise, scale.graph, scale.batch),
+    )
+}
+
+
+def main() -> None:
+    default = os.environ.get("WHE_TEST_DATA", Path(__file__).parents[3] / "shared" / "data")
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--data", type=Path, default=default, help="real CT, as docs/development.md lists it")
+    parser.add_argument("--rounds", type=int, default=3, help="turns that each contender takes")
+    parser.add_argument("--keep", type=Path, help="a folder in which the long scans, 5 GB, stay for the next run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()}")
+    if not (arguments.data / "nifti/chest.nii.gz").exists():
+        parser.error(f"{arguments.data} has no nifti/chest.nii.gz; give --data")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| Measure | Result | Target | Detail |\n|---|---|---|---|")
+    with tempfile.TemporaryDirectory(prefix="whe-benchmark-") as temporary:
+        bench = Bench(arguments.data, arguments.keep or Path(temporary), arguments.rounds)
+        bench.folder.mkdir(parents=True, exist_ok=True)
+        for name in arguments.sections or SECTIONS:
+            started, stolen = time.perf_counter(), stolen_seconds()
+            SECTIONS[name](bench)
+            if (share := (stolen_seconds() - stolen) / (time.perf_counter() - started)) > 0.05:
+                print(f"| Section {name} is disturbed | | | the host withheld {share:.0%} of a core |")
+    sys.exit(f"Missed: {'; '.join(bench.missed)}" if bench.missed else 0)
+
+
+if __name__ == "__main__":
+    main()

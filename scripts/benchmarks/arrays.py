@@ -1,0 +1,111 @@
+"""In memory, beside the peers."""
+
+from functools import partial
+
+import cv2
+import numpy as np
+import scipy.fft
+import SimpleITK as sitk
+from skimage.exposure import equalize_adapthist
+
+import whe_dask as whe
+from benchmarks.tools import Bench, command, cores, timed
+from whe_dask.config import load_settings
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.settings import HOUNSFIELD_RANGE
+
+
+def _unsigned(values: np.ndarray) -> np.ndarray:
+    return (values.clip(*map(int, HOUNSFIELD_RANGE)) + 1024).astype(np.uint16)
+
+
+def slices(bench: Bench) -> None:
+    """The defaults on one core."""
+    stack = np.concatenate([bench.chest[::8], whe.open_volume(bench.data / "dicom/abdomen").data[::2].compute()])
+    stack, clahe = stack.astype(np.int16), cv2.createCLAHE(tileGridSize=(8, 8))
+    unsigned = _unsigned(stack)
+    cv2.setNumThreads(1)
+    sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
+    ours = partial(whe.tone_map, value_range=HOUNSFIELD_RANGE, workers=1)
+    ours(stack[0])
+    with cores(1):
+        whole, opencv, one, opencv_one, skimage, itk = bench.race(
+            timed(lambda: ours(stack)),
+            timed(lambda: [clahe.apply(plane) for plane in unsigned]),
+            timed(lambda: ours(stack[12])),
+            timed(lambda: clahe.apply(unsigned[12])),
+            timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
+            timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
+            rounds=3 * bench.rounds,
+        )
+    each = f"{1e3 * whole.seconds / len(stack):.1f} ms a slice against {1e3 * opencv.seconds / len(stack):.1f} ms"
+    bench.row(f"Speed against OpenCV, stack of {len(stack)}", opencv.seconds / whole.seconds, each, least=2.5)
+    for name, peer, least in (("OpenCV", opencv_one, 1), ("scikit-image", skimage, 0), ("SimpleITK", itk, 0)):
+        detail = f"{1e3 * one.seconds:.1f} ms against {1e3 * peer.seconds:.0f} ms"
+        bench.row(f"Speed against {name}, one slice", peer.seconds / one.seconds, detail, least=least)
+
+
+def exact(bench: Bench) -> None:
+    """Preset paper."""
+    path = bench.data / "paper/chest.png"
+    plane = whe.open_volume(path).data[0].compute()
+    settings = load_settings("paper").resolved((float(plane.min()), float(plane.max())), plane.shape, True)
+    occupied = np.count_nonzero(Equaliser.of(settings, plane.shape, (1, 1)).to_levels(plane, None).census)
+    single = plane.astype(np.float32)
+    whe.tone_map(plane[:32, :32], preset="paper")
+
+    def transforms() -> None:
+        for _ in range(occupied):
+            scipy.fft.idctn(scipy.fft.dctn(single))
+
+    one, two = (timed(partial(whe.tone_map, plane, preset="paper", workers=workers)) for workers in (1, 2))
+    with cores(1):
+        ours, dct, process = bench.race(one, timed(transforms), bench.mapping(path, "png", "--preset", "paper"))
+    detail = f"{ours} against {dct} for {occupied} levels in float32"
+    bench.row("Preset `paper`, time against scipy's DCT", ours.seconds / dct.seconds, detail, most=0.6)
+    bench.row("Preset `paper`, whole process", process.megabytes, str(process), most=600, unit=" MB")
+    alone, shared = bench.race(one, two)
+    bench.row(
+        "Preset `paper` on one slice, two workers",
+        alone.seconds / shared.seconds,
+        f"{shared} against {alone}",
+        least=1.6,
+    )
+    large = bench.save(
+        cv2.resize(bench.chest[90], (2048, 2048), interpolation=cv2.INTER_CUBIC), bench.folder / "large.nii"
+    )
+    flags = ("--levels", 256, "--downscale", 1, "--memory", "1GB", "--overwrite")
+    cost = command("map", large, bench.folder / "out.nii", *flags)()
+    bench.row("2048², 256 levels, exact, `--memory 1GB`", cost.megabytes, str(cost), most=1000, unit=" MB")
+
+
+def volume(bench: Bench) -> None:
+    """Volume mode on one core."""
+    scaled = _unsigned(bench.chest) / np.float32(4095)
+    ours = partial(whe.tone_map, spacing=bench.spacing, mode="volume", workers=1)
+    ours(bench.chest[:4])
+    with cores(1):
+        cost, peer = bench.race(timed(lambda: ours(bench.chest)), timed(lambda: equalize_adapthist(scaled)))
+    bench.row("Volume mode against scikit-image in 3-D", peer.seconds / cost.seconds, f"{cost} against {peer}", least=5)
+
+
+def stages(bench: Bench) -> None:
+    """Where the time of one slice goes."""
+    plane = bench.chest[90]
+    steps = Equaliser.of(whe.Settings().resolved(HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1))
+    levelled = steps.to_levels(plane, None)
+    bins = steps.to_bins(levelled.census, steps.loads(levelled.census))
+    ((page, layer, scale),) = steps.smoothed_pages(levelled, bins)
+    partial_sum = steps.blank()
+    named = {
+        "levels": lambda: steps.to_levels(plane, None),
+        "counting": lambda: (layer.fill(0), steps.count(levelled, bins, 0, layer)),
+        "convolving": lambda: steps.smooth(layer),
+        "clipping": lambda: steps.clip(layer, scale, bins, page),
+        "looking up": lambda: (partial_sum.fill(0), steps.look_up(layer, bins, page, levelled, partial_sum)),
+        "dithering": lambda: steps.finish(levelled, partial_sum),
+    }
+    with cores(1):
+        costs = bench.race(*map(timed, named.values()), rounds=50 * bench.rounds)
+    detail = ", ".join(f"{name} {1e3 * cost.seconds:.2f}" for name, cost in zip(named, costs, strict=True))
+    bench.row(f"Stages of one slice, {len(bins)} bins", 1e3 * sum(cost.seconds for cost in costs), detail, unit=" ms")

@@ -1,0 +1,137 @@
+"""Timing, measuring from outside, and the scans to do it on."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+import whe_dask as whe
+
+# Linux carries a parent's peak memory over into its child, so a small process stands between us and the command.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - started, peak / 1e6, code)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float = 0.0
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s" + (f", {self.megabytes:.0f} MB" if self.megabytes else "")
+
+
+def timed(function: Callable[[], Any]) -> Callable[[], Cost]:
+    def measure() -> Cost:
+        started = time.perf_counter()
+        function()
+        return Cost(time.perf_counter() - started)
+
+    return measure
+
+
+def python(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
+    """A whole process, measured from outside."""
+
+    def measure() -> Cost:
+        command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        seconds, megabytes, returned = map(float, done.stdout.split())
+        if returned != code:
+            sys.exit(f"{arguments} ended with {returned:g}:\n{done.stderr}")
+        return Cost(seconds, megabytes)
+
+    return measure
+
+
+def command(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
+    return python("-m", "whe_dask", *arguments, code=code)
+
+
+def stolen_seconds() -> float:
+    """CPU time that a virtual machine's host has withheld so far, which spoils ratios between one core and two."""
+    return float(getattr(psutil.cpu_times(), "steal", 0))
+
+
+@contextmanager
+def local_cluster() -> Iterator[Client]:
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Pin this thread, and what it starts, where the system allows."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    if allowed:
+        os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        if allowed:
+            os.sched_setaffinity(0, allowed)
+
+
+@dataclass
+class Bench:
+    data: Path
+    folder: Path
+    rounds: int
+    missed: list[str] = field(default_factory=list)
+
+    def race(self, *contenders: Callable[[], Cost], rounds: int | None = None) -> list[Cost]:
+        """Median time and highest memory of each, taking turns so that the machine's moods hit all alike."""
+        turns = [[contender() for contender in contenders] for _ in range(rounds or self.rounds)]
+        return [
+            Cost(statistics.median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+            for costs in zip(*turns, strict=True)
+        ]
+
+    def row(self, what: str, value: float, detail: str, *, least: float = 0, most: float = 0, unit: str = "×") -> None:
+        met = value >= least and (not most or value <= most)
+        target = f"≥ {least:g}{unit}" if least else f"≤ {most:g}{unit}" if most else ""
+        figure = f"{value:.0f}" if value >= 100 else f"{value:.2f}"
+        print(f"| {what} | {figure}{unit} | {target}{'' if met else ', missed'} | {detail} |", flush=True)
+        self.missed += [] if met else [what]
+
+    @cached_property
+    def chest(self) -> np.ndarray:
+        return whe.open_volume(self.data / "nifti/chest.nii.gz").data.compute()
+
+    @cached_property
+    def spacing(self) -> tuple[float, ...]:
+        return whe.open_volume(self.data / "nifti/chest.nii.gz").spacing
+
+    def save(self, values: np.ndarray, path: Path) -> Path:
+        nib.save(nib.Nifti1Image(values.T, np.diag([*self.spacing[::-1], 1])), path)
+        return path
+
+    def scan(self, slices: int, suffix: str) -> Path:
+        """The chest, mirrored to and fro to a length of `slices`."""
+        path = self.folder / f"scan-{slices}.{suffix}"
+        if not path.exists() and suffix == "zarr":
+            whe.convert(self.scan(slices, "nii.gz"), path)
+        elif not path.exists():
+            self.save(self.chest[np.pad(np.arange(len(self.chest)), (0, slices), "symmetric")[:slices]], path)
+        return path
+
+    def mapping(self, source: Path, suffix: str, *flags: Any) -> Callable[[], Cost]:
+        return command("map", source, self.folder / f"out.{suffix}", "--overwrite", *flags)
