@@ -177,3 +177,9 @@ class Equaliser:
 
     def _plane_axes(self) -> Iterable[tuple[int, int]]:
         return zip(self.grid.shape[-2:], self.grid.cells[-2:], strict=True)
+
+
+def load_kernels() -> None:
+    """Map a tiny image, so that numba loads or compiles the kernels that nearly every job needs."""
+    plane = np.eye(4, dtype=np.int16)
+    Equaliser.of(Settings(downscale=2).resolved((0, 1), plane.shape, True), plane.shape, (1, 1)).map_slice(plane)

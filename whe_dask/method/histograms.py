@@ -76,7 +76,7 @@ def look_up(
         offset[z] = 4 * min(max(lane, 0), lanes - 1)
         place[z, 0] = 0 if lane < 0 else 1 if lane >= lanes else start[z]
         place[z, 1] = span[z] if 0 <= lane < lanes else 0
-    corners, shares = np.empty((width, 8), np.float32), np.empty(width, np.float32)
+    corners, shares = np.empty(8 * width, np.float32), np.empty(width, np.float32)
     totals, row_totals = np.empty((2, width), np.float32), sums[len(sums) - 1]
     for y in range(level.shape[0]):
         upper, lowerness = rows[0][y], rows[2][y]
@@ -92,15 +92,12 @@ def look_up(
             z = level[y, x]
             store(corners, 8 * x, load(table, left[x] * stride + offset[z]))
             shares[x] = place[z, 0] + place[z, 1] * fraction[y, x]
-        flat = corners.reshape(-1)
         for x in range(width):
             at, share = 8 * x, shares[x]
-            top = _between(
-                _between(flat[at], flat[at + 4], share), _between(flat[at + 2], flat[at + 6], share), rightness[x]
-            )
-            bottom = _between(
-                _between(flat[at + 1], flat[at + 5], share), _between(flat[at + 3], flat[at + 7], share), rightness[x]
-            )
+            upper_left = _between(corners[at], corners[at + 4], share)
+            lower_left = _between(corners[at + 1], corners[at + 5], share)
+            top = _between(upper_left, _between(corners[at + 2], corners[at + 6], share), rightness[x])
+            bottom = _between(lower_left, _between(corners[at + 3], corners[at + 7], share), rightness[x])
             position = (np.float32(np.int32(level[y, x])) + fraction[y, x]) * per_level
             value = _between(top - totals[0, x] * position, bottom - totals[1, x] * position, lowerness)
             partial[y, x] += np.int32(value * _ONE)
@@ -134,7 +131,10 @@ def add_exactly(
     count: int,
     pixels: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """`clip_and_sum` and `look_up` where each cell is a pixel and each bin one of `levels`, with `count` levels in all and `pixels` flat."""
+    """`clip_and_sum` and `look_up` in one, where each cell is a pixel and each bin one of `levels`.
+
+    There are `count` levels in all. `scale` and the `pixels` (level, fraction, partial) are flat.
+    """
     one, per_level = np.float32(1), np.float32(1 / count)
     flat = layer.reshape(len(layer), -1)
     for first in range(0, len(scale), _PIECE):
@@ -152,7 +152,7 @@ def add_exactly(
 
 
 @kernel
-def _limited(value: float, top: float) -> float:
+def _limited(value: np.float32, top: np.float32) -> np.float32:
     return min(max(value, np.float32(0)), top)
 
 

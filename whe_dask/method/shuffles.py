@@ -154,7 +154,7 @@ def mix(
 
 @kernel
 def _butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
-    """`a ± twiddle · b`. `cos` has the twiddle's real part twice over, and `sin` its imaginary part negated and plain."""
+    """`a ± twiddle · b`. `cos` has the twiddle's real part twice, and `sin` its imaginary part negated and plain."""
     turned = b * cos + _swapped(b, b) * sin
     return a + turned, a - turned
 

@@ -11,6 +11,7 @@ from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.executors import Executor
 from whe_dask.pipeline.graph import Graph
 from whe_dask.pipeline.journal import Journal
+from whe_dask.pipeline.plan import staging_box
 from whe_dask.runtime import Progress, checkpoint
 
 
@@ -20,7 +21,7 @@ def stage(
     """Copy `reader` once, in the order that suits it, to a working store that can be read slab by slab."""
     from whe_dask.formats.stores import ZarrReader
 
-    box = reader.box_shape(slab * reader.shape[1] * reader.shape[2])
+    box = staging_box(reader, slab)
     # A box must end where a chunk does, or two tasks would write to one chunk.
     depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
     store = ZarrReader.create(place, reader, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))

@@ -63,6 +63,15 @@ class Executor:
             while pending:
                 yield pending.popleft().result()
 
+    @contextmanager
+    def meanwhile(self, function: Callable[[], None] | None) -> Iterator[None]:
+        """Run `function` beside the block, if there is a thread to spare."""
+        with _pool(1) as pool:
+            future = pool.submit(function) if function and self._local_threads() > 1 else None
+            yield
+            if future:
+                future.result()
+
     def _local_threads(self) -> int:
         return self.workers
 

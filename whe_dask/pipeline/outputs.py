@@ -9,8 +9,15 @@ import numpy as np
 from whe_dask.formats.record import to_text
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.executors import Executor
+from whe_dask.pipeline.plan import export_chunks
+from whe_dask.pipeline.targets import FOLDER_FORMATS
 from whe_dask.pipeline.workspace import Workspace
 from whe_dask.runtime import Progress, checkpoint
+
+
+def export_axis(kind: str, volume: Volume) -> int | None:
+    """The axis along which a single file is written: for NIfTI, the source's last. None for a folder."""
+    return None if kind in FOLDER_FORMATS else volume.axes.index(0) if kind.startswith("nii") else 0
 
 
 @dataclass(frozen=True)
@@ -38,11 +45,8 @@ class Output:
 
         from whe_dask.formats.stores import ZarrReader
 
-        # NIfTI is written along its last stored axis. If that is not the slice axis, chunks are cut across it too.
-        chunks = [min(self.slab, reader.shape[0]), *reader.shape[1:]]
-        if self.kind.startswith("nii") and (across := self.like.axes.index(0)):
-            chunks[across] = max(1, reader.shape[across] * chunks[0] // reader.shape[0])
-        return ZarrReader.create(f"{self.workspace.folder}/result.zarr", reader, self.dtype, tuple(chunks))
+        chunks = export_chunks(reader.shape, self.slab, export_axis(self.kind, self.like) or 0)
+        return ZarrReader.create(f"{self.workspace.folder}/result.zarr", reader, self.dtype, chunks)
 
     def complete(self, sink: Any, executor: Executor, progress: Progress) -> None:
         path = self.workspace.result

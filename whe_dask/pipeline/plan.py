@@ -15,10 +15,13 @@ _SMALL_SLAB, _USUAL_SLAB, _LARGE_SLAB = 1 << 18, 1 << 22, 1 << 25
 _FEWEST_SLABS, _MOST_SLABS = 8, 128
 # Blocks of the coarse histogram gain nothing from being larger, and smaller ones make too many files.
 _BLOCK_BYTES = (48 * MB, 24 * MB, 12 * MB, 6 * MB, 3 * MB)
-# Zarr holds a slab as chunks, decoded and assembled; writing adds a shard and the pyramid.
-_READ_COPIES, _WRITE_COPIES = 3, 5
-# A slice's values, levels, fractions, partial sums and result, and a decoder's temporaries.
-_BYTES_PER_PIXEL = 40
+# Besides a slab itself, Zarr holds its chunks, packed and decoded; writing adds a shard and the pyramid.
+_READ_COPIES, _WRITE_COPIES = 2, 4
+# Where data must be cut across, chunks with fewer voxels than this would be mostly file handling.
+_SMALL_CHUNK = 1 << 15
+# Of a box that is staged or exported: as read, rescaled, reordered, encoded, and the next one under way.
+_STREAM_COPIES = 6
+_KEPT_BYTES = 32 * MB
 _THREAD_BYTES = 12 * MB
 
 
@@ -62,8 +65,9 @@ class Demand:
     mask: Reader | None
     equaliser: Equaliser | None
     dtype: np.dtype
-    # The result goes through a working store to a single file.
-    exported: bool = False
+    # If the result goes through a working store to a single file, the axis along which that is written.
+    export_axis: int | None = None
+    named_mask: bool = False
 
     @property
     def plane(self) -> int:
@@ -84,6 +88,20 @@ def needs_staging(reader: Reader, slab: int) -> bool:
     return reader.sequential or reader.grain[0] > slab
 
 
+def staging_box(reader: Reader, slab: int) -> tuple[int, ...]:
+    """How much of `reader` is copied at a time: about a slab, but enough to leave chunks of a fair size."""
+    return reader.box_shape(max(slab * reader.shape[1] * reader.shape[2], reader.grain[0] * _SMALL_CHUNK // slab))
+
+
+def export_chunks(shape: tuple[int, ...], slab: int, axis: int) -> tuple[int, ...]:
+    """Chunks of a store that is filled slab by slab, and then read along `axis`."""
+    chunks = [min(slab, shape[0]), *shape[1:]]
+    if axis:
+        fair = math.ceil(_SMALL_CHUNK / (chunks[0] * shape[3 - axis]))
+        chunks[axis] = min(shape[axis], max(fair, shape[axis] * chunks[0] // shape[0]))
+    return tuple(chunks)
+
+
 def make_plan(demand: Demand, resources: Resources) -> Plan:
     """Prefer the usual slab, then many workers; smaller slabs only to keep two workers, or at last one."""
     depths = [usual_slab(demand.source.shape)]
@@ -96,7 +114,7 @@ def make_plan(demand: Demand, resources: Resources) -> Plan:
                 plan = _plan(demand, resources, workers, slab)
                 if plan.memory <= resources.memory:
                     return plan
-    needed = in_words(_plan(demand, resources, most if resources.fixed_threads else 1, 1).memory)
+    needed = in_words(min(_plan(demand, resources, most if resources.fixed_threads else 1, n).memory for n in depths))
     remedy = f"Give --memory {needed} or more."
     if resources.fixed_threads:
         remedy = (
@@ -116,10 +134,17 @@ def usual_slab(shape: tuple[int, ...]) -> int:
 def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan:
     source, equaliser, plane = demand.source, demand.equaliser, demand.plane
     slabs, voxels = source.frames * math.ceil(source.shape[0] / slab), slab * plane
-    reading = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in demand.inputs) * _READ_COPIES
-    task = _THREAD_BYTES + reading + voxels * demand.result_bytes * _WRITE_COPIES + plane * _BYTES_PER_PIXEL
+    read = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in demand.inputs)
+    written = voxels * demand.result_bytes
+    # Reading, mapping and writing follow one another, but the allocator keeps some of what each frees.
+    phases = [_READ_COPIES * read, _WRITE_COPIES * written, plane * _bytes_per_pixel(demand)]
+    task = _THREAD_BYTES + read + written + max(phases) + min(sum(phases) - max(phases), _KEPT_BYTES)
     staged = sum(each.voxel_bytes for each in demand.inputs if needs_staging(each, slab))
-    disk = source.frames * math.prod(source.shape) * (staged + demand.result_bytes * (2 if demand.exported else 4 / 3))
+    disk = (
+        source.frames
+        * math.prod(source.shape)
+        * (staged + demand.result_bytes * (4 / 3 if demand.export_axis is None else 2))
+    )
     shared, parts, level_block, layer_block = 0, 1, 0, 0
     if equaliser is not None:
         grid = equaliser.grid
@@ -138,10 +163,28 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
             extra, level_block, layer_block = _volume_blocks(equaliser, slab, resources.room(workers, shared) - task)
             task += extra
             disk += 2 * 4 * cells * (equaliser.levels + 2)
+    boxes = [
+        math.prod(staging_box(each, slab)) * each.voxel_bytes for each in demand.inputs if needs_staging(each, slab)
+    ]
+    if demand.export_axis is not None:
+        chunks = export_chunks(source.shape, slab, demand.export_axis)
+        boxes.append(
+            math.prod(source.shape)
+            // source.shape[demand.export_axis]
+            * chunks[demand.export_axis]
+            * demand.result_bytes
+        )
+    task = max([task, *(_THREAD_BYTES + _STREAM_COPIES * box for box in boxes)])
     if not layer_block and not resources.fixed_threads:
         workers = min(workers, max(slabs * parts, source.shape[0] * parts * (parts > 1), 2))
     memory = resources.peak(workers, shared, task)
     return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, int(disk))
+
+
+def _bytes_per_pixel(demand: Demand) -> int:
+    """A slice's levels, fractions, partial sums and result, and the temporaries of decoders, dithering and masks."""
+    dithered = demand.equaliser is not None and demand.equaliser.dither_levels
+    return 22 + 12 * dithered + 8 * (demand.source.dtype.itemsize > 2) + 12 * demand.named_mask
 
 
 def _volume_blocks(equaliser: Equaliser, slab: int, room: int) -> tuple[int, int, int]:

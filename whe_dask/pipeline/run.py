@@ -16,14 +16,14 @@ from whe_dask.formats.opening import dicom_contents, open_source
 from whe_dask.formats.reader import Reader
 from whe_dask.formats.record import new_record
 from whe_dask.formats.volume import Volume
-from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.equaliser import Equaliser, load_kernels
 from whe_dask.method.ranges import Extent, known_range
 from whe_dask.pipeline import copying, targets
 from whe_dask.pipeline.executors import Executor
 from whe_dask.pipeline.journal import fingerprint
 from whe_dask.pipeline.mapping import run_mapping
 from whe_dask.pipeline.masks import mask_digest, open_mask
-from whe_dask.pipeline.outputs import Output
+from whe_dask.pipeline.outputs import Output, export_axis
 from whe_dask.pipeline.plan import Demand, make_plan, needs_staging
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.tasks import Job
@@ -71,9 +71,8 @@ class _Run:
         self._check_target()
         mask = self.mask.reader if isinstance(self.mask, Volume) else None
         equaliser = self._equaliser(self._settings(self.value_range or HOUNSFIELD_RANGE)) if order.settings else None
-        demand = Demand(
-            volume.name, volume.reader, mask, equaliser, self.dtype, order.kind not in targets.FOLDER_FORMATS
-        )
+        axis, named = export_axis(order.kind, volume), isinstance(self.mask, str)
+        demand = Demand(volume.name, volume.reader, mask, equaliser, self.dtype, axis, named)
         self.plan = make_plan(demand, executor.resources())
         for note in self.notes:
             say(note)
@@ -144,7 +143,9 @@ class _Run:
         if self.value_range:
             lo, hi = self.value_range
             source = source.limited(min(lo, HOUNSFIELD_RANGE[0]), max(hi, HOUNSFIELD_RANGE[1]))
-        source, extent = self._readable(source, "source", workspace)
+        # Unpacking keeps one core busy; meanwhile another can load the kernels.
+        with self.executor.meanwhile(load_kernels if source.sequential and self.order.settings else None):
+            source, extent = self._readable(source, "source", workspace)
         if extent is None and not self.value_range:
             extent = copying.measure(source, self.plan.slab, workspace.journal, self.executor, self.progress)
         if self.order.settings:

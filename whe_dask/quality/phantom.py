@@ -21,8 +21,8 @@ def chest(slices: int = 96, size: int = 384) -> Volume:
     body.add_wall()
     lungs = body.add_lungs()
     for side in (-1, 1):
-        for direction in rng.normal(size=(9, 3)) * (0.5, 0.9, 1.3) + (side * 0.9, 0.1, 0):
-            for centre, radius in _vessel(np.array([side * 36.0, 12, 15]), direction, 4.2, rng):
+        for direction in rng.normal(size=(14, 3)) * (0.5, 0.9, 1.3) + (side * 0.9, 0.1, 0):
+            for centre, radius in _vessel(np.array([side * 36.0, 12, 15]), direction, 3.3, rng):
                 body.ball(centre, radius, _BLOOD - 60, lungs)
     body.add_organs()
     body.add_bones()
@@ -39,10 +39,10 @@ def chest(slices: int = 96, size: int = 384) -> Volume:
 def _vessel(start: np.ndarray, direction: np.ndarray, radius: float, rng: np.random.Generator) -> Iterator[tuple]:
     """Balls along a tree that forks until it is too thin to see."""
     direction = direction / np.linalg.norm(direction)
-    length = rng.uniform(6, 9) * radius + 6
+    length = rng.uniform(4, 8) * radius + 7
     for distance in np.arange(0, length, max(radius * 0.7, 1.2)):
         yield start + distance * direction, radius
-    for _ in range(2 if radius > 1.1 else 0):
+    for _ in range(2 if radius > 0.8 else 0):
         yield from _vessel(start + length * direction, direction + rng.normal(0, 0.5, 3), radius * 0.72, rng)
 
 

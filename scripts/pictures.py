@@ -1,0 +1,60 @@
+"""Draws the pictures of the phantom that the docs show."""
+
+import argparse
+import io
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import whe_dask as whe
+from whe_dask.quality.cuts import HOUNSFIELD_WINDOWS
+from whe_dask.quality.pairs import new_figure, show, to_png
+from whe_dask.quality.phantom import chest
+
+FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
+ROWS = {
+    "exponent": [{"exponent": a, "clip_limit": 20} for a in (0, 1, 2, 3)],
+    "clip-limit": [{"clip_limit": c} for c in (1, 4, 8, 30)],
+    "value-range": [{"value_range": r} for r in ("auto", "data", (-1024, 400), (-300, 500))],
+    "levels": [{"levels": 1024}, {"levels": 64}, {"levels": 16}, {"levels": 16, "dither_levels": True}],
+    "downscale": [{"downscale": n} for n in (1, 12, 48, 192)],
+    "reach": [{"reach": 1}, {"reach": 0.1}, {"cutoff": 60}, {"cutoff": 30, "exponent": 0}],
+    "kernels": [
+        *({"distance": name, "exponent": 2} for name in ("euclidean", "manhattan", "maximum")),
+        {"exponent": (1, 3), "factors": (1, 300)},
+    ],
+    "masks": [{"mask": None}, {"mask": "fov"}, {"mask": "body"}],
+    "presets": [{"preset": name} for name in ("paper", "soft-tissue", "lung", "brain")],
+}
+
+
+def draw(name: str, panels: list[tuple[str, np.ndarray, float, float]], aspect: float = 1) -> None:
+    height, width = panels[0][1].shape
+    figure = new_figure(3.1 * len(panels), 3 * aspect * height / width + 0.4)
+    for axes, (title, image, black, white) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        show(axes, image, black, white, title, aspect=aspect, interpolation="bilinear")
+    Image.open(io.BytesIO(to_png(figure))).convert("L").save(FOLDER / f"{name}.jpg", quality=88)
+
+
+def main() -> None:
+    argparse.ArgumentParser("scripts/draw_docs", description=__doc__).parse_args()
+    FOLDER.mkdir(exist_ok=True)
+    phantom = chest()
+    values, spacing = phantom.data.compute(), phantom.spacing
+    plane, body = values[len(values) // 2], slice(55, 345)
+    windows = [(f"Before: {name.lower()} window", plane[body], *ends) for name, ends in HOUNSFIELD_WINDOWS.items()]
+    draw("before-after", [*windows, ("After: whe map", whe.tone_map(plane, spacing=spacing[1:])[body], 0, 255)])
+    y, x = np.ogrid[-1 : 1 : plane.shape[0] * 1j, -1 : 1 : plane.shape[1] * 1j]
+    padded = np.where(x * x + y * y < 1, plane, -3024)
+    for name, row in ROWS.items():
+        image, rows = (padded, slice(None)) if name == "masks" else (plane, body)
+        titles = [", ".join(f"{key} {value}" for key, value in each.items()) for each in row]
+        results = [whe.tone_map(image, spacing=spacing[1:], **each)[rows] for each in row]
+        draw(name, [(title, result, 0, 255) for title, result in zip(titles, results, strict=True)])
+    cuts = {mode: whe.tone_map(values, spacing=spacing, mode=mode)[::-1, 200] for mode in ("slice", "volume")}
+    draw("modes", [(f"mode {mode}", cut, 0, 255) for mode, cut in cuts.items()], spacing[0] / spacing[2])
+
+
+if __name__ == "__main__":
+    main()
