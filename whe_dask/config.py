@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from whe_dask.errors import ArgumentError
+from whe_dask.runtime import log
 from whe_dask.settings import Settings
 
 MAX_CONFIG_BYTES = 1 << 20
@@ -32,7 +33,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(raw) > MAX_CONFIG_BYTES:
         raise ArgumentError(f"{path} is larger than 1 MB, so it is no config file. Give a TOML file of settings.")
     try:
-        return tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " "))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise ArgumentError(f"{path} is not valid TOML: {error}. Write lines such as clip_limit = 6.") from error
 
@@ -73,6 +74,8 @@ def load_settings(
 
 def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:
     table = read_toml(path)
+    if not table:
+        log.warning("%s holds no settings.", path)
     table.pop("cluster", None)
     try:
         return settings.updated(table)

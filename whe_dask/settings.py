@@ -120,7 +120,8 @@ class Settings:
 
 
 def _refuse(name: str, value: object, need: str) -> NoReturn:
-    raise ArgumentError(f"{name} is {value!r}, but it must be {need}.")
+    quoted = isinstance(value, str) and value.replace(".", "", 1).isdigit()
+    raise ArgumentError(f"{name} is {value!r}, but it must be {need}.{' Leave out the quotes.' * quoted}")
 
 
 def _number(name: str, value: Any, need: str, valid: Callable[[float], bool]) -> float:

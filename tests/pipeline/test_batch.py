@@ -119,6 +119,7 @@ def test_target_folders_in_and_around_the_source(dataset):
 
 def test_files_that_no_batch_wrote_need_overwrite(dataset):
     source, target = dataset("a.nii")
+    assert whe.process_many(source, target, axis=7)[0].status == "failed"
     save_nifti(target / "a.nii", ct())
     for _ in range(2):
         assert "--overwrite" in whe.process_many(source, target)[0].cause

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 import zarr
-from distributed import Client
+from distributed import Client, Security
 
 import whe_dask as whe
 from tests.support import dicom
@@ -190,6 +190,26 @@ def test_a_local_cluster_listens_on_loopback_only(tmp_path):
 def test_a_local_clusters_plan_counts_its_processes():
     with closing(LocalProcesses(Resources(2 * 10**9, 4))) as executor:
         assert executor.resources().room(4, 0) < Resources(2 * 10**9, 4).room(4, 0) / 10
+
+
+def test_tls_follows_dasks_configuration(tmp_path):
+    secrets = Security.temporary()
+    (tmp_path / "cert.pem").write_text(secrets.tls_client_cert)
+    (tmp_path / "key.pem").write_text(secrets.tls_client_key)
+    settings = {"REQUIRE_ENCRYPTION": "True", "TLS__CA_FILE": tmp_path / "cert.pem"}
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        settings |= {f"TLS__{role}__{part.upper()}": tmp_path / f"{part}.pem" for part in ("cert", "key")}
+    secured = {"env": os.environ | {f"DASK_DISTRIBUTED__COMM__{name}": str(value) for name, value in settings.items()}}
+    port = free_port()
+    with (
+        running(*DASK, "scheduler", "--protocol", "tls", "--port", port, *LOOPBACK, **secured),
+        running(*DASK, "worker", address := f"tls://127.0.0.1:{port}", "--no-nanny", *LOOPBACK, **secured),
+        running(
+            *WHE, "map", save_zarr(tmp_path / "a.zarr", ct()), tmp_path / "b.zarr", "--scheduler", address, **secured
+        ) as run,
+    ):
+        assert run.wait(120) == 0
+    assert np.array_equal(voxels(tmp_path / "b.zarr"), whe.tone_map(ct()))
 
 
 def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):

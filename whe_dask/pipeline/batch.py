@@ -182,7 +182,7 @@ def _attempt(order: Order, state: str, executor: Executor, alone: bool) -> Repor
         cause = str(error) if isinstance(error, WheError) else f"{type(error).__name__}: {error}"
         return Report(order.source, order.target, "failed", cause, time.perf_counter() - started)
     if report.status == "done" and report.value_range:
-        log.info("%s: range %g to %g. %s", order.source, *report.value_range, " ".join(report.notes))
+        log.info("%s: range %g to %g.%s", order.target, *report.value_range, "".join(f" {n}" for n in report.notes))
     return report
 
 
@@ -203,13 +203,18 @@ def _unless_unchanged(order: Order, state: str, executor: Executor) -> Report:
     exists = places.exists(order.target)
     if exists and not order.overwrite and kept == json.dumps([key, fingerprint([order.target])]).encode():
         return Report(order.source, order.target, "unchanged")
-    if not exists and not order.dry_run:
+    order = dataclasses.replace(order, overwrite=order.overwrite or kept is not None)
+    if order.dry_run:
+        return run(order, executor, no_progress, _unsaid)
+    if not exists:  # Claimed first, in case this process dies just after the target appears.
         places.write(stamp, b"[]")
-    report = run(
-        dataclasses.replace(order, overwrite=order.overwrite or kept is not None), executor, no_progress, _unsaid
-    )
-    if not order.dry_run:
-        places.write(stamp, json.dumps([key, fingerprint([order.target])]).encode())
+    try:
+        report = run(order, executor, no_progress, _unsaid)
+    except WheError:
+        if not places.exists(order.target):
+            places.remove(stamp)
+        raise
+    places.write(stamp, json.dumps([key, fingerprint([order.target])]).encode())
     return report
 
 

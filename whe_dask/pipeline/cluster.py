@@ -122,11 +122,14 @@ class LocalProcesses(ClusterExecutor):
 
 
 class ExistingCluster(ClusterExecutor):
-    """A cluster that runs already: a client, or a scheduler's address."""
+    """A cluster that runs already: a client, or a scheduler's address.
 
-    def __init__(self, resources: Resources, where: Any) -> None:
+    Its workers' own memory limits count, and that of `resources` only if the user chose it or they have none.
+    """
+
+    def __init__(self, resources: Resources, where: Any, memory_chosen: bool) -> None:
         super().__init__(resources)
-        self._where = where
+        self._where, self._memory_chosen = where, memory_chosen
 
     def _connect(self) -> Any:
         if isinstance(self._where, Client):
@@ -149,7 +152,8 @@ class ExistingCluster(ClusterExecutor):
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [_USABLE * worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         threads = [worker["nthreads"] for worker in workers] or [1]
-        return Resources(int(min([self._resources.memory, *limits])), sum(threads), fixed_threads=max(threads))
+        limits += [self._resources.memory] if self._memory_chosen or not limits else []
+        return Resources(int(min(limits)), sum(threads), fixed_threads=max(threads))
 
     def _patience(self) -> float | None:
         return _WAIT_SECONDS

@@ -37,12 +37,12 @@ def open_executor(
     from whe_dask.pipeline import cluster
 
     if table is not None:
-        return closing(cluster.QueuedCluster(resources, table))
+        return closing(cluster.QueuedCluster(resources, table, memory is not None))
     if where == "local":
         return closing(cluster.LocalProcesses(resources))
     if where is None and not isinstance(client, cluster.Client):
         raise ArgumentError(f"client is a {type(client).__name__}, but it must be a distributed.Client.")
-    return closing(cluster.ExistingCluster(resources, client if where is None else _address(where)))
+    return closing(cluster.ExistingCluster(resources, client if where is None else _address(where), memory is not None))
 
 
 def _address(where: str) -> str:
