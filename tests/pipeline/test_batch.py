@@ -145,7 +145,7 @@ def test_a_list_and_a_dry_run(dataset):
 
 def test_a_volume_too_large_for_its_share_runs_alone(dataset):
     source, target = dataset("a.nii", "b.nii")
-    save_nifti(source / "large.nii", ct((1, 1800, 1800)))
+    save_nifti(source / "large.nii", ct((1, 2100, 2100)))
     small, _, large = whe.process_many(source, target, memory="700MB", workers=2)
     assert small.plan.memory_limit < large.plan.memory <= large.plan.memory_limit == 700e6
 
