@@ -50,7 +50,7 @@ def exact(bench: Bench) -> None:
     path = bench.data / "paper/chest.png"
     plane = whe.open_volume(path).data[0].compute()
     settings = load_settings("paper").resolved((float(plane.min()), float(plane.max())), plane.shape, True)
-    occupied = np.count_nonzero(Equaliser.of(settings, plane.shape, (1, 1)).to_levels(plane, None).census)
+    occupied = np.count_nonzero(Equaliser.of(settings, plane.shape, (1, 1)).to_levels(plane, None).census())
     single = plane.astype(np.float32)
     whe.tone_map(plane[:32, :32], preset="paper")
 
@@ -94,11 +94,11 @@ def stages(bench: Bench) -> None:
     plane = bench.chest[90]
     steps = Equaliser.of(whe.Settings().resolved(HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1))
     levelled = steps.to_levels(plane, None)
-    bins = steps.to_bins(levelled.census, steps.loads(levelled.census))
+    bins = steps.bins_of(levelled)
     ((page, layer, scale),) = steps.smoothed_pages(levelled, bins)
     partial_sum = steps.blank()
     named = {
-        "levels": lambda: steps.to_levels(plane, None),
+        "levels": lambda: steps.bins_of(steps.to_levels(plane, None, levelled.scratch)),
         "counting": lambda: (layer.fill(0), steps.count(levelled, bins, 0, layer)),
         "convolving": lambda: steps.smooth(layer),
         "clipping": lambda: steps.clip(layer, scale, bins, page),

@@ -45,12 +45,8 @@ def diffuse(values: np.ndarray, top: float, out: np.ndarray) -> None:
                 edge[step - 2 * _ROWS + 2] = errors_now[_ROWS]
 
 
-def quantise(result: np.ndarray, dtype: str) -> np.ndarray:
-    """Turn a float32 plane in 0..1 into the output type; integers use their whole range. Overwrites `result`."""
-    if dtype == "float32":
-        return result
-    top = float(np.iinfo(dtype).max)
+def quantise(result: np.ndarray, out: np.ndarray) -> None:
+    """Dither a float32 plane in 0..1, which is overwritten, to the whole range of the integers `out`."""
+    top = float(np.iinfo(out.dtype).max)
     result *= np.float32(top)
-    out = np.empty(result.shape, dtype)
     diffuse(result, top, out)
-    return out

@@ -11,6 +11,7 @@ from whe_dask.method import histograms
 from whe_dask.method.dithering import quantise
 from whe_dask.method.grid import Grid, neighbours, overlaps
 from whe_dask.method.levels import Bins, Levelled, to_bins, to_levels
+from whe_dask.method.scratch import Scratch
 from whe_dask.method.smoothing import smooth
 from whe_dask.method.weights import Law, Spectrum, spectrum
 from whe_dask.runtime import checkpoint
@@ -65,8 +66,8 @@ class Equaliser:
 
     def partial(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
         """What every `parts`-th page of a slice, from `part` on, adds to the result. The parts are summed."""
-        bins = self.to_bins(levelled.census, self.loads(levelled.census))
-        partial = self.blank()
+        bins = self.bins_of(levelled)
+        partial = levelled.scratch.zeros("partial", levelled.level.shape, np.int32)
         for page, layer, scale in self.smoothed_pages(levelled, bins, part, parts):
             self.add_page(layer, scale, bins, page, levelled, partial)
         return partial
@@ -85,22 +86,25 @@ class Equaliser:
             self.smooth(presence)
             scale = self.to_scale(presence)
             del presence
-        memory = np.empty(math.prod(self.grid.cells) * len(pages[0]), np.float32)
         for page in pages:
             checkpoint()
-            layer = memory[: math.prod(self.grid.cells) * len(page)].reshape(-1, *self.grid.cells, 2)
-            layer.fill(0)
+            layer = levelled.scratch.zeros("page", (len(page) // 2, *self.grid.cells, 2), np.float32)
             self.count(levelled, bins, page.start, layer)
             self.smooth(layer)
             yield page, layer, scale
 
-    def to_levels(self, plane: np.ndarray, inside: np.ndarray | None) -> Levelled:
-        return to_levels(plane, inside, self.value_range, self.levels, self.dither_levels)
+    def to_levels(self, plane: np.ndarray, inside: np.ndarray | None, scratch: Scratch | None = None) -> Levelled:
+        """The result is valid until `scratch` serves the next slice."""
+        return to_levels(plane, inside, self.value_range, self.levels, self.dither_levels, scratch or Scratch())
 
     @staticmethod
     def loads(census: np.ndarray) -> np.ndarray:
         """Each level's share of the pixels inside a slice."""
         return census / max(census[:-1].sum(), 1)
+
+    def bins_of(self, levelled: Levelled) -> Bins:
+        census = levelled.census()
+        return self.to_bins(census, self.loads(census))
 
     def to_bins(self, census: np.ndarray, loads: np.ndarray) -> Bins:
         """Choose the bins. In a volume, `loads` is each level's highest in any slice."""
@@ -160,13 +164,15 @@ class Equaliser:
         table = (bins.of, bins.start, bins.span)
         histograms.look_up(sums, page.start, levelled.level, levelled.fraction, table, rows, columns, partial)
 
-    def finish(self, levelled: Levelled, partial: np.ndarray) -> np.ndarray:
+    def finish(self, levelled: Levelled, partial: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The output slice, from the sum of all pages."""
-        out = np.empty(partial.shape, np.float32)
-        histograms.finish(
-            partial.ravel(), levelled.level.ravel(), levelled.fraction.ravel(), self.levels, self.inverted, out.ravel()
-        )
-        return quantise(out, self.dtype)
+        out = np.empty(partial.shape, self.dtype) if out is None else out
+        result = out if self.dtype == "float32" else levelled.scratch.empty("values", out.shape, np.float32)
+        pixels = partial.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
+        histograms.finish(*pixels, self.levels, self.inverted, result.reshape(-1))
+        if result is not out:
+            quantise(result, out)
+        return out
 
     @cached_property
     def _spectrum(self) -> Spectrum:

@@ -19,7 +19,7 @@ from whe_dask.runtime import checkpoint
 
 def survey(equaliser: Equaliser, slices: Iterable[Levelled]) -> np.ndarray:
     """Two rows: the pixels in each level, and each level's highest share of any one slice."""
-    return join_surveys(np.array([each.census, equaliser.loads(each.census)]) for each in slices)
+    return join_surveys(np.array([census, equaliser.loads(census)]) for census in map(Levelled.census, slices))
 
 
 def join_surveys(surveys: Iterable[np.ndarray]) -> np.ndarray:
@@ -94,11 +94,12 @@ class Layers:
                 checkpoint()
                 lower, upper = sums[before[z] - first].ravel(), sums[after[z] - first].ravel()
                 histograms.blend(lower, upper, afterness[z], between.ravel())
-                plane, partial = levelled(z), partials.pop(z) if page.start else equaliser.blank()
+                plane = levelled(z)
+                if page.stop < len(self.bins) and z not in partials:
+                    partials[z] = equaliser.blank()
+                partial = partials[z] if partials else plane.scratch.zeros("partial", out.shape[1:], np.int32)
                 equaliser.look_up(between, self.bins, page, plane, partial)
-                if page.stop < len(self.bins):
-                    partials[z] = partial
-                else:
-                    out[z - slices.start] = equaliser.finish(plane, partial)
+                if page.stop == len(self.bins):
+                    equaliser.finish(plane, partial, out[z - slices.start])
             del sums, lower, upper
         return out

@@ -6,6 +6,7 @@ import numpy as np
 
 from whe_dask.method.dithering import diffuse
 from whe_dask.method.jit import index, kernel
+from whe_dask.method.scratch import Scratch
 
 
 @dataclass(frozen=True)
@@ -13,23 +14,34 @@ class Levelled:
     """A slice on the level axis. Pixels outside the image are in the level after the last.
 
     `level + fraction` is a pixel's position; they are kept apart because float32 is too coarse for their sum.
-    `counted` is the level in which it enters histograms, and `census` the number of pixels counted in each.
+    `counted` is the level in which it enters histograms. The later steps work in the same `scratch`.
     """
 
     level: np.ndarray
     fraction: np.ndarray
     counted: np.ndarray
-    census: np.ndarray
+    levels: int
+    scratch: Scratch
+
+    def census(self) -> np.ndarray:
+        """The number of pixels counted in each level."""
+        return _census(self.counted.ravel(), self.levels)
 
 
 def to_levels(
-    plane: np.ndarray, inside: np.ndarray | None, value_range: tuple[float, float], levels: int, dither: bool
+    plane: np.ndarray,
+    inside: np.ndarray | None,
+    value_range: tuple[float, float],
+    levels: int,
+    dither: bool,
+    scratch: Scratch,
 ) -> Levelled:
     """Place a slice of any real type and layout. NaN, like a pixel that is not `inside`, is outside the image."""
-    values = plane.astype(np.float32 if np.can_cast(plane.dtype, np.float32) else np.float64, order="C")
+    values = scratch.empty("values", plane.shape, np.float32 if np.can_cast(plane.dtype, np.float32) else np.float64)
+    values[...] = plane
     if inside is not None:
         np.copyto(values, np.nan, where=~inside)
-    level, fraction = np.empty(values.shape, np.uint32), np.empty(values.shape, np.float32)
+    level, fraction = scratch.empty("level", plane.shape, np.uint32), scratch.empty("fraction", plane.shape, np.float32)
     lo, hi = value_range
     _place(values.ravel(), lo, hi, levels, level.ravel(), fraction.ravel())
     counted = level
@@ -43,7 +55,7 @@ def to_levels(
         np.clip(position, 0, levels - 1, out=position)
         counted = np.empty_like(level)
         diffuse(position, float(levels - 1), counted)
-    return Levelled(level, fraction, counted, _census(counted.ravel(), levels))
+    return Levelled(level, fraction, counted, levels, scratch)
 
 
 @kernel

@@ -11,7 +11,6 @@ is three times faster than letting it stride through the array.
 
 import math
 import threading
-from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -79,7 +78,7 @@ def _plan(source: np.ndarray, target: np.ndarray, axis: int, direction: str) -> 
 
 
 class _Rows:
-    """Two buffers of `size` rows of length `n`, and the transforms between them."""
+    """Two buffers of `size` rows of length `n`."""
 
     def __init__(self, n: int) -> None:
         self.n = n
@@ -87,15 +86,13 @@ class _Rows:
         # Rows are padded because power-of-two strides map a whole column to the same cache set.
         self.width = (math.ceil((n + 4) / 8) | 1) * 8
         self.samples, self.spectra = self.buffer(self.size), self.buffer(self.size)
-        self.forward = _plan(self.samples[:, :n], self.spectra[:, :n], 1, "FORWARD")
-        self.backward = _plan(self.spectra[:, :n], self.samples[:, :n], 1, "BACKWARD")
 
     def buffer(self, rows: int) -> np.ndarray:
         return pyfftw.zeros_aligned((rows + 1, self.width), np.complex64, n=64)[1:]
 
-    def batches(self, rows: int) -> Iterator[tuple[int, int]]:
+    def batches(self, rows: int) -> list[tuple[int, int]]:
         """The first row and the number of rows of each batch."""
-        return ((start, min(self.size, rows - start)) for start in range(0, rows, self.size))
+        return [(start, min(self.size, rows - start)) for start in range(0, rows, self.size)]
 
 
 class _PlaneFilter:
@@ -110,6 +107,14 @@ class _PlaneFilter:
         needed, size = self._at_once * 2 * len(self._across), self._columns.size
         self._transposed = self._columns.buffer(math.ceil(needed / size) * size)
         self._by_plane = self._transposed[:needed].view(np.uint64).reshape(self._at_once, -1, self._columns.width)
+        # Plans of its own for each batch of columns: pointing one plan elsewhere holds the GIL for too long.
+        spectra, mixed = (buffer[:, :height] for buffer in (self._columns.spectra, self._columns.samples))
+        batches = self._transposed.reshape(-1, size, self._columns.width)[..., :height]
+        self._column_plans = [
+            (_plan(each, spectra, 1, "FORWARD"), _plan(mixed, each, 1, "BACKWARD")) for each in batches
+        ]
+        self._forward = _plan(self._rows.samples[:, :width], self._rows.spectra[:, :width], 1, "FORWARD")
+        self._backward = _plan(self._rows.spectra[:, :width], self._rows.samples[:, :width], 1, "BACKWARD")
 
     def apply(self, planes: np.ndarray, gains: np.ndarray) -> None:
         rows, height = self._rows, self._columns.n
@@ -117,29 +122,31 @@ class _PlaneFilter:
         planes = planes.view(np.uint64).reshape(-1, height, rows.n)
         for first in range(0, len(planes), self._at_once):
             group = planes[first : first + self._at_once]
-            for batch in rows.batches(len(group) * height):
-                occupied = shuffles.load_rows(group, self._order, samples, *batch)
+            batches = rows.batches(len(group) * height)
+            for start, count in batches:
+                occupied = shuffles.load_rows(group, self._order, samples, start, count)
                 if occupied:
-                    rows.forward.execute()
-                source = spectra if occupied else samples
-                shuffles.transpose(self._by_plane, height, self._places, source, *batch, False)
+                    self._forward.execute()
+                shuffles.transpose(
+                    self._by_plane, height, self._places, spectra if occupied else samples, start, count, False
+                )
             self._filter_columns(first, len(group), gains)
-            for batch in rows.batches(len(group) * height):
-                shuffles.transpose(self._by_plane, height, self._places, spectra, *batch, True)
-                rows.backward.execute()
-                shuffles.store_rows(group, self._order, samples, *batch)
+            for start, count in batches:
+                shuffles.transpose(self._by_plane, height, self._places, spectra, start, count, True)
+                self._backward.execute()
+                shuffles.store_rows(group, self._order, samples, start, count)
 
     def _filter_columns(self, first: int, planes: int, gains: np.ndarray) -> None:
         columns, per_plane = self._columns, 2 * len(self._across)
         spectra, mixed = columns.spectra, columns.samples
-        for start, count in columns.batches(planes * per_plane):
-            lines = self._transposed[start : start + columns.size, : columns.n]
-            columns.forward.update_arrays(lines, spectra[:, : columns.n])
-            columns.forward.execute()
+        for (start, count), (forward, backward) in zip(
+            columns.batches(planes * per_plane), self._column_plans, strict=False
+        ):
+            forward.execute()
             shuffles.mix(spectra, mixed, gains, self._across, self._along, first * per_plane + start, count)
-            mixed[count:] = 0
-            columns.backward.update_arrays(mixed[:, : columns.n], lines)
-            columns.backward.execute()
+            if count < columns.size:
+                mixed[count:] = 0
+            backward.execute()
 
 
 class _DepthTransform:

@@ -11,6 +11,7 @@ from whe_dask.method import layers
 from whe_dask.method.colour import brightness, recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
+from whe_dask.method.scratch import Scratch
 from whe_dask.pipeline.journal import Journal
 from whe_dask.pipeline.masks import is_inside
 from whe_dask.runtime import checkpoint
@@ -28,7 +29,7 @@ class Slab:
     values: np.ndarray
     mask: np.ndarray | str | None
 
-    def levelled(self, index: int) -> Levelled:
+    def levelled(self, index: int, scratch: Scratch | None = None) -> Levelled:
         checkpoint()
         plane, equaliser = brightness(self.values[index : index + 1])[0], self.equaliser
         inside = None
@@ -38,10 +39,12 @@ class Slab:
             inside = named_mask(self.mask, plane, equaliser.grid.spacing[-2:], equaliser.value_range)
         elif self.mask is not None:
             inside = is_inside(self.mask[index : index + 1])[0]
-        return equaliser.to_levels(plane, inside)
+        return equaliser.to_levels(plane, inside, scratch)
 
     def __iter__(self) -> Iterator[Levelled]:
-        return map(self.levelled, range(len(self.values)))
+        """Each slice is valid until the next."""
+        scratch = Scratch()
+        return (self.levelled(index, scratch) for index in range(len(self.values)))
 
     def mapped(self, partials: tuple[np.ndarray, ...] = ()) -> np.ndarray:
         """Slice by slice. `partials`, if other tasks made them, are as many for each slice, in order."""
@@ -49,13 +52,13 @@ class Slab:
         parts = len(partials) // len(out)
         for index, levelled in enumerate(self):
             own = partials[index * parts : (index + 1) * parts] or (self.equaliser.partial(levelled),)
-            out[index] = self.equaliser.finish(levelled, sum(own[1:], own[0]))
+            self.equaliser.finish(levelled, sum(own[1:], own[0]), out[index])
         return recolour(self.values, out)
 
     def looked_up(self, steps: layers.Layers, start: int, fetch: Callable[[slice, slice], np.ndarray]) -> np.ndarray:
         """As the slices from `start` on of a volume."""
-        slices = range(start, start + len(self.values))
-        return recolour(self.values, steps.look_up(slices, lambda z: self.levelled(z - start), fetch))
+        slices, scratch = range(start, start + len(self.values)), Scratch()
+        return recolour(self.values, steps.look_up(slices, lambda z: self.levelled(z - start, scratch), fetch))
 
 
 @dataclass(frozen=True)

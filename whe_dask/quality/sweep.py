@@ -111,7 +111,7 @@ def _tried(
 def at_clip_limits(equalisers: list[Equaliser], levelled: Levelled) -> list[np.ndarray]:
     """One slice through equalisers that differ only in their clip limit, convolved once."""
     strictest = min(equalisers, key=lambda each: each.clip_limit)
-    bins = strictest.to_bins(levelled.census, strictest.loads(levelled.census))
+    bins = strictest.bins_of(levelled)
     partials = [each.blank() for each in equalisers]
     for page, layer, scale in strictest.smoothed_pages(levelled, bins):
         for equaliser, partial in zip(equalisers, partials, strict=True):
