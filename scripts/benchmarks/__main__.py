@@ -5,11 +5,10 @@ import os
 import platform
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 from benchmarks import arrays, files, scale
-from benchmarks.tools import Bench, stolen_seconds
+from benchmarks.tools import Bench
 
 SECTIONS = {
     section.__name__: section
@@ -39,10 +38,10 @@ def main() -> None:
         bench = Bench(arguments.data, arguments.keep or Path(temporary), arguments.rounds)
         bench.folder.mkdir(parents=True, exist_ok=True)
         for name in arguments.sections or SECTIONS:
-            started, stolen = time.perf_counter(), stolen_seconds()
+            bench.disturbed = 0
             SECTIONS[name](bench)
-            if (share := (stolen_seconds() - stolen) / (time.perf_counter() - started)) > 0.05:
-                print(f"| Section {name} is disturbed | | | the host withheld {share:.0%} of a core |")
+            if bench.disturbed:
+                print(f"| Section {name} is disturbed | | | the host withheld CPU time from {bench.disturbed} runs |")
     sys.exit(f"Missed: {'; '.join(bench.missed)}" if bench.missed else 0)
 
 

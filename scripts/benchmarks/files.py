@@ -21,7 +21,7 @@ for z, plane in enumerate(values):
 nibabel.save(nibabel.Nifti1Image(out.T, image.affine), sys.argv[2])
 """
 _LIBRARIES = "import click, dask.threaded, filelock, isal.igzip, nibabel, numba, pyfftw, rich.progress, scipy.fft, zarr"
-_SIZES = (200, 500, 1000, 2000)
+_SIZES = (200, 1000, 2000)
 
 
 def nifti(bench: Bench) -> None:

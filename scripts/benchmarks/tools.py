@@ -19,6 +19,8 @@ from distributed import Client, LocalCluster
 
 import whe_dask as whe
 
+_ATTEMPTS, _TOLERATED_STEAL = 3, 0.08
+
 # Linux carries a parent's peak memory over into its child, so a small process stands between us and the command.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -96,14 +98,26 @@ class Bench:
     folder: Path
     rounds: int
     missed: list[str] = field(default_factory=list)
+    disturbed: int = 0
 
     def race(self, *contenders: Callable[[], Cost], rounds: int | None = None) -> list[Cost]:
         """Median time and highest memory of each, taking turns so that the machine's moods hit all alike."""
-        turns = [[contender() for contender in contenders] for _ in range(rounds or self.rounds)]
+        turns = [[self._undisturbed(contender) for contender in contenders] for _ in range(rounds or self.rounds)]
         return [
             Cost(statistics.median(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
             for costs in zip(*turns, strict=True)
         ]
+
+    def _undisturbed(self, contender: Callable[[], Cost]) -> Cost:
+        """Repeat a measurement during which the host withheld CPU time, and keep the attempt when it took least."""
+        attempts: list[tuple[float, Cost]] = []
+        while len(attempts) < _ATTEMPTS and not (attempts and attempts[-1][0] <= _TOLERATED_STEAL):
+            stolen = stolen_seconds()
+            cost = contender()
+            attempts.append(((stolen_seconds() - stolen) / cost.seconds, cost))
+        share, cost = min(attempts, key=lambda attempt: attempt[0])
+        self.disturbed += share > _TOLERATED_STEAL
+        return cost
 
     def row(self, what: str, value: float, detail: str, *, least: float = 0, most: float = 0, unit: str = "×") -> None:
         met = value >= least and (not most or value <= most)

@@ -157,7 +157,7 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
             task += 4 * cells * level_block
             pages = len(grid.pages(equaliser.levels))
             if pages > 1 and slabs < 2 * workers and workers > 1:
-                parts = min(pages, math.ceil(2 * workers / (source.frames * source.shape[0])))
+                parts = min(pages, math.ceil(workers / (source.frames * source.shape[0])))
             task += 4 * plane * parts * min(slab, source.shape[0]) * math.ceil(slabs / workers) * (parts > 1)
         else:
             extra, level_block, layer_block = _volume_blocks(equaliser, slab, resources.room(workers, shared) - task)
