@@ -54,17 +54,20 @@ def exact(bench: Bench) -> None:
     single = plane.astype(np.float32)
     whe.tone_map(plane[:32, :32], preset="paper")
 
-    def transforms() -> None:
+    def transforms(values: np.ndarray) -> None:
         for _ in range(occupied):
-            scipy.fft.idctn(scipy.fft.dctn(single))
+            scipy.fft.idctn(scipy.fft.dctn(values))
 
     one, two = (timed(partial(whe.tone_map, plane, preset="paper", workers=workers)) for workers in (1, 2))
+    dcts = {name: timed(partial(transforms, values)) for name, values in (("float64", plane), ("float32", single))}
     with cores(1):
-        ours, dct, process = bench.race(one, timed(transforms), bench.mapping(path, "png", "--preset", "paper"))
-    detail = f"{ours} against {dct} for {occupied} levels in float32"
-    bench.row("Preset `paper`, time against scipy's DCT", ours.seconds / dct.seconds, detail, most=0.6)
+        ours, *costs = bench.race(one, *dcts.values(), rounds=2 * bench.rounds - 1)
+        process = bench.mapping(path, "png", "--preset", "paper")()
+    for name, dct in zip(dcts, costs, strict=True):
+        detail = f"{ours} against {dct} for {occupied} levels"
+        bench.row(f"Preset `paper`, time against scipy's DCT in {name}", ours.seconds / dct.seconds, detail, most=0.6)
     bench.row("Preset `paper`, whole process", process.megabytes, str(process), most=600, unit=" MB")
-    alone, shared = bench.race(one, two)
+    alone, shared = bench.race(one, two, rounds=3 * bench.rounds)
     bench.row(
         "Preset `paper` on one slice, two workers",
         alone.seconds / shared.seconds,

@@ -91,7 +91,7 @@ def sizes(bench: Bench) -> None:
             for n in _SIZES
             for mode in ("slice", "volume")
         }
-        costs = dict(zip(runs, bench.race(*runs.values()), strict=True))
+        costs = dict(zip(runs, bench.race(*runs.values(), rounds=1), strict=True))
         for mode in ("slice", "volume"):
             line = [costs[mode, n] for n in _SIZES]
             seconds.plot(_SIZES, [cost.seconds for cost in line], "o-", label=f".{suffix}, {mode} mode")

@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import whe_dask as whe
 
-_ATTEMPTS, _TOLERATED_STEAL = 3, 0.08
+_ATTEMPTS, _TOLERATED_STEAL = 3, 0.1
 
 # Linux carries a parent's peak memory over into its child, so a small process stands between us and the command.
 _LAUNCHER = """

@@ -7,6 +7,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NoReturn
 
 import click
@@ -59,6 +60,8 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the libraries makes a million objects that all stay; by default they would be swept again and again.
     gc.set_threshold(100_000)
+    # pyFFTW's stand-ins for NumPy's, SciPy's and Dask's FFTs, which we do not use, are a quarter of the start-up time.
+    sys.modules.setdefault("pyfftw.interfaces", ModuleType("pyfftw.interfaces"))
     code = run()
     gc.freeze()  # Spares the interpreter a last sweep over all that the libraries loaded.
     sys.exit(code)
