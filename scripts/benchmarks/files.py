@@ -1,15 +1,17 @@
 """Whole processes, from file to file."""
 
 import itertools
+import shutil
 import time
 from functools import partial
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 
 import whe_dask as whe
-from benchmarks.tools import Bench, command, cores, local_cluster, python, timed
+from benchmarks.tools import Bench, Cost, command, cores, local_cluster, python, timed
 
 _OPENCV_SCRIPT = """
 import sys, cv2, nibabel, numpy
@@ -62,9 +64,14 @@ def nifti(bench: Bench) -> None:
 
 def workers(bench: Bench) -> None:
     """Zarr to Zarr, start-up aside."""
-    run = partial(whe.process, bench.scan(1000, "zarr"), bench.folder / "out.zarr", overwrite=True)
+    source, target = bench.scan(1000, "zarr"), bench.folder / "out.zarr"
+
+    def run(**options: Any) -> Cost:
+        shutil.rmtree(target, ignore_errors=True)
+        return timed(partial(whe.process, source, target, **options))()
+
     with local_cluster() as client:
-        contenders = [timed(partial(run, **each)) for each in ({"workers": 1}, {"workers": 2}, {"client": client})]
+        contenders = [partial(run, **each) for each in ({"workers": 1}, {"workers": 2}, {"client": client})]
         bench.race(*contenders[1:], rounds=1)
         one, two, processes = bench.race(*contenders)
     bench.row("Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,9 +15,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import psutil
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import whe_dask as whe
+from whe_dask.pipeline.cluster import LocalProcesses
+from whe_dask.pipeline.resources import Resources
 
 _ATTEMPTS, _TOLERATED_STEAL = 3, 0.1
 
@@ -74,9 +76,9 @@ def stolen_seconds() -> float:
 
 @contextmanager
 def local_cluster() -> Iterator[Client]:
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
-    with cluster, Client(cluster, set_as_default=False) as client:
-        yield client
+    """The cluster of `--scheduler local --workers 2`, started once for many runs."""
+    with closing(LocalProcesses(Resources(0, 2))) as executor:
+        yield executor.client
 
 
 @contextmanager

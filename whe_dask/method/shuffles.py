@@ -23,7 +23,7 @@ _doubled, _doubled_backwards = picker(0, 0, 1, 1, 2, 2, 3, 3), picker(3, 3, 2, 2
 
 
 @kernel
-def load_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: int, count: int) -> bool:
+def _load_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: int, count: int) -> bool:
     """Copy `count` rows, taken in `order` within each plane, with even samples first and odd ones backwards after.
 
     Returns whether any sample is other than 0.
@@ -52,8 +52,8 @@ def load_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: 
 
 
 @kernel
-def store_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: int, count: int) -> None:
-    """The inverse of `load_rows`."""
+def _store_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start: int, count: int) -> None:
+    """The inverse of `_load_rows`."""
     height, n = planes.shape[1:]
     for row in range(count):
         plane, y = divmod(start + row, height)
@@ -79,7 +79,7 @@ def _transpose_tile(source: np.ndarray, reads: tuple[int, ...], target: np.ndarr
 
 
 @kernel
-def transpose(
+def _transpose(
     columns: np.ndarray, height: int, places: np.ndarray, buffer: np.ndarray, start: int, count: int, inwards: bool
 ) -> None:
     """Copy between `count` rows of `buffer` and `columns` (plane, column, row); column k is kept at `places[k]`."""
@@ -107,6 +107,41 @@ def transpose(
                 else:
                     columns[index(plane), index(places[k]), index(y + j)] = buffer[index(row + j), index(k)]
         row += run
+
+
+# Each call gives up the GIL and takes it back, which with several threads often means a wait. So whatever lies between
+# two transforms is one call: it finishes one batch of rows, (start, count), and prepares the next.
+
+
+@kernel
+def between_forward(
+    planes: np.ndarray,
+    order: np.ndarray,
+    columns: np.ndarray,
+    places: np.ndarray,
+    transformed: np.ndarray,
+    samples: np.ndarray,
+    done: tuple[int, int],
+    coming: tuple[int, int],
+) -> bool:
+    """Returns whether the `coming` rows need transforming."""
+    _transpose(columns, len(order), places, transformed, done[0], done[1], False)
+    return _load_rows(planes, order, samples, coming[0], coming[1])
+
+
+@kernel
+def between_backward(
+    planes: np.ndarray,
+    order: np.ndarray,
+    columns: np.ndarray,
+    places: np.ndarray,
+    spectra: np.ndarray,
+    samples: np.ndarray,
+    done: tuple[int, int],
+    coming: tuple[int, int],
+) -> None:
+    _store_rows(planes, order, samples, done[0], done[1])
+    _transpose(columns, len(order), places, spectra, coming[0], coming[1], True)
 
 
 @kernel

@@ -12,6 +12,7 @@ is three times faster than letting it stride through the array.
 import math
 import threading
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import pyfftw
@@ -122,19 +123,18 @@ class _PlaneFilter:
         planes = planes.view(np.uint64).reshape(-1, height, rows.n)
         for first in range(0, len(planes), self._at_once):
             group = planes[first : first + self._at_once]
-            batches = rows.batches(len(group) * height)
-            for start, count in batches:
-                occupied = shuffles.load_rows(group, self._order, samples, start, count)
+            layout = group, self._order, self._by_plane, self._places
+            steps = list(pairwise([(0, 0), *rows.batches(len(group) * height), (0, 0)]))
+            occupied = False
+            for done, coming in steps:  # Rows of zeros are their own transform.
+                occupied = shuffles.between_forward(*layout, spectra if occupied else samples, samples, done, coming)
                 if occupied:
                     self._forward.execute()
-                shuffles.transpose(
-                    self._by_plane, height, self._places, spectra if occupied else samples, start, count, False
-                )
             self._filter_columns(first, len(group), gains)
-            for start, count in batches:
-                shuffles.transpose(self._by_plane, height, self._places, spectra, start, count, True)
-                self._backward.execute()
-                shuffles.store_rows(group, self._order, samples, start, count)
+            for done, coming in steps:
+                shuffles.between_backward(*layout, spectra, samples, done, coming)
+                if coming[1]:
+                    self._backward.execute()
 
     def _filter_columns(self, first: int, planes: int, gains: np.ndarray) -> None:
         columns, per_plane = self._columns, 2 * len(self._across)

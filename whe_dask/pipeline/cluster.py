@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+import dask
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 from distributed.comm import CommClosedError
 
@@ -23,6 +24,9 @@ _LOOPBACK = "127.0.0.1"
 # Dask pauses a worker at this share of its limit.
 _USABLE = 0.8
 _WAIT_SECONDS = 60
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+# Dask has glibc hand back every freed chunk at once, to be faulted in again. These are glibc's own highest values.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 64 << 20}
 _QUEUES = {name.lower(): name for name in ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor", "Local")}
 
 
@@ -110,14 +114,16 @@ class LocalProcesses(ClusterExecutor):
         self.workers = workers
 
     def _connect(self) -> Any:
-        cluster = LocalCluster(
-            n_workers=self.workers,
-            threads_per_worker=1,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            memory_limit=0,  # The plan keeps the limit, for all processes together.
-            silence_logs=logging.CRITICAL,
-        )
+        environment = dask.config.get(_ENVIRONMENT) | _ALLOCATOR
+        with dask.config.set({_ENVIRONMENT: environment}):
+            cluster = LocalCluster(
+                n_workers=self.workers,
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                memory_limit=0,  # The plan keeps the limit, for all processes together.
+                silence_logs=logging.CRITICAL,
+            )
         return self._own_client(self._owned.enter_context(cluster))
 
 

@@ -132,53 +132,59 @@ def usual_slab(shape: tuple[int, ...]) -> int:
 
 
 def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan:
-    source, equaliser, plane = demand.source, demand.equaliser, demand.plane
-    slabs, voxels = source.frames * math.ceil(source.shape[0] / slab), slab * plane
-    read = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in demand.inputs)
-    written = voxels * demand.result_bytes
-    # Reading, mapping and writing follow one another, but the allocator keeps some of what each frees.
-    phases = [_READ_COPIES * read, _WRITE_COPIES * written, plane * _bytes_per_pixel(demand)]
-    task = _THREAD_BYTES + read + written + max(phases) + min(sum(phases) - max(phases), _KEPT_BYTES)
-    staged = sum(each.voxel_bytes for each in demand.inputs if needs_staging(each, slab))
-    disk = (
-        source.frames
-        * math.prod(source.shape)
-        * (staged + demand.result_bytes * (4 / 3 if demand.export_axis is None else 2))
-    )
+    source, equaliser = demand.source, demand.equaliser
+    slices, slabs = source.frames * source.shape[0], source.frames * math.ceil(source.shape[0] / slab)
+    task, disk = _slab_bytes(demand, slab), _disk_bytes(demand, slab)
     shared, parts, level_block, layer_block = 0, 1, 0, 0
     if equaliser is not None:
         grid = equaliser.grid
         cells, layer = math.prod(grid.cells), math.prod(grid.cells[-2:])
         level_block = min(grid.page_size, equaliser.levels)
-        # The kernel in float64 while its spectrum is made, and the spectrum.
+        # The kernel in float64 while its spectrum is made, the spectrum, and the pieces it is sampled in.
         shared = 24 * math.prod(n + 1 for n in grid.cells) + 30 * MB
-        task += 28 * layer + 16 * grid.cells[-1] * level_block + 12 * voxels * math.prod(source.channels or (0,))
-        if len(grid.cells) == 2:
-            task += 4 * cells * level_block
-            pages = len(grid.pages(equaliser.levels))
-            if pages > 1 and slabs < 2 * workers and workers > 1:
-                parts = min(pages, math.ceil(workers / (source.frames * source.shape[0])))
-            task += 4 * plane * parts * min(slab, source.shape[0]) * math.ceil(slabs / workers) * (parts > 1)
-        else:
+        # The transposed plane, the scale and the counts for it; and the look-up's table of one row of cells.
+        task += 28 * layer + 16 * grid.cells[-1] * level_block
+        if len(grid.cells) == 3:
             extra, level_block, layer_block = _volume_blocks(equaliser, slab, resources.room(workers, shared) - task)
             task += extra
             disk += 2 * 4 * cells * (equaliser.levels + 2)
-    boxes = [
-        math.prod(staging_box(each, slab)) * each.voxel_bytes for each in demand.inputs if needs_staging(each, slab)
-    ]
-    if demand.export_axis is not None:
-        chunks = export_chunks(source.shape, slab, demand.export_axis)
-        boxes.append(
-            math.prod(source.shape)
-            // source.shape[demand.export_axis]
-            * chunks[demand.export_axis]
-            * demand.result_bytes
-        )
-    task = max([task, *(_THREAD_BYTES + _STREAM_COPIES * box for box in boxes)])
+        else:
+            task += 4 * cells * level_block
+            parts = min(len(grid.pages(equaliser.levels)), math.ceil(workers / slices))
+            if parts > 1:  # The partial planes of a slab wait for their sum.
+                task += 4 * demand.plane * parts * min(slab, source.shape[0])
+    task = max(task, _stream_bytes(demand, slab))
     if not layer_block and not resources.fixed_threads:
-        workers = min(workers, max(slabs * parts, source.shape[0] * parts * (parts > 1), 2))
+        workers = min(workers, max(slices * parts if parts > 1 else slabs, 2))
     memory = resources.peak(workers, shared, task)
-    return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, int(disk))
+    return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, disk)
+
+
+def _slab_bytes(demand: Demand, slab: int) -> int:
+    """What a task needs to read a slab, work through its slices and write the result."""
+    voxels = slab * demand.plane
+    read = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in demand.inputs)
+    written, colours = voxels * demand.result_bytes, 12 * voxels * sum(demand.source.channels)
+    # The three follow one another, but the allocator keeps some of what each frees.
+    phases = [_READ_COPIES * read, demand.plane * _bytes_per_pixel(demand) + colours, _WRITE_COPIES * written]
+    return _THREAD_BYTES + read + written + max(phases) + min(sum(phases) - max(phases), _KEPT_BYTES)
+
+
+def _stream_bytes(demand: Demand, slab: int) -> int:
+    """What a thread needs to stage the inputs and to export the result."""
+    staged = [each for each in demand.inputs if needs_staging(each, slab)]
+    boxes = [math.prod(staging_box(each, slab)) * each.voxel_bytes for each in staged]
+    shape, axis = demand.source.shape, demand.export_axis
+    if axis is not None:
+        boxes.append(math.prod(shape) // shape[axis] * export_chunks(shape, slab, axis)[axis] * demand.result_bytes)
+    return _THREAD_BYTES + _STREAM_COPIES * max(boxes, default=0)
+
+
+def _disk_bytes(demand: Demand, slab: int) -> int:
+    """The staged inputs, and the result with its pyramid or its working store, if none of it compresses."""
+    staged = sum(each.voxel_bytes for each in demand.inputs if needs_staging(each, slab))
+    result = demand.result_bytes * (4 / 3 if demand.export_axis is None else 2)
+    return math.ceil(demand.source.frames * math.prod(demand.source.shape) * (staged + result))
 
 
 def _bytes_per_pixel(demand: Demand) -> int:
