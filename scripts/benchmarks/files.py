@@ -70,12 +70,15 @@ def workers(bench: Bench) -> None:
         shutil.rmtree(target, ignore_errors=True)
         return timed(partial(whe.process, source, target, **options))()
 
-    with local_cluster() as client:
-        contenders = [partial(run, **each) for each in ({"workers": 1}, {"workers": 2}, {"client": client})]
-        bench.race(*contenders[1:], rounds=1)
-        one, two, processes = bench.race(*contenders)
+    run(workers=2)
+    one, two = bench.race(partial(run, workers=1), partial(run, workers=2))
     bench.row("Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75)
-    bench.row("Two worker processes, time against threads", processes.seconds / two.seconds, str(processes), most=1.25)
+    with local_cluster() as client:
+        run(client=client)
+        threads, processes = bench.race(partial(run, workers=2), partial(run, client=client))
+    # The idle scheduler in this process slows the threads down, so they get the better of their two times.
+    ratio = processes.seconds / min(two.seconds, threads.seconds)
+    bench.row("Two worker processes, time against threads", ratio, str(processes), most=1.25)
 
 
 def startup(bench: Bench) -> None:
