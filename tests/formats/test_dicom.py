@@ -60,13 +60,14 @@ def test_rounded_positions_are_tolerated(tmp_path):
 
 
 @pytest.mark.parametrize("heights", [UNEVEN, [0, 2.5, 5, 10, 12.5, 15]])
-def test_uneven_gaps_are_resampled_or_refused(tmp_path, cli, heights):
+def test_uneven_gaps_are_resampled_or_refused(tmp_path, cli, caplog, heights):
     volume = opened(tmp_path, dicom.slices(VALUES, heights))
     even = np.arange(0, heights[-1] + 1, 2.5)
     assert np.allclose(
         volume.data.compute(), np.apply_along_axis(lambda line: np.interp(even, heights, line), 0, VALUES), atol=0.2
     )
     assert volume.spacing[0] == pytest.approx(2.5)
+    assert [record.levelname for record in caplog.records if "resampled" in record.getMessage()] == ["WARNING"]
     assert "resampled 6 slices" in cli("map", tmp_path / "scan", tmp_path / "a.zarr").err
     assert "uneven or missing" in cli("map", tmp_path / "scan", tmp_path / "b.zarr", "--uneven", "fail", code=2).err
     cli("map", tmp_path / "scan", tmp_path / "derived", "--format", "dicom")

@@ -8,6 +8,7 @@ from whe_dask.formats import places
 from whe_dask.formats.dicom.files import File, find_files, is_hidden
 from whe_dask.formats.reader import check_size, reading
 from whe_dask.formats.volume import Volume, check_axis
+from whe_dask.runtime import log
 
 if TYPE_CHECKING:
     from whe_dask.formats.dicom.series import Contents
@@ -41,7 +42,10 @@ def open_volume(
         What becomes of uneven gaps between DICOM slices: `"resample"` or `"fail"`.
     """
     check_uneven(uneven)
-    return open_source(places.absolute(source), series, axis, uneven)
+    volume = open_source(places.absolute(source), series, axis, uneven)
+    for note in volume.notes:
+        log.warning(note)
+    return volume
 
 
 def check_uneven(uneven: str) -> None:
@@ -50,9 +54,13 @@ def check_uneven(uneven: str) -> None:
 
 
 def open_source(
-    place: str, series: str | int | None, axis: int | None, uneven: str, contents: "Contents | None" = None
+    place: str,
+    series: str | int | None = None,
+    axis: int | None = None,
+    uneven: str = "resample",
+    contents: "Contents | None" = None,
 ) -> Volume:
-    """Like `open_volume`, but `uneven` may be "keep", and the `contents` of DICOM may be known already."""
+    """Like `open_volume`, but silent; `uneven` may be "keep", and the `contents` of DICOM may be known already."""
     kind = "dicom" if contents else source_kind(place)
     if series is not None and kind != "dicom":
         raise ArgumentError(f"{place} is not DICOM, so it has no series. Leave out --series.")

@@ -218,5 +218,5 @@ def _unless_unchanged(order: Order, state: str, executor: Executor) -> Report:
     return report
 
 
-def _unsaid(message: str) -> None:
+def _unsaid(level: int, message: str) -> None:
     """Volumes side by side would talk over one another; their notes are in the report."""

@@ -69,7 +69,7 @@ def process(
     kind = target_format(target, format)
     order = Order(places.absolute(source), target, kind, chosen, mask, series, axis, uneven, overwrite, dry_run)
     with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
-        return run(order, executor, progress or no_progress, log.info)
+        return run(order, executor, progress or no_progress, log.log)
 
 
 def convert(source: PathLike, target: PathLike, **options: Any) -> Report:

@@ -30,7 +30,7 @@ def open_mask(mask: Any, scan: Volume) -> Volume | str | None:
         place = places.absolute(mask)
         if not places.exists(place):
             raise SourceError(f"The mask {place} does not exist. Give a file, fov or body.")
-        mask = open_source(place, None, None, "resample")
+        mask = open_source(place)
     return on_grid_of(mask, scan)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +51,7 @@ class Order:
     files: tuple[File, ...] = ()
 
 
-def run(order: Order, executor: Executor, progress: Progress, say: Callable[[str], None]) -> Report:
+def run(order: Order, executor: Executor, progress: Progress, say: Callable[[int, str], None]) -> Report:
     started = time.perf_counter()
     job = _Run(order, executor, progress, say)
     report = job.report("planned") if order.dry_run else job.work()
@@ -58,7 +59,7 @@ def run(order: Order, executor: Executor, progress: Progress, say: Callable[[str
 
 
 class _Run:
-    def __init__(self, order: Order, executor: Executor, progress: Progress, say: Callable[[str], None]) -> None:
+    def __init__(self, order: Order, executor: Executor, progress: Progress, say: Callable[[int, str], None]) -> None:
         self.order, self.executor, self.progress, self.say = order, executor, progress, say
         contents = dicom_contents(order.source, list(order.files)) if order.files else None
         uneven = "keep" if order.kind == "dicom" else order.uneven
@@ -75,7 +76,7 @@ class _Run:
         demand = Demand(volume.name, volume.reader, mask, equaliser, self.dtype, axis, named)
         self.plan = make_plan(demand, executor.resources())
         for note in self.notes:
-            say(note)
+            say(logging.WARNING, note)
 
     def _check_target(self) -> None:
         order = self.order
@@ -123,7 +124,9 @@ class _Run:
         with open_workspace(order.target, key) as workspace:
             resumed = sum(step.startswith("slab-") for step in workspace.journal.finished())
             if resumed:
-                self.say(f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished.")
+                self.say(
+                    logging.INFO, f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished."
+                )
             if workspace.publishing:
                 self.value_range = tuple(workspace.journal.once("range", list)) or None
             else:
@@ -165,7 +168,7 @@ class _Run:
         self.value_range = value_range
         workspace.journal.mark("range", value_range)
         settings = self._settings(value_range)
-        self.say(f"Range: {value_range[0]:g} to {value_range[1]:g}, in {settings.levels} levels.")
+        self.say(logging.INFO, f"Range: {value_range[0]:g} to {value_range[1]:g}, in {settings.levels} levels.")
         mask: Any = (
             self._readable(self.mask.reader, "mask", workspace)[0] if isinstance(self.mask, Volume) else self.mask
         )

@@ -23,7 +23,7 @@ def write_phantom(folder: places.PathLike, overwrite: bool) -> tuple[str, bool]:
     if places.exists(path) and not (again or overwrite):
         raise TargetError(f"{path} exists and is not the demo's. Choose another folder, or give --overwrite.")
     with open_workspace(path, _JOB) as workspace:
-        volume = chest()
+        volume = chest(72, 320)  # Small enough for the HTML preview to hold whole.
         write_nifti(volume.replace(record=new_record(volume, None, None) | {"job": _JOB}), workspace.result, True, map)
         workspace.publish()
     return path, again

@@ -13,7 +13,7 @@ from PIL import Image
 
 from whe_dask.errors import WheError
 from whe_dask.formats import places
-from whe_dask.formats.opening import open_volume
+from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.batch import process_many
 from whe_dask.pipeline.report import Report, batch_summary
 from whe_dask.quality.cuts import View
@@ -66,7 +66,7 @@ def _text(text: str) -> str:
 
 
 def _thumbnail(target: str) -> str:
-    result = open_volume(target)
+    result = open_source(target)
     view = View.of(Pair(result, result))
     axis = view.order.index(0)
     pick = tuple(np.array([n // 2]) if each == axis else np.arange(n) for each, n in enumerate(view.shape))

@@ -8,7 +8,7 @@ import numpy as np
 
 from whe_dask.errors import TargetError
 from whe_dask.formats import places
-from whe_dask.formats.opening import open_source, open_volume
+from whe_dask.formats.opening import open_source
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.masks import on_grid_of
@@ -30,8 +30,8 @@ class Pair:
     @classmethod
     def open(cls, source: places.PathLike, result: places.PathLike, **choice: Any) -> "Pair":
         """`choice` is the series and the axis of the source."""
-        scan = open_volume(source, **choice)
-        return cls(scan, on_grid_of(open_source(places.absolute(result), None, None, "resample"), scan))
+        scan = open_source(places.absolute(source), **choice)
+        return cls(scan, on_grid_of(open_source(places.absolute(result)), scan))
 
     @property
     def recorded_white(self) -> float | None:
