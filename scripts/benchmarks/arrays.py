@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from skimage.exposure import equalize_adapthist
 
 import whe_dask as whe
-from benchmarks.tools import Bench, command, cores, timed
+from benchmarks.tools import Bench, apart, command, cores, timed
 from whe_dask.config import load_settings
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.settings import HOUNSFIELD_RANGE
@@ -67,13 +67,14 @@ def exact(bench: Bench) -> None:
         detail = f"{ours} against {dct} for {occupied} levels"
         bench.row(f"Preset `paper`, time against scipy's DCT in {name}", ours.seconds / dct.seconds, detail, most=0.6)
     bench.row("Preset `paper`, whole process", process.megabytes, str(process), most=600, unit=" MB")
-    alone, shared = bench.race(one, two, rounds=3 * bench.rounds)
+    alone, shared, ceiling = bench.race(one, two, apart(one, one), rounds=3 * bench.rounds)
     bench.row(
         "Preset `paper` on one slice, two workers",
         alone.seconds / shared.seconds,
         f"{shared} against {alone}",
         least=1.6,
     )
+    bench.row("The same, as two unrelated processes", alone.seconds / ceiling.seconds, "what the machine allows")
     large = bench.save(
         cv2.resize(bench.chest[90], (2048, 2048), interpolation=cv2.INTER_CUBIC), bench.folder / "large.nii"
     )

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import whe_dask as whe
-from benchmarks.tools import Bench, Cost, command, cores, local_cluster, python, timed
+from benchmarks.tools import Bench, Cost, apart, command, cores, local_cluster, python, timed
 
 _OPENCV_SCRIPT = """
 import sys, cv2, nibabel, numpy
@@ -71,8 +71,14 @@ def workers(bench: Bench) -> None:
         return timed(partial(whe.process, source, target, **options))()
 
     run(workers=2)
-    one, two = bench.race(partial(run, workers=1), partial(run, workers=2))
+    unrelated = [
+        partial(whe.process, source, bench.folder / f"{name}.zarr", workers=1, overwrite=True) for name in "ab"
+    ]
+    one, two, ceiling = bench.race(
+        partial(run, workers=1), partial(run, workers=2), apart(*unrelated), rounds=2 * bench.rounds - 1
+    )
     bench.row("Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75)
+    bench.row("The same, as two unrelated processes", one.seconds / ceiling.seconds, "what the machine allows")
     with local_cluster() as client:
         run(client=client)
         threads, processes = bench.race(partial(run, workers=2), partial(run, client=client))

@@ -1,5 +1,6 @@
 """Timing, measuring from outside, and the scans to do it on."""
 
+import multiprocessing
 import os
 import statistics
 import subprocess
@@ -49,6 +50,21 @@ def timed(function: Callable[[], Any]) -> Callable[[], Cost]:
         return Cost(time.perf_counter() - started)
 
     return measure
+
+
+def apart(*jobs: Callable[[], Any]) -> Callable[[], Cost]:
+    """Unrelated processes at once, for each job's share of their time: what the machine's cores can give at best."""
+
+    def run() -> None:
+        processes = [multiprocessing.get_context("fork").Process(target=job) for job in jobs]
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join()
+        if any(process.exitcode for process in processes):
+            sys.exit("A process of the control run failed.")
+
+    return lambda: Cost(timed(run)().seconds / len(jobs))
 
 
 def python(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
