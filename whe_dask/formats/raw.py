@@ -70,22 +70,22 @@ class RawReader(Reader):
             raise damaged(path, f"its header claims {needed:,} bytes, more than its {size:,} can hold")
 
     def read(self, frame: int, box: Box) -> np.ndarray:
-        with reading(self.path), spooled(self.path, "", self._pieces) if self.sequential else self._open() as file:
+        with (
+            reading(self.path),
+            spooled(self.path, "", self._pieces) if self.sequential else open_plain(self.path) as file,
+        ):
             return self._take(file, frame, box)
 
     def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
-        with reading(self.path), self._open() as file:
+        with reading(self.path), open_plain(self.path) as file:
             for request in requests:
                 yield self._take(file, *request)
             # gzip's checksum is at the very end.
             while self.sequential and file.read(_PIECE):
                 pass
 
-    def _open(self) -> IO[bytes]:
-        return open_plain(self.path)
-
     def _pieces(self) -> Iterator[bytes]:
-        with self._open() as file:
+        with open_plain(self.path) as file:
             yield from iter(lambda: file.read(_PIECE), b"")
 
     def _take(self, file: Any, frame: int, box: Box) -> np.ndarray:

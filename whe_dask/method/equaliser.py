@@ -60,10 +60,6 @@ class Equaliser:
             inverted,
         )
 
-    def map_slice(self, plane: np.ndarray, inside: np.ndarray | None = None) -> np.ndarray:
-        levelled = self.to_levels(plane, inside)
-        return self.finish(levelled, self.partial(levelled))
-
     def partial(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
         """What every `parts`-th page of a slice, from `part` on, adds to the result. The parts are summed."""
         bins = self.bins_of(levelled)
@@ -188,4 +184,6 @@ class Equaliser:
 def load_kernels() -> None:
     """Map a tiny image, so that numba loads or compiles the kernels that nearly every job needs."""
     plane = np.eye(4, dtype=np.int16)
-    Equaliser.of(Settings(downscale=2).resolved((0, 1), plane.shape, True), plane.shape, (1, 1)).map_slice(plane)
+    equaliser = Equaliser.of(Settings(downscale=2).resolved((0, 1), plane.shape, True), plane.shape, (1, 1))
+    levelled = equaliser.to_levels(plane, None)
+    equaliser.finish(levelled, equaliser.partial(levelled))

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.formats.reader import Box, Reader, Request, cut
+from whe_dask.formats.reader import Reader, Request, cut
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.executors import Executor
 from whe_dask.pipeline.graph import Graph
-from whe_dask.pipeline.journal import Journal
+from whe_dask.pipeline.journal import Journal, slab_step, slabs_left
 from whe_dask.pipeline.plan import staging_box
 from whe_dask.runtime import Progress, checkpoint
 
@@ -57,9 +57,8 @@ def copy_slabs(
 ) -> None:
     graph, finished = Graph("Converting", (reader, sink, dtype, journal)), journal.finished()
     for frame in range(reader.frames):
-        for slices in cut(reader.shape[0], slab):
-            if (step := f"slab-{frame}-{slices.start}") not in finished:
-                graph.add(_copy_slab, frame, reader.slab_box(slices), step)
+        for slices in slabs_left(finished, frame, reader.shape[0], slab):
+            graph.add(_copy_slab, frame, slices)
     executor.run(graph, progress)
 
 
@@ -82,8 +81,8 @@ def _measure_slab(reader: Reader, frame: int, slices: range) -> Extent:
     return Extent.of(brightness(reader.slab(frame, slices)))
 
 
-def _copy_slab(shared: tuple[Reader, Any, np.dtype[Any], Journal], frame: int, box: Box, step: str) -> None:
+def _copy_slab(shared: tuple[Reader, Any, np.dtype[Any], Journal], frame: int, slices: range) -> None:
     reader, sink, dtype, journal = shared
     checkpoint()
-    sink.write(frame, box, reader.read(frame, box).astype(dtype, copy=False))
-    journal.mark(step)
+    sink.write(frame, reader.slab_box(slices), reader.slab(frame, slices).astype(dtype, copy=False))
+    journal.mark(slab_step(frame, slices))

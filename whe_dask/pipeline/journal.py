@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from whe_dask.formats import places
-from whe_dask.formats.reader import reading
+from whe_dask.formats.reader import cut, reading
+
+_SLAB = "slab-"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,19 @@ class Journal:
         value = compute()
         self.mark(step, value)
         return value
+
+
+def slab_step(frame: int, slices: range) -> str:
+    """The step of writing a slab of the result."""
+    return f"{_SLAB}{frame}-{slices.start}"
+
+
+def slabs_left(finished: set[str], frame: int, slices: int, slab: int) -> list[range]:
+    return [each for each in cut(slices, slab) if slab_step(frame, each) not in finished]
+
+
+def count_slabs(finished: set[str]) -> int:
+    return sum(step.startswith(_SLAB) for step in finished)
 
 
 def fingerprint(files: Iterable[str], *facts: Any) -> str:

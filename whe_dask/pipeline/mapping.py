@@ -10,6 +10,7 @@ from whe_dask.method.layers import Layers, join_surveys
 from whe_dask.pipeline import tasks
 from whe_dask.pipeline.executors import Executor
 from whe_dask.pipeline.graph import Graph
+from whe_dask.pipeline.journal import slabs_left
 from whe_dask.pipeline.plan import Plan, levels_counted_at_once
 from whe_dask.pipeline.tasks import Job, VolumeJob
 from whe_dask.runtime import Progress
@@ -22,7 +23,7 @@ def run_mapping(job: Job, plan: Plan, executor: Executor, progress: Progress, sc
         executor.run(slice_graph(job, plan, finished), progress)
         return
     for frame in range(job.source.frames):
-        if slabs := _slabs_left(job, frame, finished):
+        if slabs := slabs_left(finished, frame, job.source.shape[0], job.slab):
             volume = _surveyed(job, frame, plan, executor, progress, scratch)
             for graph in volume_graphs(volume, plan, slabs, finished):
                 executor.run(graph, progress)
@@ -30,15 +31,11 @@ def run_mapping(job: Job, plan: Plan, executor: Executor, progress: Progress, sc
                 places.remove(f"{scratch}/{volume.name}")
 
 
-def _slabs_left(job: Job, frame: int, finished: set[str]) -> list[range]:
-    return [slices for slices in cut(job.source.shape[0], job.slab) if tasks.slab_step(frame, slices) not in finished]
-
-
 def slice_graph(job: Job, plan: Plan, finished: set[str]) -> Graph:
     graph = Graph("Mapping", job)
     parts = range(plan.parts if plan.parts > 1 else 0)
     for frame in range(job.source.frames):
-        for slices in _slabs_left(job, frame, finished):
+        for slices in slabs_left(finished, frame, job.source.shape[0], job.slab):
             partials = [graph.add_step(tasks.map_levels, frame, z, p, plan.parts) for z in slices for p in parts]
             graph.add(tasks.map_slab, frame, slices, *partials)
     return graph
@@ -76,10 +73,10 @@ def volume_graphs(volume: VolumeJob, plan: Plan, slabs: list[range], finished: s
     layers, pairs = volume.steps.shape[:2]
     pair_blocks = cut(pairs, math.ceil(levels_counted_at_once(volume.job.equaliser, plan.level_block) / 2))
     for block in cut(layers, plan.layer_block):
-        if f"{volume.name}-count-{block.start}" not in finished:
+        if volume.count_step(block) not in finished:
             counting.add(tasks.count_layers, block, pair_blocks)
     for block in cut(pairs, plan.level_block // 2):
-        if f"{volume.name}-convolve-{block.start}" not in finished:
+        if volume.convolve_step(block) not in finished:
             convolving.add(tasks.convolve_levels, block)
     for slices in slabs:
         looking_up.add(tasks.look_up_slab, slices)

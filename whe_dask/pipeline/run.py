@@ -21,7 +21,7 @@ from whe_dask.method.equaliser import Equaliser, load_kernels
 from whe_dask.method.ranges import Extent, known_range
 from whe_dask.pipeline import copying, targets
 from whe_dask.pipeline.executors import Executor
-from whe_dask.pipeline.journal import fingerprint
+from whe_dask.pipeline.journal import count_slabs, fingerprint
 from whe_dask.pipeline.mapping import run_mapping
 from whe_dask.pipeline.masks import mask_digest, open_mask
 from whe_dask.pipeline.outputs import Output, export_axis
@@ -122,7 +122,7 @@ class _Run:
         identity = (mask.format if mask.files else mask_digest(mask.reader)) if isinstance(mask, Volume) else mask
         key = self._fingerprint(identity)
         with open_workspace(order.target, key) as workspace:
-            resumed = sum(step.startswith("slab-") for step in workspace.journal.finished())
+            resumed = count_slabs(workspace.journal.finished())
             if resumed:
                 self.say(
                     logging.INFO, f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished."

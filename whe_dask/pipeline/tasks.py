@@ -12,7 +12,7 @@ from whe_dask.method.colour import brightness, recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.scratch import Scratch
-from whe_dask.pipeline.journal import Journal
+from whe_dask.pipeline.journal import Journal, slab_step
 from whe_dask.pipeline.masks import is_inside
 from whe_dask.runtime import checkpoint
 
@@ -93,9 +93,11 @@ class VolumeJob:
     histograms: Any
     name: str
 
+    def count_step(self, layers: range) -> str:
+        return f"{self.name}-count-{layers.start}"
 
-def slab_step(frame: int, slices: range) -> str:
-    return f"slab-{frame}-{slices.start}"
+    def convolve_step(self, pairs: range) -> str:
+        return f"{self.name}-convolve-{pairs.start}"
 
 
 def map_slab(job: Job, frame: int, slices: range, *partials: np.ndarray) -> None:
@@ -119,13 +121,13 @@ def count_layers(volume: VolumeJob, block: range, pair_blocks: list[range]) -> N
     for pairs in pair_blocks:
         levelled = (each for piece in pieces for each in job.read(volume.frame, piece))
         volume.counts[block.start : block.stop, pairs.start : pairs.stop] = volume.steps.count(block, pairs, levelled)
-    job.journal.mark(f"{volume.name}-count-{block.start}")
+    job.journal.mark(volume.count_step(block))
 
 
 def convolve_levels(volume: VolumeJob, pairs: range) -> None:
     where = (slice(None), slice(pairs.start, pairs.stop))
     volume.histograms[where] = volume.steps.convolve(volume.counts[where])
-    volume.job.journal.mark(f"{volume.name}-convolve-{pairs.start}")
+    volume.job.journal.mark(volume.convolve_step(pairs))
 
 
 def look_up_slab(volume: VolumeJob, slices: range) -> None:
