@@ -10,8 +10,10 @@ import numpy as np
 from whe_dask.method.jit import index, kernel
 from whe_dask.method.simd import load, pair_picker, picker, prefetch, repeat, store
 
-# Columns on either side of the gains, which `mix` reads but does not use.
+# Columns on either side of the gains, which `_mix` reads but does not use.
 MARGIN = 8
+# A batch of rows is transformed in strips, because most strips of one level are empty and need no transform.
+STRIPS = 8
 
 _evens, _odds_backwards = pair_picker(0, 2, 4, 6), pair_picker(7, 5, 3, 1)
 _first_half_restored, _second_half_restored = pair_picker(0, 7, 1, 6), pair_picker(2, 5, 3, 4)
@@ -109,43 +111,48 @@ def _transpose(
         row += run
 
 
-# Each call gives up the GIL and takes it back, which with several threads often means a wait. So whatever lies between
-# two transforms is one call: it finishes one batch of rows, (start, count), and prepares the next.
-
-
 @kernel
-def between_forward(
+def filter_planes(
+    execute: Any,
+    plans: np.ndarray,
     planes: np.ndarray,
-    order: np.ndarray,
-    columns: np.ndarray,
-    places: np.ndarray,
-    transformed: np.ndarray,
-    samples: np.ndarray,
-    done: tuple[int, int],
-    coming: tuple[int, int],
-) -> bool:
-    """Returns whether the `coming` rows need transforming."""
-    _transpose(columns, len(order), places, transformed, done[0], done[1], False)
-    return _load_rows(planes, order, samples, coming[0], coming[1])
-
-
-@kernel
-def between_backward(
-    planes: np.ndarray,
-    order: np.ndarray,
-    columns: np.ndarray,
-    places: np.ndarray,
-    spectra: np.ndarray,
-    samples: np.ndarray,
-    done: tuple[int, int],
-    coming: tuple[int, int],
+    gains: np.ndarray,
+    tables: tuple[np.ndarray, ...],
+    buffers: tuple[np.ndarray, ...],
 ) -> None:
-    _store_rows(planes, order, samples, done[0], done[1])
-    _transpose(columns, len(order), places, spectra, coming[0], coming[1], True)
+    """Filter `planes` in place, as many at a time as `columns` holds: along the rows, along the columns, and back.
+
+    There is a pair of `plans` for each strip of the rows' buffers, and then one for each batch of `columns`.
+    """
+    order, places, across, along = tables
+    samples, spectra, columns, column_spectra, mixed = buffers
+    height, per_plane, strip_size = len(order), columns.shape[1], len(samples) // STRIPS
+    for first in range(0, len(planes), len(columns)):
+        group = planes[first : first + len(columns)]
+        for start in range(0, len(group) * height, len(samples)):
+            count = min(len(samples), len(group) * height - start)
+            for strip, row in enumerate(range(0, count, strip_size)):
+                if _load_rows(group, order, samples[row:], start + row, min(strip_size, count - row)):
+                    execute(plans[strip, 0])
+                else:
+                    spectra[row : row + strip_size] = 0
+            _transpose(columns, height, places, spectra, start, count, False)
+        for batch, start in enumerate(range(0, len(group) * per_plane, len(mixed))):
+            count = min(len(mixed), len(group) * per_plane - start)
+            execute(plans[STRIPS + batch, 0])
+            _mix(column_spectra, mixed, gains, across, along, first * per_plane + start, count)
+            mixed[count:] = 0
+            execute(plans[STRIPS + batch, 1])
+        for start in range(0, len(group) * height, len(samples)):
+            count = min(len(samples), len(group) * height - start)
+            _transpose(columns, height, places, spectra, start, count, True)
+            for strip in range(-(-count // strip_size)):
+                execute(plans[strip, 1])
+            _store_rows(group, order, samples, start, count)
 
 
 @kernel
-def mix(
+def _mix(
     spectra: np.ndarray,
     out: np.ndarray,
     gains: np.ndarray,

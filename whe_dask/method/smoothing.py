@@ -12,16 +12,15 @@ is three times faster than letting it stride through the array.
 import math
 import threading
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 import pyfftw
 
 from whe_dask.method import shuffles
+from whe_dask.method.transforms import Plans
 
 _BATCH_VALUES = 1 << 15
 
-_planning = threading.Lock()
 _thread = threading.local()
 
 
@@ -66,24 +65,11 @@ def _twiddles(n: int) -> np.ndarray:
     return np.exp(1j * np.pi * np.arange(n) / n).astype(np.complex64)
 
 
-def _plan(source: np.ndarray, target: np.ndarray, axis: int, direction: str) -> pyfftw.FFTW:
-    # Measured plans differ from run to run in their last bits, and dithering turns those into other bytes.
-    # Wisdom that the host program measured would leak into estimated plans, so it is set aside meanwhile.
-    with _planning:
-        wisdom = pyfftw.export_wisdom()
-        pyfftw.forget_wisdom()
-        try:
-            return pyfftw.FFTW(source, target, (axis,), f"FFTW_{direction}", ["FFTW_ESTIMATE"])
-        finally:
-            pyfftw.import_wisdom(wisdom)
-
-
 class _Rows:
     """Two buffers of `size` rows of length `n`."""
 
     def __init__(self, n: int) -> None:
-        self.n = n
-        self.size = max(8, min(_BATCH_VALUES // n, 1024) // 8 * 8)
+        self.size = max(1, min(_BATCH_VALUES // n, 1024) // shuffles.STRIPS) * shuffles.STRIPS
         # Rows are padded because power-of-two strides map a whole column to the same cache set.
         self.width = (math.ceil((n + 4) / 8) | 1) * 8
         self.samples, self.spectra = self.buffer(self.size), self.buffer(self.size)
@@ -91,62 +77,30 @@ class _Rows:
     def buffer(self, rows: int) -> np.ndarray:
         return pyfftw.zeros_aligned((rows + 1, self.width), np.complex64, n=64)[1:]
 
-    def batches(self, rows: int) -> list[tuple[int, int]]:
-        """The first row and the number of rows of each batch."""
-        return [(start, min(self.size, rows - start)) for start in range(0, rows, self.size)]
-
 
 class _PlaneFilter:
     """One thread's plans and buffers for planes of one shape."""
 
     def __init__(self, height: int, width: int) -> None:
-        self._rows, self._columns = _Rows(width), _Rows(height)
-        self._order, self._places = _shuffled(height), _paired(width)
-        self._across, along = _twiddles(width)[: (width + 1) // 2], np.pad(_twiddles(height), (0, 4))
-        self._along = np.array([np.repeat(along.real, 2), np.stack([-along.imag, along.imag], axis=1).ravel()])
-        self._at_once = max(1, min(self._rows.size // height, self._columns.size // width))
-        needed, size = self._at_once * 2 * len(self._across), self._columns.size
-        self._transposed = self._columns.buffer(math.ceil(needed / size) * size)
-        self._by_plane = self._transposed[:needed].view(np.uint64).reshape(self._at_once, -1, self._columns.width)
-        # Plans of its own for each batch of columns: pointing one plan elsewhere holds the GIL for too long.
-        spectra, mixed = (buffer[:, :height] for buffer in (self._columns.spectra, self._columns.samples))
-        batches = self._transposed.reshape(-1, size, self._columns.width)[..., :height]
-        self._column_plans = [
-            (_plan(each, spectra, 1, "FORWARD"), _plan(mixed, each, 1, "BACKWARD")) for each in batches
-        ]
-        self._forward = _plan(self._rows.samples[:, :width], self._rows.spectra[:, :width], 1, "FORWARD")
-        self._backward = _plan(self._rows.spectra[:, :width], self._rows.samples[:, :width], 1, "BACKWARD")
+        rows, columns = _Rows(width), _Rows(height)
+        across, along = _twiddles(width)[: (width + 1) // 2], np.pad(_twiddles(height), (0, 4))
+        along = np.array([np.repeat(along.real, 2), np.stack([-along.imag, along.imag], axis=1).ravel()])
+        at_once = max(1, min(rows.size // height, columns.size // width))
+        needed = at_once * 2 * len(across)
+        transposed = columns.buffer(math.ceil(needed / columns.size) * columns.size)
+        by_plane = transposed[:needed].view(np.uint64).reshape(at_once, -1, columns.width)
+        self._tables = _shuffled(height), _paired(width), across, along
+        moved = rows.samples.view(np.uint64), rows.spectra.view(np.uint64), by_plane
+        self._buffers = *moved, columns.spectra, columns.samples
+        samples, spectra = (np.split(buffer[:, :width], shuffles.STRIPS) for buffer in (rows.samples, rows.spectra))
+        ends = list(zip(samples, spectra, spectra, strict=True))
+        for batch in transposed.reshape(-1, columns.size, columns.width):
+            ends.append((batch[:, :height], columns.spectra[:, :height], columns.samples[:, :height]))
+        self._plans = Plans(ends, axis=1)
 
     def apply(self, planes: np.ndarray, gains: np.ndarray) -> None:
-        rows, height = self._rows, self._columns.n
-        samples, spectra = rows.samples.view(np.uint64), rows.spectra.view(np.uint64)
-        planes = planes.view(np.uint64).reshape(-1, height, rows.n)
-        for first in range(0, len(planes), self._at_once):
-            group = planes[first : first + self._at_once]
-            layout = group, self._order, self._by_plane, self._places
-            steps = list(pairwise([(0, 0), *rows.batches(len(group) * height), (0, 0)]))
-            occupied = False
-            for done, coming in steps:  # Rows of zeros are their own transform.
-                occupied = shuffles.between_forward(*layout, spectra if occupied else samples, samples, done, coming)
-                if occupied:
-                    self._forward.execute()
-            self._filter_columns(first, len(group), gains)
-            for done, coming in steps:
-                shuffles.between_backward(*layout, spectra, samples, done, coming)
-                if coming[1]:
-                    self._backward.execute()
-
-    def _filter_columns(self, first: int, planes: int, gains: np.ndarray) -> None:
-        columns, per_plane = self._columns, 2 * len(self._across)
-        spectra, mixed = columns.spectra, columns.samples
-        for (start, count), (forward, backward) in zip(
-            columns.batches(planes * per_plane), self._column_plans, strict=False
-        ):
-            forward.execute()
-            shuffles.mix(spectra, mixed, gains, self._across, self._along, first * per_plane + start, count)
-            if count < columns.size:
-                mixed[count:] = 0
-            backward.execute()
+        planes = planes.view(np.uint64).reshape(-1, *planes.shape[-2:])
+        self._plans.drive(shuffles.filter_planes, planes, gains, self._tables, self._buffers)
 
 
 class _DepthTransform:
@@ -158,8 +112,7 @@ class _DepthTransform:
         self._order = _shuffled(n)
         self._low, self._high = self.spectrum[1 : (n + 1) // 2], self.spectrum[n - 1 : n // 2 : -1]
         self._twiddles = _twiddles(n)[1 : (n + 1) // 2, None, None]
-        self._forward = _plan(self.spectrum, self.spectrum, 0, "FORWARD")
-        self._backward = _plan(self.spectrum, self.spectrum, 0, "BACKWARD")
+        self._forward, self._backward = Plans([(self.spectrum, self.spectrum, self.spectrum)], axis=0)[0]
 
     def forward(self, volume: np.ndarray) -> None:
         np.take(volume, self._order, axis=0, out=self.spectrum, mode="clip")
