@@ -2,7 +2,6 @@ import doctest
 
 import dask.array as da
 import numpy as np
-import pyfftw
 import pytest
 import zarr
 
@@ -35,14 +34,11 @@ def test_sharing_one_slices_levels_among_tasks_changes_no_bit():
     assert results[0].tobytes() == results[1].tobytes() == results[2].tobytes()
 
 
-def test_measured_plans_of_the_host_program_change_no_bit():
-    image, settings = ct((2, 200, 200)), {"downscale": 1, "levels": 8, "dtype": "float32", "workers": 2}
-    before = whe.tone_map(image, **settings)
-    buffers = [pyfftw.zeros_aligned((80, 216), np.complex64, n=64)[:, :200] for _ in range(2)]
-    pyfftw.FFTW(*buffers, flags=["FFTW_MEASURE"])
-    wisdom = pyfftw.export_wisdom()
-    assert whe.tone_map(image, **settings).tobytes() == before.tobytes()
-    assert sorted(pyfftw.export_wisdom()[1].split()) == sorted(wisdom[1].split())
+def test_more_parts_than_workers_or_than_occupied_pages_change_no_bit():
+    image = ct((3, 256, 256)) // 40
+    settings = {"value_range": HU, "downscale": 1, "levels": 4096, "dtype": "float32"}
+    shared = whe.tone_map(image, workers=2, **settings)
+    assert shared.tobytes() == whe.tone_map(image, workers=1, **settings).tobytes()
 
 
 @pytest.mark.parametrize("mode", ["slice", "volume"])

@@ -23,6 +23,9 @@ _SMALL_CHUNK = 1 << 15
 _STREAM_COPIES = 6
 _KEPT_BYTES = 32 * MB
 _THREAD_BYTES = 12 * MB
+# Cores differ in speed, and with one task each all wait for the slowest. But each part of a slice levels it again,
+# which is small only beside this many pixels times levels, and leaves a plane that waits for the sum.
+_TASKS_PER_WORKER, _PART_VALUES, _WAITING_BYTES = 4, 1 << 25, 1 << 25
 
 
 @dataclass(frozen=True)
@@ -150,7 +153,7 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
             disk += 2 * 4 * cells * (equaliser.levels + 2)
         else:
             task += 4 * cells * level_block
-            parts = min(len(grid.pages(equaliser.levels)), math.ceil(workers / slices))
+            parts = _parts(equaliser, slices, min(slab, source.shape[0]), workers)
             if parts > 1:  # The partial planes of a slab wait for their sum.
                 task += 4 * demand.plane * parts * min(slab, source.shape[0])
     task = max(task, _stream_bytes(demand, slab))
@@ -158,6 +161,16 @@ def _plan(demand: Demand, resources: Resources, workers: int, slab: int) -> Plan
         workers = min(workers, max(slices * parts if parts > 1 else slabs, 2))
     memory = resources.peak(workers, shared, task)
     return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, disk)
+
+
+def _parts(equaliser: Equaliser, slices: int, slab: int, workers: int) -> int:
+    """Enough tasks for each slice to fill the workers; where that is cheap, enough to fill them several times."""
+    grid, filling, rounds = equaliser.grid, math.ceil(workers / slices), 1
+    if grid.exact and workers > 1:  # A coarser grid merges levels, which leaves most of its pages unused.
+        plane = math.prod(grid.shape)
+        affordable = min(plane * equaliser.levels // _PART_VALUES, _WAITING_BYTES // (4 * plane * slab))
+        rounds = max(1, min(affordable, math.ceil(_TASKS_PER_WORKER * workers / slices)) // filling)
+    return min(len(grid.pages(equaliser.levels)), filling * rounds)
 
 
 def _slab_bytes(demand: Demand, slab: int) -> int:
