@@ -75,9 +75,11 @@ def batch(bench: Bench) -> None:
 def promise(bench: Bench) -> None:
     """Awkward jobs at the smallest limit that the planner accepts, and at its projection for four workers."""
     wide = bench.save(np.kron(bench.chest[90:92], np.ones((1, 8, 8), np.int16)), bench.folder / "wide.nii")
+    pair = bench.save(np.kron(bench.chest[90:92], np.ones((1, 2, 2), np.int16)), bench.folder / "pair.nii")
     long, dicom = bench.scan(500, "nii.gz"), bench.data / "dicom/head-tilted-uneven"
     jobs = {
         "4096² slices": (wide, "zarr"),
+        "two exact slices, levels shared": (pair, "zarr", "--downscale", 1, "--levels", 256),
         "float32, sagittal": (long, "nii.gz", "--axis", 0, "--dtype", "float32"),
         "volume mode, body mask": (long, "zarr", "--mode", "volume", "--mask", "body"),
         "volume mode, downscale 4": (bench.scan(200, "zarr"), "zarr", "--mode", "volume", "--downscale", 4),

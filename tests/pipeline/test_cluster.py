@@ -1,5 +1,6 @@
 """With real `dask scheduler` and `dask worker` processes and moto's S3 server, all on loopback."""
 
+import gc
 import json
 import os
 import socket
@@ -99,6 +100,18 @@ def test_by_address_and_by_scheduler_file(cluster, tmp_path, cli):
     for name, where in (("a.nii.gz", "threads"), ("b.nii.gz", cluster[0].scheduler.address), ("c.nii.gz", cluster[1])):
         cli("map", scan, tmp_path / name, "--scheduler", where, "--preset", "paper")
         assert contents(tmp_path / name) == contents(tmp_path / "a.nii.gz")
+
+
+def test_workers_share_the_levels_of_slices_and_keep_none_afterwards(cluster, tmp_path):
+    def slices_in_memory():
+        gc.collect()
+        return sum(type(each).__name__ == "Levelled" for each in gc.get_objects())
+
+    source = save_zarr(tmp_path / "a.zarr", ct((3, 256, 256)) // 10)
+    settings = {"value_range": (-1024, 3071), "downscale": 1, "levels": 2048, "dtype": "float32"}
+    assert whe.process(source, tmp_path / "b.zarr", client=cluster[0], **settings).plan.parts > 2
+    assert np.array_equal(voxels(tmp_path / "b.zarr"), whe.tone_map(voxels(source), workers=1, **settings))
+    wait_for(lambda: not any(cluster[0].run(slices_in_memory).values()))
 
 
 def test_losing_a_worker_changes_no_byte(cluster, tmp_path):

@@ -52,10 +52,10 @@ def test_one_exact_slice_is_shared_among_the_workers(tmp_path, cli):
     ("shape", "options", "parts"),
     [
         ((1, 512, 512), {"workers": 1}, 1),
-        ((1, 512, 512), {"workers": 2}, 8),
+        ((1, 512, 512), {"workers": 2}, 16),
         ((1, 512, 512), {"workers": 12}, 12),  # Sixteen would take two rounds, the second nearly idle.
-        ((3, 512, 512), {"workers": 2}, 3),
-        ((8, 512, 512), {"workers": 2}, 1),
+        ((3, 512, 512), {"workers": 2}, 6),
+        ((16, 512, 512), {"workers": 2}, 1),
         ((1, 64, 64), {"workers": 2}, 2),
         ((1, 2048, 2048), {"workers": 2}, 2),
         ((3, 512, 512), {"workers": 2, "downscale": 4}, 1),

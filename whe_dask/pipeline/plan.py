@@ -23,9 +23,9 @@ _SMALL_CHUNK = 1 << 15
 _STREAM_COPIES = 6
 _KEPT_BYTES = 32 * MB
 _THREAD_BYTES = 12 * MB
-# Cores differ in speed, and with one task each all wait for the slowest. But each part of a slice levels it again,
-# which is small only beside this many pixels times levels, and leaves a plane that waits for the sum.
-_TASKS_PER_WORKER, _PART_VALUES, _WAITING_BYTES = 4, 1 << 25, 1 << 25
+# Cores differ in speed, and with one task each all wait for the slowest. But a part of a slice is worth a task only
+# with this many pixels times levels, and each leaves a plane that waits for the sum.
+_TASKS_PER_WORKER, _PART_VALUES, _WAITING_BYTES = 8, 1 << 25, 1 << 25
 
 
 @dataclass(frozen=True)

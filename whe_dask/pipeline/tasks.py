@@ -1,5 +1,6 @@
 """What runs on the workers. Tasks read and write the stores themselves, and can be repeated."""
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -61,6 +62,19 @@ class Slab:
         return recolour(self.values, steps.look_up(slices, lambda z: self.levelled(z - start, scratch), fetch))
 
 
+class _AtHand(threading.local):
+    """The slice whose levels a thread last worked on, with its working memory. It goes when its job does.
+
+    Levelling anew, in fresh memory, for each part of a slice would cost about 5%.
+    """
+
+    def __init__(self) -> None:
+        self.slices: dict[tuple[int, int], Levelled] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
 @dataclass(frozen=True)
 class Job:
     """From `source` to `sink`, `slab` slices at a time."""
@@ -71,6 +85,7 @@ class Job:
     sink: Sink
     slab: int
     journal: Journal = field(default_factory=Journal)
+    at_hand: _AtHand = field(default_factory=_AtHand, init=False, repr=False, compare=False)
 
     def read(self, frame: int, slices: range) -> Slab:
         mask = self.mask
@@ -101,12 +116,17 @@ class VolumeJob:
 
 
 def map_slab(job: Job, frame: int, slices: range, *partials: np.ndarray) -> None:
+    job.at_hand.slices.clear()  # The plan has room for one task in each thread.
     job.write(frame, slices, job.read(frame, slices).mapped(partials))
 
 
 def map_levels(job: Job, frame: int, z: int, part: int, parts: int) -> np.ndarray:
     """One of `parts` blocks of a slice's levels."""
-    return job.equaliser.partial(job.read(frame, range(z, z + 1)).levelled(0), part, parts)
+    kept = job.at_hand.slices
+    if (frame, z) not in kept:
+        kept.clear()
+        kept[frame, z] = job.read(frame, range(z, z + 1)).levelled(0)
+    return job.equaliser.partial(kept[frame, z], part, parts).copy()
 
 
 def survey_slab(job: Job, frame: int, slices: range) -> np.ndarray:
