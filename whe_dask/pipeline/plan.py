@@ -26,6 +26,8 @@ _THREAD_BYTES = 12 * MB
 # Cores differ in speed, and with one task each all wait for the slowest. But a part of a slice is worth a task only
 # with this many pixels times levels, and each leaves a plane that waits for the sum.
 _TASKS_PER_WORKER, _PART_VALUES, _WAITING_BYTES = 8, 1 << 25, 1 << 25
+# Handing out more parts than this takes a cluster's scheduler about as long as mapping whole slabs would.
+_MOST_PARTS = 1024
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,8 @@ def _parts(equaliser: Equaliser, slices: int, slab: int, workers: int) -> int:
     if grid.exact and workers > 1:  # A coarser grid merges levels, which leaves most of its pages unused.
         plane = math.prod(grid.shape)
         affordable = min(plane * equaliser.levels // _PART_VALUES, _WAITING_BYTES // (4 * plane * slab))
-        rounds = max(1, min(affordable, math.ceil(_TASKS_PER_WORKER * workers / slices)) // filling)
+        wanted = min(math.ceil(_TASKS_PER_WORKER * workers / slices), _MOST_PARTS // slices)
+        rounds = max(1, min(affordable, wanted) // filling)
     return min(len(grid.pages(equaliser.levels)), filling * rounds)
 
 
