@@ -84,8 +84,10 @@ class Layers:
         if self.bins.has_outside:
             scales[:] = [equaliser.to_scale(layer) for layer in fetch(layers, slice(self.shape[1] - 1, None))]
         out = np.zeros((len(slices), *grid.shape[1:]), equaliser.dtype)
-        partials: dict[int, np.ndarray] = {}
-        for page in grid.pages(len(self.bins)):
+        pages = grid.pages(len(self.bins))
+        # With one page a slice is finished before the next begins, so all can use one plane.
+        partials = {z: equaliser.blank() for z in slices} if len(pages) > 1 else {}
+        for page in pages:
             sums = np.ascontiguousarray(fetch(layers, slice(page.start // 2, page.stop // 2)))
             for layer, scale in zip(sums, scales, strict=True):
                 equaliser.clip(layer, scale, self.bins, page)
@@ -95,8 +97,6 @@ class Layers:
                 lower, upper = sums[before[z] - first].ravel(), sums[after[z] - first].ravel()
                 histograms.blend(lower, upper, afterness[z], between.ravel())
                 plane = levelled(z)
-                if page.stop < len(self.bins) and z not in partials:
-                    partials[z] = equaliser.blank()
                 partial = partials[z] if partials else plane.scratch.zeros("partial", out.shape[1:], np.int32)
                 equaliser.look_up(between, self.bins, page, plane, partial)
                 if page.stop == len(self.bins):
