@@ -55,5 +55,7 @@ def test_measured_plans_of_the_host_program_change_no_bit_and_are_kept(n):
 
     before = transformed()
     pyfftw.FFTW(samples, spectra, flags=["FFTW_MEASURE"])
+    wisdom = pyfftw.export_wisdom()
     assert transformed() == before
+    assert sorted(pyfftw.export_wisdom()[1].split()) == sorted(wisdom[1].split())
     pyfftw.FFTW(samples, spectra, flags=["FFTW_MEASURE", "FFTW_WISDOM_ONLY"])  # Raises if the wisdom is gone.

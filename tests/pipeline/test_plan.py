@@ -49,25 +49,27 @@ def test_one_exact_slice_is_shared_among_the_workers(tmp_path, cli):
 
 
 @pytest.mark.parametrize(
-    ("shape", "options", "parts"),
+    ("shape", "options", "parts", "workers"),
     [
-        ((1, 512, 512), {"workers": 1}, 1),
-        ((1, 512, 512), {"workers": 2}, 16),
-        ((1, 512, 512), {"workers": 12}, 12),  # Sixteen would take two rounds, the second nearly idle.
-        ((3, 512, 512), {"workers": 2}, 6),
-        ((16, 512, 512), {"workers": 2}, 1),
-        ((300, 512, 512), {"workers": 64, "memory": "64GB"}, 2),
-        ((2048, 512, 512), {"workers": 300, "memory": "64GB"}, 1),
-        ((1, 64, 64), {"workers": 2}, 2),
-        ((1, 2048, 2048), {"workers": 2}, 2),
-        ((3, 512, 512), {"workers": 2, "downscale": 4}, 1),
+        ((1, 512, 512), {"workers": 1}, 1, 1),
+        ((1, 512, 512), {"workers": 2}, 16, 2),
+        ((1, 512, 512), {"workers": 12}, 12, 12),  # Sixteen would take two rounds, the second nearly idle.
+        ((3, 512, 512), {"workers": 2}, 6, 2),
+        ((16, 512, 512), {"workers": 2}, 1, 2),
+        ((300, 512, 512), {"workers": 64, "memory": "64GB"}, 2, 64),
+        ((2048, 512, 512), {"workers": 300, "memory": "64GB"}, 1, 128),  # One worker for each slab.
+        ((1, 64, 64), {"workers": 2}, 2, 2),
+        ((1, 2048, 2048), {"workers": 2}, 2, 2),
+        ((3, 512, 512), {"workers": 2, "downscale": 4}, 1, 2),
     ],
     ids=str,
 )
-def test_few_exact_slices_make_several_tasks_for_each_worker_where_that_is_cheap(tmp_path, shape, options, parts):
+def test_few_exact_slices_make_several_tasks_for_each_worker_where_that_is_cheap(
+    tmp_path, shape, options, parts, workers
+):
     job = {"preset": "paper", "memory": "8GB", "dry_run": True, **options}
     plan = whe.process(blank(tmp_path, shape), tmp_path / "b.zarr", **job).plan
-    assert (plan.parts, plan.workers) == (parts, min(options["workers"], 128))  # No scan here has more slabs.
+    assert (plan.parts, plan.workers) == (parts, workers)
 
 
 def test_the_tightest_plan_gives_the_same_bytes(tmp_path):
