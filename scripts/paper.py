@@ -15,10 +15,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from skimage.exposure import equalize_adapthist
+from whe_dask.quality.pairs import new_figure, show, to_png
 
 import whe_dask as whe
 from whe_dask.quality import halo
-from whe_dask.quality.pairs import new_figure, show, to_png
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 NAMES = ("chest", "head")

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from whe_dask.quality.pairs import new_figure, show, to_png
 
 import whe_dask as whe
-from whe_dask.quality.cuts import HOUNSFIELD_WINDOWS
-from whe_dask.quality.pairs import new_figure, show, to_png
 from whe_dask.quality.phantom import chest
+from whe_dask.viewing.cuts import HOUNSFIELD_WINDOWS
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 ROWS = {

@@ -26,7 +26,7 @@ def test_the_wheel_works_outside_the_checkout_with_no_writable_cache(tmp_path):
     installed = tmp_path / "site"
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(installed)
-    (installed / "whe_dask/method/__pycache__").touch()
+    (installed / "whe_dask/method/fast/__pycache__").touch()
     environment = {key: value for key, value in os.environ.items() if key not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     environment |= {"PYTHONPATH": str(installed), "HOME": str(wheel)}
     assert str(installed) in python("-c", "import whe_dask; print(whe_dask.__file__)", env=environment).stdout

@@ -11,7 +11,7 @@ from whe_dask.config import load_settings, presets, to_toml
     "bad",
     [
         *({"exponent": value} for value in (-1, "one", [], np.nan, 10**400)),
-        *({"clip_limit": value} for value in (0, np.nan, None, True)),
+        *({"clip_limit": value} for value in (-1, np.nan, None, True)),
         *({"levels": value} for value in (1, 2.5, 10**6, np.inf)),
         *({"value_range": value} for value in ((5, 5), (9, 1), (0, np.inf), "hu", 7, (1, 2, 3))),
         *({"downscale": 0.5}, {"reach": 0}, {"reach": 2}, {"dither_levels": "yes"}, {"dtype": "int8"}),
@@ -53,7 +53,7 @@ def test_settings_survive_json_and_toml(tmp_path):
 
 
 def test_every_preset_loads_and_gives_its_reason():
-    assert set(presets()) == {"paper", "soft-tissue", "lung", "brain", "photo"}
+    assert set(presets()) == {"all-in-one", "paper", "soft-tissue", "lung", "brain", "photo"}
     for name, path in presets().items():
         assert load_settings(name) != whe.Settings()
         assert path.read_text("utf-8").startswith("# ")

@@ -11,10 +11,15 @@ if TYPE_CHECKING:
     from whe_dask.formats.opening import open_volume
     from whe_dask.formats.volume import Volume
     from whe_dask.pipeline.arrays import tone_map
-    from whe_dask.pipeline.batch import process_many
+    from whe_dask.pipeline.batch.dataset import process_many
     from whe_dask.pipeline.files import convert, process
+    from whe_dask.pipeline.images import tone_map_image
     from whe_dask.pipeline.report import Report
     from whe_dask.quality import metrics
+    from whe_dask.quality.lesions import contrast
+    from whe_dask.quality.score import score
+    from whe_dask.quality.sweep import sweep
+    from whe_dask.viewing.preview import preview
 
 __version__ = VERSION
 __all__ = [
@@ -22,12 +27,17 @@ __all__ = [
     "Settings",
     "Volume",
     "WheError",
+    "contrast",
     "convert",
     "metrics",
     "open_volume",
+    "preview",
     "process",
     "process_many",
+    "score",
+    "sweep",
     "tone_map",
+    "tone_map_image",
 ]
 
 # Imported on first use, so that `whe --help` need not wait for Dask and numba.
@@ -37,8 +47,13 @@ _HOMES = {
     "convert": "pipeline.files",
     "open_volume": "formats.opening",
     "process": "pipeline.files",
-    "process_many": "pipeline.batch",
+    "process_many": "pipeline.batch.dataset",
     "tone_map": "pipeline.arrays",
+    "tone_map_image": "pipeline.images",
+    "contrast": "quality.lesions",
+    "preview": "viewing.preview",
+    "score": "quality.score",
+    "sweep": "quality.sweep",
 }
 
 

@@ -5,6 +5,7 @@ import json
 import os
 import tomllib
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,7 @@ def _decode(raw: bytes) -> str:
     return raw.decode("utf-8-sig", errors="replace")
 
 
+@cache
 def presets() -> dict[str, Path]:
     """The file of each preset, by name."""
     package = Path(__file__).parent
@@ -61,15 +63,19 @@ def load_settings(
     overrides: Mapping[str, Any] | None = None,
 ) -> Settings:
     """Layer `overrides` over the `config` file over the `preset` over the defaults."""
-    settings = preset if isinstance(preset, Settings) else Settings()
     if preset is not None and not isinstance(preset, Settings):
-        known = presets()
-        if not isinstance(preset, str) or preset not in known:
-            raise ArgumentError(f"There is no preset {preset!r}. Choose one of {', '.join(known)}.")
-        settings = _with_file(settings, known[preset])
+        if not isinstance(preset, str) or preset.lower() not in presets():
+            raise ArgumentError(f"There is no preset {preset!r}. Choose one of {', '.join(presets())}.")
+        preset = _preset(preset.lower())
+    settings = preset or Settings()
     if config is not None:
         settings = _with_file(settings, config)
-    return settings.updated(overrides or {})
+    return settings.updated(overrides) if overrides else settings
+
+
+@cache
+def _preset(name: str) -> Settings:
+    return _with_file(Settings(), presets()[name])
 
 
 def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:

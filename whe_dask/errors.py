@@ -1,5 +1,12 @@
 """The errors that a user can cause. Each message says what was found, what is needed and what to do."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError, ConnectionError)
+
 
 class WheError(Exception):
     """Base of all errors that a user can cause; `exit_code` is what the command line returns for it."""
@@ -15,6 +22,10 @@ class SourceError(WheError):
     """A source is missing, damaged, ambiguous or past a limit."""
 
 
+class NotHounsfieldError(SourceError, ValueError):
+    """The settings are in Hounsfield units, and the scan is not."""
+
+
 class TargetError(WheError):
     """A target cannot be written as asked."""
 
@@ -27,3 +38,45 @@ class RunError(WheError):
     """The job was valid, but the run failed: a full disk, a lost cluster."""
 
     exit_code = 1
+
+
+class DiskFullError(RunError):
+    """There is no room for the work or the result."""
+
+
+def failure(target: str, error: OSError | MemoryError) -> RunError:
+    cause = getattr(error, "strerror", None) or str(error) or "out of memory"
+    error_type = DiskFullError if getattr(error, "errno", None) in _FULL else RunError
+    return error_type(f"Writing {target} failed: {cause}. Mend that, and the same command continues.")
+
+
+def damaged(name: str, cause: str) -> SourceError:
+    return SourceError(f"{name} is damaged or cut short: {cause}. Copy or export it again.")
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into an error that names the file."""
+    try:
+        yield
+    except (WheError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, _UNREACHABLE) or getattr(error, "errno", None) == errno.ELOOP:
+            cause = getattr(error, "strerror", None) or error
+            raise SourceError(f"{name} cannot be read: {cause}. Check the path and access.") from error
+        raise damaged(name, str(error).partition("\n")[0][:200].rstrip(". ") or type(error).__name__) from error
+
+
+@contextmanager
+def writing(target: str) -> Iterator[None]:
+    """Name `target` in whatever a file system or an object store raises."""
+    try:
+        yield
+    except WheError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _FULL:
+            raise failure(target, error) from error
+        cause = getattr(error, "strerror", None) or error
+        raise TargetError(f"{target} cannot be written: {cause}. Choose a place that you may write to.") from error

@@ -1,6 +1,7 @@
 """What long-running code shares with whoever started it: the log, progress and cancellation."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable
 
@@ -14,6 +15,13 @@ _thread = threading.local()
 
 class Cancelled(BaseException):
     """Ends a task whose run has stopped. Like KeyboardInterrupt, it passes `except Exception`."""
+
+
+def after_fork(function: Callable[[], None]) -> Callable[[], None]:
+    """Have `function` run in every forked child, which inherits open files, and locks that nobody will release."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=function)
+    return function
 
 
 def no_progress(stage: str, done: int, total: int) -> None:

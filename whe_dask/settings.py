@@ -4,11 +4,11 @@ import contextlib
 import dataclasses
 import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, NoReturn
+from typing import Any
 
+from whe_dask.checks import Points, choice, items, number, points, refuse, switch
 from whe_dask.errors import ArgumentError
 
 HOUNSFIELD_RANGE = (-1024.0, 3071.0)
@@ -18,10 +18,14 @@ MAX_LEVELS = 65536
 MAX_EXPONENT = 16
 DTYPES = ("uint8", "uint16", "float32")
 MODES = ("slice", "volume")
+UNITS = ("stored", "hu")
+POINT_SETTINGS = ("curve", "slope_limit", "quiet_slope_limit", "level_weights")
 NORMS = {"euclidean": 2.0, "manhattan": 1.0, "maximum": math.inf}
 
 # Real numbers in a range with fewer integers than this, such as 0..1, are taken to be continuous.
 _FEWEST_INTEGER_LEVELS = 64
+
+Check = Callable[[str, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -33,16 +37,17 @@ class Settings:
     exponent
         Power of the distance weight; higher is more local. 1, or 2 in volume mode. A list sums several power laws.
     clip_limit
-        Highest share of a local histogram that one level may hold, in units of 1/levels. `inf` turns clipping off.
+        Highest share of a local histogram that one level may hold, in units of 1/levels. `inf` turns clipping off,
+        and 0 turns equalising off, which leaves the base curve.
     levels
-        Histogram bins: 1024, or fewer if the range holds fewer integers.
+        Steps of the histograms: 1024, or fewer if the range holds fewer integers.
     downscale
         Pixels per cell; 1 is exact. By default 32 cells span the longer side of a slice.
     value_range
-        `(lo, hi)`, `"data"` for the volume's minimum and maximum, or `"auto"`: −1024..3071 for Hounsfield data,
-        else `"data"`.
+        The values that become black and white: `(lo, hi)`, percentiles such as `("0.1%", "99.9%")`, `"data"` for the
+        volume's minimum and maximum, or `"auto"`: −1024..3071 for Hounsfield data, else the data without outliers.
     reach
-        Of the kernel, as a share of the image's size.
+        How far the distance weight reaches, as a share of the image's size.
     dither_levels
         Whether pixels are assigned to levels by error diffusion.
     dtype
@@ -55,13 +60,33 @@ class Settings:
         Radius in millimetres beyond which the weight is 0.
     factors
         One factor for each exponent; 1 by default.
+    strength
+        Scales the clip limit and the slope limits together.
+    curve
+        The base curve, as points (value, relative slope); a straight line by default. Levels are narrow where it is
+        steep. All points are interpolated in the logarithm of their number, and continue level beyond the ends.
+    slope_limit
+        A clip limit for each level, as points (value, grey levels of 255 that equalising may give to one unit).
+    quiet_slope_limit
+        Points that take the place of `slope_limit` in slices with little noise.
+    noise_range
+        The noise of a slice's soft tissue, in HU, up to which it is quiet and from which it is not. Between the two,
+        the limits are blended.
+    level_weights
+        Points (value, weight): how much a pixel of each level counts in the histograms.
+    volume_exponent
+        Takes the place of `exponent` in volume mode.
+    units
+        `"hu"` if the range and the points are in Hounsfield units, so that the scan must be CT; else `"stored"`.
+    hu_offset
+        What to subtract from the stored values to get HU. `"auto"` finds it where the settings or a mask need HU.
     """
 
     exponent: float | tuple[float, ...] | None = None
     clip_limit: float = 8.0
     levels: int | None = None
     downscale: float | None = None
-    value_range: str | tuple[float, float] = "auto"
+    value_range: str | tuple[float, float] | tuple[str, str] = "auto"
     reach: float = 1.0
     dither_levels: bool = False
     dtype: str = "uint8"
@@ -69,21 +94,43 @@ class Settings:
     distance: str | float = "euclidean"
     cutoff: float | None = None
     factors: tuple[float, ...] | None = None
+    strength: float = 1.0
+    curve: Points | None = None
+    slope_limit: Points | None = None
+    quiet_slope_limit: Points | None = None
+    noise_range: tuple[float, float] | None = None
+    level_weights: Points | None = None
+    volume_exponent: float | tuple[float, ...] | None = None
+    units: str = "stored"
+    hu_offset: str | float = "auto"
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
             value = getattr(self, name)
             if value is not None or name not in _OPTIONAL:
-                object.__setattr__(self, name, check(value))
+                object.__setattr__(self, name, check(name, value))
         if self.factors is not None and len(self.factors) != len(self.exponents):
-            _refuse("factors", list(self.factors), f"one factor for each of the {len(self.exponents)} exponents")
+            refuse("factors", list(self.factors), f"one factor for each of the {len(self.exponents)} exponents")
+        if (self.quiet_slope_limit or self.noise_range) and not (
+            self.slope_limit and self.quiet_slope_limit and self.noise_range
+        ):
+            raise ArgumentError(
+                "A limit that follows the noise needs slope_limit, quiet_slope_limit and noise_range. Give all three."
+            )
 
     @property
     def exponents(self) -> tuple[float, ...]:
         """The exponent of each power law."""
-        if self.exponent is None:
+        chosen = self.volume_exponent if self.mode == "volume" and self.volume_exponent is not None else self.exponent
+        if chosen is None:
             return (2.0 if self.mode == "volume" else 1.0,)
-        return self.exponent if isinstance(self.exponent, tuple) else (self.exponent,)
+        return chosen if isinstance(chosen, tuple) else (chosen,)
+
+    @property
+    def fixed_range(self) -> tuple[float, float] | None:
+        """The range, if it is given as numbers."""
+        lo, hi = self.value_range[0], self.value_range[1]
+        return None if isinstance(lo, str) or isinstance(hi, str) else (lo, hi)
 
     @property
     def norm(self) -> float:
@@ -91,13 +138,20 @@ class Settings:
         return NORMS[self.distance] if isinstance(self.distance, str) else self.distance
 
     def updated(self, changes: Mapping[str, Any]) -> "Settings":
-        """A copy with `changes`, whose keys must be settings. New exponents do not inherit the old ones' factors."""
+        """A copy with `changes`, whose keys must be settings.
+
+        A new exponent holds in both modes, without the old factors. A new range is in stored values again, unless
+        there are points in HU beside it.
+        """
+        changes = {key.lower(): value for key, value in changes.items()}
         for key in changes:
             if key not in _CHECKS:
                 close = difflib.get_close_matches(key, _CHECKS, n=1)
                 remedy = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(_CHECKS)}."
                 raise ArgumentError(f"{key!r} is not a setting. {remedy}")
-        reset: dict[str, Any] = {"factors": None} if "exponent" in changes else {}
+        reset: dict[str, Any] = {"factors": None, "volume_exponent": None} if "exponent" in changes else {}
+        if "value_range" in changes and not any(getattr(self, name) for name in POINT_SETTINGS):
+            reset["units"] = "stored"
         return dataclasses.replace(self, **{**reset, **changes})
 
     def resolved(self, value_range: tuple[float, float], plane: tuple[int, ...], integers: bool) -> "Settings":
@@ -107,7 +161,8 @@ class Settings:
         discrete = integers or in_range >= _FEWEST_INTEGER_LEVELS
         return dataclasses.replace(
             self,
-            exponent=self.exponents[0] if self.exponent is None else self.exponent,
+            exponent=self.exponents,
+            volume_exponent=None,
             levels=self.levels or (max(2, min(DEFAULT_LEVELS, in_range)) if discrete else DEFAULT_LEVELS),
             downscale=self.downscale or max(1.0, max(plane) / DEFAULT_CELLS),
             value_range=value_range,
@@ -115,89 +170,91 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """The settings as strict JSON can hold them; `Settings(**that)` gives them back."""
-        values = {k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(self).items()}
-        return {k: "inf" if v == math.inf else v for k, v in values.items()}
+        return {name: _plain(getattr(self, name)) for name in _CHECKS}
 
 
-def _refuse(name: str, value: object, need: str) -> NoReturn:
-    quoted = isinstance(value, str) and value.replace(".", "", 1).isdigit()
-    raise ArgumentError(f"{name} is {value!r}, but it must be {need}.{' Leave out the quotes.' * quoted}")
+def percentile(end: str) -> float:
+    """The number in an end of a range such as "99.9%"."""
+    return float(end.strip().removesuffix("%"))
 
 
-def _number(name: str, value: Any, need: str, valid: Callable[[float], bool]) -> float:
-    if isinstance(value, str) and value == "inf":
-        value = math.inf
-    with contextlib.suppress(OverflowError):
-        if isinstance(value, Real) and not isinstance(value, bool) and valid(float(value)):
-            return float(value)
-    _refuse(name, value, need)
+def _plain(value: Any) -> Any:
+    return [_plain(each) for each in value] if isinstance(value, tuple) else "inf" if value == math.inf else value
 
 
-def _items(value: Any) -> list[Any] | None:
-    """The items of a list, tuple or 1-D array; None for anything else."""
-    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1 else None
-
-
-def _exponent(value: Any) -> float | tuple[float, ...]:
+def _exponent(name: str, value: Any) -> float | tuple[float, ...]:
     need = f"a number from 0 to {MAX_EXPONENT}, or a list of them"
-    numbers = tuple(_number("exponent", v, need, lambda x: 0 <= x <= MAX_EXPONENT) for v in _items(value) or [value])
+    numbers = tuple(number(name, v, need, lambda x: 0 <= x <= MAX_EXPONENT) for v in items(value) or [value])
     return numbers if len(numbers) > 1 else numbers[0]
 
 
-def _factors(value: Any) -> tuple[float, ...]:
+def _factors(name: str, value: Any) -> tuple[float, ...]:
     need = "a list of numbers that are 0 or more, not all 0"
-    numbers = tuple(_number("factors", v, need, lambda x: 0 <= x < 1e100) for v in _items(value) or [value])
+    numbers = tuple(number(name, v, need, lambda x: 0 <= x < 1e100) for v in items(value) or [value])
     if not any(numbers):
-        _refuse("factors", value, need)
+        refuse(name, value, need)
     return numbers
 
 
-def _levels(value: Any) -> int:
+def _levels(name: str, value: Any) -> int:
     need = f"a whole number from 2 to {MAX_LEVELS}"
-    return int(_number("levels", value, need, lambda x: 2 <= x <= MAX_LEVELS and x == int(x)))
+    return int(number(name, value, need, lambda x: 2 <= x <= MAX_LEVELS and x == int(x)))
 
 
-def _value_range(value: Any) -> str | tuple[float, float]:
-    need = '"auto", "data", or two finite numbers with the lower one first'
-    if isinstance(value, str) and value in ("auto", "data"):
-        return value
-    ends = [_number("value_range", v, need, math.isfinite) for v in _items(value) or []]
+def _value_range(name: str, value: Any) -> str | tuple[Any, Any]:
+    need = '"auto", "data", or two finite numbers or two percentiles such as "0.1%", with the lower one first'
+    if isinstance(value, str) and value.lower() in ("auto", "data"):
+        return value.lower()
+    ends = items(value) or []
+    if len(ends) == 2 and all(isinstance(end, str) and end.strip().endswith("%") for end in ends):
+        with contextlib.suppress(ValueError):
+            if 0 <= percentile(ends[0]) < percentile(ends[1]) <= 100:
+                return ends[0], ends[1]
+        refuse(name, value, need)
+    ends = [number(name, v, need, math.isfinite) for v in ends]
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
-        _refuse("value_range", value, need)
+        refuse(name, value, need)
     return ends[0], ends[1]
 
 
-def _switch(value: Any) -> bool:
-    if type(value).__name__ != "bool":  # NumPy's has the same name.
-        _refuse("dither_levels", value, "true or false")
-    return bool(value)
+def _noise_range(name: str, value: Any) -> tuple[float, float]:
+    need = "two numbers above 0, with the lower one first"
+    ends = [number(name, v, need, lambda x: 0 < x < math.inf) for v in items(value) or ()]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        refuse(name, value, need)
+    return ends[0], ends[1]
 
 
-def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        _refuse(name, value, f"one of {', '.join(choices)}")
-    return value
+def _word_or_number(words: Collection[str], need: str, valid: Callable[[float], bool]) -> Check:
+    def check(name: str, value: Any) -> str | float:
+        return value.lower() if isinstance(value, str) and value.lower() in words else number(name, value, need, valid)
+
+    return check
 
 
-def _distance(value: Any) -> str | float:
-    if isinstance(value, str) and value in NORMS:
-        return value
-    return _number("distance", value, f"one of {', '.join(NORMS)}, or a number that is 1 or more", lambda x: x >= 1)
+def _number(need: str, valid: Callable[[float], bool]) -> Check:
+    return _word_or_number((), need, valid)
 
 
-_CHECKS: dict[str, Callable[[Any], Any]] = {
+_CHECKS: dict[str, Check] = {
     "exponent": _exponent,
-    "clip_limit": lambda v: _number("clip_limit", v, "a number above 0, or inf", lambda x: x > 0),
+    "clip_limit": _number("a number that is 0 or more, or inf", lambda x: x >= 0),
     "levels": _levels,
-    "downscale": lambda v: _number("downscale", v, "a number that is 1 or more", lambda x: 1 <= x < math.inf),
+    "downscale": _number("a number that is 1 or more", lambda x: 1 <= x < math.inf),
     "value_range": _value_range,
-    "reach": lambda v: _number("reach", v, "a number above 0 and at most 1", lambda x: 0 < x <= 1),
-    "dither_levels": _switch,
+    "reach": _number("a number above 0 and at most 1", lambda x: 0 < x <= 1),
+    "dither_levels": switch,
     # A NumPy type or dtype counts as its name.
-    "dtype": lambda v: _choice("dtype", getattr(v, "__name__", None) or getattr(v, "name", v), DTYPES),
-    "mode": lambda v: _choice("mode", v, MODES),
-    "distance": _distance,
-    "cutoff": lambda v: _number("cutoff", v, "a radius in millimetres above 0", lambda x: x > 0),
+    "dtype": lambda name, v: choice(name, getattr(v, "__name__", None) or getattr(v, "name", v), DTYPES),
+    "mode": lambda name, v: choice(name, v, MODES),
+    "distance": _word_or_number(NORMS, f"one of {', '.join(NORMS)}, or a number that is 1 or more", lambda x: x >= 1),
+    "cutoff": _number("a radius in millimetres above 0", lambda x: x > 0),
     "factors": _factors,
+    "strength": _number("a number from 0 to 1000", lambda x: 0 <= x <= 1000),
+    **dict.fromkeys(POINT_SETTINGS, points),
+    "noise_range": _noise_range,
+    "volume_exponent": _exponent,
+    "units": lambda name, v: choice(name, v, UNITS),
+    "hu_offset": _word_or_number(("auto",), '"auto" or a number', lambda x: abs(x) < 1e12),
 }
 _OPTIONAL = {field.name for field in dataclasses.fields(Settings) if field.default is None}

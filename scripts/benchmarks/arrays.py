@@ -99,14 +99,14 @@ def stages(bench: Bench) -> None:
     steps = Equaliser.of(whe.Settings().resolved(HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1))
     levelled = steps.to_levels(plane, None)
     bins = steps.bins_of(levelled)
-    ((page, layer, scale),) = steps.smoothed_pages(levelled, bins)
+    ((block, layer, scale),) = steps.smoothed_blocks(levelled, bins)
     partial_sum = steps.blank()
     named = {
-        "levels": lambda: steps.bins_of(steps.to_levels(plane, None, levelled.scratch)),
+        "levels": lambda: steps.bins_of(steps.to_levels(plane, None, levelled.buffers)),
         "counting": lambda: (layer.fill(0), steps.count(levelled, bins, 0, layer)),
         "convolving": lambda: steps.smooth(layer),
-        "clipping": lambda: steps.clip(layer, scale, bins, page),
-        "looking up": lambda: (partial_sum.fill(0), steps.look_up(layer, bins, page, levelled, partial_sum)),
+        "clipping": lambda: steps.clip(layer, scale, bins, block),
+        "looking up": lambda: (partial_sum.fill(0), steps.look_up(layer, bins, block, levelled, partial_sum)),
         "dithering": lambda: steps.finish(levelled, partial_sum),
     }
     with cores(1):

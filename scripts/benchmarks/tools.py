@@ -19,8 +19,8 @@ import psutil
 from distributed import Client
 
 import whe_dask as whe
-from whe_dask.pipeline.cluster import LocalProcesses
-from whe_dask.pipeline.resources import Resources
+from whe_dask.pipeline.execution.cluster import LocalProcesses
+from whe_dask.pipeline.execution.resources import Resources
 
 _ATTEMPTS, _TOLERATED_STEAL = 3, 0.1
 

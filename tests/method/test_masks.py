@@ -41,7 +41,7 @@ def test_without_padding_everything_is_in_view():
 def test_body_has_the_lungs_but_not_the_table():
     phantom = chest(slices=5, size=192)
     plane = phantom.data[2].compute()
-    inside = body(plane, phantom.spacing[1:], HU)
+    inside = body(plane, phantom.spacing[1:], -500)
     lungs = (plane > -900) & (plane < -800)
     assert inside[60:130, 40:150][lungs[60:130, 40:150]].all()
     assert plane[160:].max() > -500

@@ -3,7 +3,7 @@ import pyfftw
 import pytest
 import scipy.fft
 
-from whe_dask.method import smoothing, transforms
+from whe_dask.method.fast import smoothing, transforms
 
 # Many planes in a batch, several batches in a plane, a last batch that ends within a strip, and a volume.
 SHAPES = [(1, 1), (16, 16), (9, 70), (300, 131), (67, 1030), (5, 40, 33)]

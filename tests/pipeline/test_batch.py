@@ -56,7 +56,9 @@ def test_label_maps_are_skipped_and_listed(dataset, cli):
         "sub-01/sub-01_seg-vert_msk.nii.gz",
         "sub-01_label-liver_mask.nii",
     ]
-    source, target = dataset(*scans, *labels)
+    source, target = dataset(*scans)
+    for name in labels:
+        save_nifti(source / name, (ct() > 0).astype(np.uint8))
     printed = cli("batch", source, target)
     assert written(target) == scans
     assert all(name in printed.err for name in labels)

@@ -22,10 +22,12 @@ from tests.support import dicom
 from tests.support.processes import WHE, finished_steps, interrupt_after, running, wait_for
 from tests.support.scans import SPACING, contents, ct, save_nifti, save_zarr, voxels
 from whe_dask.config import read_toml
-from whe_dask.formats import places
-from whe_dask.formats.stores import StoredArray
-from whe_dask.pipeline.cluster import LocalProcesses, jobqueue_cluster
-from whe_dask.pipeline.resources import Resources
+from whe_dask.pipeline.execution.cluster import LocalProcesses
+from whe_dask.pipeline.execution.queues import jobqueue_cluster
+from whe_dask.pipeline.execution.resources import Resources
+from whe_dask.storage import places
+from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.stores import StoredArray
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -89,8 +91,8 @@ def test_same_bytes_as_threads_and_no_voxels_through_the_client(cluster, tmp_pat
     monkeypatch.chdir(tmp_path)
     save_zarr("a.zarr", VALUES, (64, 50, 50))
     whe.process("a.zarr", "threads.zarr", **settings)
-    for method in ("__getitem__", "__setitem__"):
-        monkeypatch.delattr(StoredArray, method)
+    for holder, method in ((StoredArray, "__getitem__"), (ChunkedArray, "__getitem__"), (places, "write_checked")):
+        monkeypatch.delattr(holder, method)
     whe.process("a.zarr", "cluster.zarr", client=cluster[0], **settings)
     assert contents(tmp_path / "cluster.zarr") == contents(tmp_path / "threads.zarr")
 
@@ -132,8 +134,8 @@ def test_losing_a_worker_changes_no_byte(cluster, tmp_path):
     ("fault", "message"),
     [
         ("import whe_dask.version as v; v.VERSION = '0.0.1'", "has whe-dask 0.0.1"),
-        ("import sys; sys.modules['whe_dask.formats.places'] = None", "cannot import whe-dask"),
-        ("import whe_dask.formats.places as p; p.exists = lambda place: False", "cannot see"),
+        ("import sys; sys.modules['whe_dask.storage.places'] = None", "cannot import whe-dask"),
+        ("import whe_dask.storage.places as p; p.exists = lambda place: False", "cannot see"),
     ],
 )
 def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, message):
@@ -192,7 +194,7 @@ def test_a_local_cluster_listens_on_loopback_only(tmp_path):
     source = save_zarr(tmp_path / "a.zarr", VALUES)
     whe.process(source, tmp_path / "threads.zarr")
     with running(*WHE, "map", source, tmp_path / "local.zarr", "--scheduler", "local", "--workers", 2) as process:
-        wait_for(lambda: finished_steps(tmp_path / "local.zarr", "source.zarr"))
+        wait_for(lambda: finished_steps(tmp_path / "local.zarr", "source"))
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
         addresses = {c.laddr.ip for each in family for c in each.net_connections() if c.status == psutil.CONN_LISTEN}
         assert process.wait(120) == 0
@@ -236,13 +238,12 @@ def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
     assert np.array_equal(voxels("b.zarr"), whe.tone_map(ct(), clip_limit=3))
 
 
-def test_the_slurm_example_makes_a_job_script():
+def test_the_slurm_example_makes_a_job_script(tmp_path):
     table = read_toml(Path(__file__).parents[2] / "configs/slurm.toml")["cluster"]
     table["scheduler_options"]["host"] = "127.0.0.1"
-    queue, jobs = jobqueue_cluster(table)
-    with queue:
+    assert (table.pop("type"), table.pop("jobs")) == ("slurm", 4)
+    with jobqueue_cluster("slurm", table | {"shared_temp_directory": str(tmp_path)}) as queue:
         assert all(line in queue.job_script() for line in ("#SBATCH -p normal", "--cpus-per-task=8", "--nthreads 2"))
-    assert jobs == 4
 
 
 def test_an_absent_scheduler_is_named(tmp_path, cli):

@@ -7,7 +7,7 @@ import zarr
 
 import whe_dask as whe
 from tests.support.scans import SPACING, ct, names, save_nifti, voxels
-from whe_dask.pipeline.resources import container_memory, memory_limit
+from whe_dask.pipeline.execution.resources import container_memory, memory_limit
 
 
 def blank(tmp_path, shape):

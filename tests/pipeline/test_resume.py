@@ -11,9 +11,9 @@ import whe_dask as whe
 from tests.support import dicom
 from tests.support.processes import WHE, finished_steps, interrupt_after, running, wait_for
 from tests.support.scans import SPACING, contents, ct, names, save_nifti, voxels
-from whe_dask.formats.omezarr_writer import ZarrWriter
-from whe_dask.pipeline import tasks
-from whe_dask.pipeline.workspace import Workspace
+from whe_dask.formats.zarr.writer import ZarrWriter
+from whe_dask.pipeline.resume.workspace import Workspace
+from whe_dask.pipeline.stages import tasks
 
 VALUES = ct((64, 180, 190))
 
@@ -75,7 +75,7 @@ def test_a_full_disk_fails_the_run_and_keeps_the_work(tmp_path, scan, cli, monke
     def write_until_full(self, frame, box, values):
         if finished_steps(tmp_path / "out.zarr") == 5:
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(self, frame, box, values)
+        return write(self, frame, box, values)
 
     with monkeypatch.context() as patch:
         patch.setattr(ZarrWriter, "write", write_until_full)

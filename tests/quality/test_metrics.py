@@ -87,7 +87,7 @@ def test_sweep_finds_the_best_setting_with_one_convolution_an_exponent(tmp_path,
     smooth, calls = Equaliser.smooth, []
     monkeypatch.setattr(Equaliser, "smooth", lambda *arguments: calls.append(smooth(*arguments)))
     source = save_nifti(tmp_path / "a.nii.gz", VALUES)
-    found = sweep(source, tmp_path / "s.png", exponents=[1, 2], clip_limits=[1, 8, 30], slices=1)
+    found = sweep(source, tmp_path / "s.png", exponents=[1, 2], clip_limits=[1, 8, 30], slices=1, by="fidelity")
     assert len(calls) == 2
     results = [
         [whe.tone_map(VALUES[1], spacing=SPACING[1:], exponent=a, clip_limit=c) for c in (1, 8, 30)] for a in (1, 2)

@@ -1,18 +1,18 @@
 """The `whe` command: arguments in, one library call, output. The libraries are imported only when a command runs."""
 
 import gc
+import io
 import os
 import signal
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from types import ModuleType
 from typing import NoReturn
 
 import click
 
-from whe_dask.cli import jobs, judging
+from whe_dask.cli import jobs, judging, viewing
 from whe_dask.cli.output import say
 from whe_dask.errors import WheError
 from whe_dask.version import VERSION
@@ -21,13 +21,20 @@ INTERRUPTED = 130
 
 
 @click.group(
-    commands=[jobs.map_, jobs.batch, jobs.convert, jobs.info, jobs.demo, judging.preview, judging.score, judging.sweep],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    commands=[*jobs.COMMANDS, *judging.COMMANDS, viewing.view],
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "max_content_width": 110,
+        "token_normalize_func": str.lower,
+    },
     epilog="Exit codes: 0 done, 1 the run failed, 2 bad usage or input, 3 a batch had failures, 130 interrupted.",
 )
 @click.version_option(VERSION, prog_name="whe-dask")
 def whe() -> None:
-    """Show lung, soft tissue and bone of a CT scan in one picture. For research and viewing; not a medical device."""
+    """Show lung, soft tissue and bone of a CT scan in one picture. For research and viewing; not a medical device.
+
+    To begin, run `whe demo`, and then `whe map SCAN out.nii.gz --preset all-in-one --preview`.
+    """
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -60,8 +67,9 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the libraries makes a million objects that all stay; by default they would be swept again and again.
     gc.set_threshold(100_000)
-    # pyFFTW's stand-ins for NumPy's, SciPy's and Dask's FFTs, which we do not use, are a quarter of the start-up time.
-    sys.modules.setdefault("pyfftw.interfaces", ModuleType("pyfftw.interfaces"))
+    for stream in (sys.stdout, sys.stderr):  # Redirected output on Windows has a code page that lacks most letters.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     code = run()
     gc.freeze()  # Spares the interpreter a last sweep over all that the libraries loaded.
     sys.exit(code)

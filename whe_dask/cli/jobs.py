@@ -7,40 +7,49 @@ import click
 
 import whe_dask as whe
 from whe_dask.cli import options
-from whe_dask.cli.options import Command, given
+from whe_dask.cli.options import Command, given, option
 from whe_dask.cli.output import by, fields, reporting, say, show
+from whe_dask.settings import Settings
 
 if TYPE_CHECKING:
     from whe_dask.pipeline.report import Report
 
 BATCH_HAD_FAILURES = 3
 
+_DATASET = "The dataset"
+
 _source_and_target = options.together(click.argument("source"), click.argument("target"))
-_mapping = options.together(options.strength, options.method, options.mask, options.preview)
+_mapping = options.together(options.preset, options.mode, options.method, options.dtype)
+_PICTURE_OPTIONS = {"preset", "config", *Settings().as_dict()} - {"dtype", "mode"}
 
 
 @click.command("map", cls=Command)
-@options.together(_source_and_target, _mapping, options.series, options.running)
+@options.together(_source_and_target, _mapping, options.series, options.preview, options.running)
 def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Tone-map a scan.
 
-    SOURCE is DICOM (folder, DICOMDIR, .zip or file), NIfTI, Zarr or a picture. TARGET's name picks the format:
-    .zarr, .nii, .nii.gz, .png or .tif. With --format dicom it is a folder.
+    SOURCE is a file, a folder or a URL. TARGET's name picks the format; for a folder of DICOM files or of pictures,
+    give --format. If the run is interrupted, the same command continues it.
     """
     with reporting(quiet) as progress:
         if preview is None:
             report, previews = whe.process(source, target, progress=progress, **given(chosen)), list[str]()
         else:
-            from whe_dask.quality.preview import process_with_previews
+            from whe_dask.viewing.preview import process_with_previews
 
             report, previews = process_with_previews(source, target, preview, progress=progress, **given(chosen))
+    if not quiet and (report.values or "").startswith("HU") and _PICTURE_OPTIONS.isdisjoint(given(chosen)):
+        say("This is CT: --preset all-in-one shows lung, soft tissue, bone and brain as clearly as their windows.")
     _show_report(report, previews, as_json)
 
 
 @click.command(cls=Command)
 @options.together(_source_and_target, options.series, options.config, options.running)
 def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Write a scan in another format, values untouched."""
+    """Write a scan in another format.
+
+    The values stay as they are.
+    """
     with reporting(quiet) as progress:
         report = whe.convert(source, target, progress=progress, **given(chosen))
     _show_report(report, [], as_json)
@@ -49,15 +58,19 @@ def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any)
 @click.command(cls=Command)
 @click.argument("source_dir")
 @click.argument("target_dir")
-@click.option("--include", metavar="GLOB", multiple=True, help="Only what matches one of these.")
-@click.option("--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
-@click.option("--convert", is_flag=True, help="Convert without mapping.")
-@options.together(_mapping, options.running)
+@options.preset
+@option(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the scans that match one of these.")
+@option(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
+@option(_DATASET, "--others", metavar="skip|copy|link", help="What becomes of label maps and other files. [skip]")
+@option(_DATASET, "--pictures", is_flag=True, help="Take TIFF stacks and folders of slices as scans too.")
+@option(_DATASET, "--convert", is_flag=True, help="Change the format without mapping.")
+@option(_DATASET, "--preview", metavar="[FILE.html]", help="Also write a page of thumbnails. [TARGET_DIR/index.html]")
+@options.together(options.mode, options.method, options.dtype, options.running)
 def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> int:
-    """Tone-map a dataset, mirroring its layout.
+    """Tone-map all scans of a dataset.
 
-    A second run redoes only what is missing, failed or changed. --mask takes a pattern such as
-    'labelsTr/{case}.nii.gz', and --preview writes an index page.
+    TARGET_DIR gets the layout of SOURCE_DIR. A second run redoes only what is missing, failed or changed.
+    --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
     from whe_dask.pipeline.report import batch_summary
 
@@ -65,7 +78,7 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         if preview is None:
             reports = whe.process_many(source_dir, target_dir, progress=progress, **given(chosen))
         else:
-            from whe_dask.quality.index import process_with_index
+            from whe_dask.viewing.index import process_with_index
 
             reports = process_with_index(source_dir, target_dir, preview, progress=progress, **given(chosen))
     summary = batch_summary(reports)
@@ -73,29 +86,36 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         if report.status == "failed" or (report.status == "skipped" and not quiet):
             named = report.source in (report.cause or "")
             say(f"{report.status.capitalize()}: {'' if named else report.source + ': '}{report.cause}")
-    lines = [f"{report.source} → {report.target}" for report in reports if report.status == "planned"]
+    lines = [f"{report.source} -> {report.target}" for report in reports if report.status == "planned"]
     lines.append(", ".join(f"{count} {status}" for status, count in summary["counts"].items()))
-    show(summary, "\n".join(lines), as_json)
+    show(summary, lines, as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0
 
 
 @click.command(cls=Command)
-@options.together(click.argument("source"), options.series, options.axis, options.messages)
+@options.together(click.argument("source"), options.series, options.geometry, options.messages)
 def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Show series, shape, spacing and orientation; for a result, how it was made."""
-    from whe_dask.formats.opening import describe
+    """Show what a scan holds.
+
+    That is its series, shape, spacing, orientation and what its values mean; for a result, also how it was made.
+    """
+    from whe_dask.pipeline.describing import describe
 
     with reporting(quiet):
-        facts = describe(source, **chosen)
+        facts = describe(source, **given(chosen))
     rows = {"Source": facts["source"], "Format": facts["format"]}
     for each in facts.get("series", ()):
         remark = each["problem"] or ("" if each["volume"] else "(no volume)")
-        rows[f"Series {each['series']}"] = f'"{each["description"]}"  {by(each["shape"])}  {remark}'.rstrip()
+        rows[f"Series {each['series']}"] = (
+            f'{each["modality"]} "{each["description"]}"  {by(each["shape"])}  {remark}'.strip()
+        )
+    rows["Other files"] = "; ".join(facts.get("others", ()))
     if "shape" in facts:
         record = facts["record"] or {}
         settings = [f"{name}={value}" for name, value in record.get("settings", {}).items() if value is not None]
         rows |= {
             "Shape": f"{by(facts['shape'])}, {facts['dtype']}",
+            "Values": facts["values"],
             "Spacing": f"{by(facts['spacing'])} mm (slice, row, column)",
             "Orientation": facts["orientation"] or "not stated",
             "Notes": " ".join(facts["notes"]),
@@ -110,10 +130,13 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
 
 @click.command(cls=Command)
 @click.argument("folder", metavar="[DIR]", default="whe-demo")
-@options.together(_mapping, options.resources, options.overwrite, options.messages)
+@options.together(_mapping, options.preview, options.resources, options.overwrite, options.messages)
 def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Make a phantom scan in DIR (whe-demo), map it and write previews."""
-    from whe_dask.quality.demo import run_demo
+    """Try it on a made-up scan.
+
+    Writes a phantom of chest and head into DIR (whe-demo), maps it with the preset all-in-one, and writes previews.
+    """
+    from whe_dask.viewing.demo import run_demo
 
     with reporting(quiet) as progress:
         report, previews = run_demo(Path(folder), preview or "", overwrite, progress=progress, **given(chosen))
@@ -121,9 +144,9 @@ def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json
 
 
 def _show_report(report: "Report", previews: list[str], as_json: bool) -> None:
-    text = "\n".join([str(report.target), *previews])
+    text = [str(report.target), *previews]
     if report.status == "planned" and (plan := report.plan):
-        from whe_dask.pipeline.resources import in_words
+        from whe_dask.pipeline.execution.resources import in_words
 
         shared = f", each slice's levels in {plan.parts} tasks" if plan.parts > 1 else ""
         ends = report.value_range and "{:g} to {:g}".format(*report.value_range)
@@ -140,3 +163,6 @@ def _show_report(report: "Report", previews: list[str], as_json: bool) -> None:
             }
         )
     show(report.as_dict() | {"previews": previews}, text, as_json)
+
+
+COMMANDS = [map_, batch, convert, info, demo]

@@ -4,32 +4,36 @@ from typing import Any
 
 import click
 
+import whe_dask as whe
 from whe_dask.cli import options
-from whe_dask.cli.options import Command, given
+from whe_dask.cli.options import TARGET, Command, given, option
 from whe_dask.cli.output import reporting, say, show
 
+_TRIAL = "The trial"
+
 _source_and_result = options.together(click.argument("source"), click.argument("result"))
-_common = options.together(options.series, options.axis, options.overwrite, options.messages)
+_common = options.together(options.series, options.geometry, options.overwrite, options.messages)
 
 
 @click.command(cls=Command)
-@click.option("--output", "-o", metavar="FILE", required=True, help="A .png sheet of cuts, or an .html viewer.")
+@option(TARGET, "--output", "-o", metavar="FILE", required=True, help="A .png sheet of cuts, or an .html page.")
 @options.together(_source_and_result, _common)
 def preview(quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Show a result beside its source."""
-    from whe_dask.quality.preview import preview as write
-
+    """Draw a result beside its source."""
     with reporting(quiet):
-        path = write(**chosen)
-    show({"preview": path}, path, as_json)
+        path = whe.preview(**chosen)
+    show({"preview": path}, [path], as_json)
 
 
 @click.command(cls=Command)
-@click.option("--map", "-o", "structural_map", metavar="FILE.png", help="Draw one slice's structural map.")
-@click.option("--slice", "map_slice", type=int, metavar="N", help="The slice for --map, from 0. [the middle one]")
+@option(TARGET, "--map", "-o", "structural_map", metavar="FILE.png", help="Draw one slice's structural map.")
+@option(TARGET, "--slice", "map_slice", type=int, metavar="N", help="The slice for --map, from 0. [the middle one]")
 @options.together(_source_and_result, options.mask, _common)
 def score(quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Structural fidelity, entropy and gradient magnitude of any tool's result."""
+    """Score any tool's result.
+
+    Prints structural fidelity (S), entropy and gradient magnitude for each slice, and their means.
+    """
     from whe_dask.quality import score as scoring
 
     with reporting(quiet) as progress:
@@ -40,9 +44,9 @@ def score(quiet: bool, as_json: bool, **chosen: Any) -> None:
     rows = [(f"{row['frame']}:{row['slice']}" if framed else row["slice"], row) for row in scores["slices"]]
     lines = [f"{'slice':>8}{'S':>10}{'entropy':>10}{'gradient':>10}"]
     for name, row in (*rows, ("overall", scores["overall"])):
-        cells = ("–" if row[figure] is None else f"{row[figure]:.4f}" for figure in scoring.FIGURES)
+        cells = ("-" if row[figure] is None else f"{row[figure]:.4f}" for figure in scoring.FIGURES)
         lines.append(f"{name:>8}" + "".join(f"{cell:>10}" for cell in cells))
-    show(scores, "\n".join(lines), as_json)
+    show(scores, lines, as_json)
 
 
 def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | None:
@@ -51,16 +55,58 @@ def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | 
 
 
 @click.command(cls=Command)
-@click.option("--output", "-o", metavar="FILE.png", required=True, help="The best setting goes to FILE.toml.")
-@click.option("--exponents", metavar="A,A…", multiple=True, callback=_listed, help="[0.7,1,1.5,2]")
-@click.option("--clip-limits", metavar="C,C…", multiple=True, callback=_listed, help="[1,5,8,10,20]")
-@click.option("--slices", type=int, metavar="N", help="How many to sample. [3]")
-@options.together(click.argument("source"), options.method, options.mask, _common)
-def sweep(quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Try a grid of exponents and clip limits."""
-    from whe_dask.quality.sweep import sweep as run
+@options.together(click.argument("source"), options.preset)
+@option(_TRIAL, "--output", "-o", metavar="FILE.png", help="Draw the sites of the lesions.")
+@option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [8]")
+@options.together(options.mode, options.method, _common)
+def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
+    """Measure how visible faint lesions are.
+
+    Simulated lesions are added to each tissue of the CT scan SOURCE. Their contrast, and the noise around them, are
+    printed as shares of what the tissue's usual window shows: 1 equals the window.
+    """
+    from whe_dask.quality.contrast import DIAMETERS, USUAL_DIAMETER
 
     with reporting(quiet) as progress:
-        found = run(progress=progress, **given(chosen))
-    best = "Best: exponent {exponent:g}, clip limit {clip_limit}, S = {structural_fidelity:.3f}".format(**found["best"])
-    show(found, f"{best}\n{found['picture']}\n{found['config']}", as_json)
+        found = whe.contrast(progress=progress, **given(chosen))
+    rows = [["tissue", *(f"{size} mm" for size in DIAMETERS), "noise", "sites"]]
+    for name, row in found["tissues"].items():
+        figures = (*map(row["contrast"].get, DIAMETERS), row["noise"])
+        rows.append(
+            [name, *("-" if each is None else f"{each:.2f}" for each in figures), row["sites"].get(USUAL_DIAMETER, 0)]
+        )
+    lines = ["".join(f"{cell:>8}" for cell in row) for row in rows]
+    show(found, lines + [found["picture"]] * bool(found["picture"]), as_json)
+
+
+@click.command(cls=Command)
+@option(
+    _TRIAL, "--output", "-o", metavar="FILE.png", required=True, help="The montage. The best setting goes to FILE.toml."
+)
+@option(_TRIAL, "--by", metavar="contrast|fidelity", help="What to rank by. [contrast for CT, else fidelity]")
+@option(_TRIAL, "--exponents", metavar="A,A...", multiple=True, callback=_listed, help="The rows. [0.7,1,1.5,2]")
+@option(_TRIAL, "--clip-limits", metavar="C,C...", multiple=True, callback=_listed, help="The columns. [1,5,8,10,20]")
+@option(
+    _TRIAL,
+    "--strengths",
+    metavar="S,S...",
+    multiple=True,
+    callback=_listed,
+    help="Or these, as with all-in-one. [0.5 to 1.5]",
+)
+@option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [3]")
+@options.together(click.argument("source"), options.preset, options.method, _common)
+def sweep(quiet: bool, as_json: bool, **chosen: Any) -> None:
+    """Try a grid of settings, and pick one.
+
+    For CT, the best is the one whose worst tissue has the highest lesion contrast, without too much noise.
+    """
+    with reporting(quiet) as progress:
+        found = whe.sweep(progress=progress, **given(chosen))
+    varied = "strength {strength:g}" if "strengths" in found else "clip limit {clip_limit}"
+    merit = "worst contrast {contrast:.2f}, noise {noise:.2f}, " * (found["by"] == "contrast")
+    best = f"Best: exponent {{exponent:g}}, {varied}, {merit}S = {{structural_fidelity:.3f}}".format(**found["best"])
+    show(found, [best, found["picture"], found["config"]], as_json)
+
+
+COMMANDS = [preview, score, contrast, sweep]

@@ -1,25 +1,56 @@
 """The options that commands share."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import click
 
+from whe_dask.cli.output import say
+from whe_dask.config import presets
+from whe_dask.formats import registry
+
 Decorator = Callable[[Any], Any]
+
+_RANGES = ("--value-range", "--noise-range")
+
+
+class Option(click.Option):
+    """An option that --help lists under the heading `group`."""
+
+    def __init__(self, *names: Any, group: str = "Options", **more: Any) -> None:
+        super().__init__(*names, **more)
+        self.group = group
 
 
 class Command(click.Command):
-    """Lets --value-range take one word or two, and --preview a file or none, neither of which click can express."""
+    """Groups its options in --help. Lets --value-range take one word or two, and --preview a file or none."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         args = list(args)
         for at, word in reversed(list(enumerate(args))):
             following = args[at + 1 : at + 3]
-            if word == "--value-range" and [type(_parsed(each)) for each in following] == [float, float]:
+            if word in _RANGES and [type(_parsed(each.removesuffix("%"))) for each in following] == [float, float]:
                 args[at + 1 : at + 3] = [",".join(following)]
             elif word == "--preview" and not "".join(following[:1]).lower().endswith((".png", ".html")):
                 args[at] = "--preview="
         return super().parse_args(ctx, args)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        if any(parameter.name == "format" for parameter in self.params):
+            formatter.write_paragraph()
+            formatter.write_text(f"Sources: {registry.source_titles()}.")
+            formatter.write_text(f"Targets end in {_choices(registry.target_suffixes())}.")
+            formatter.write_text(f"--format takes {_choices(each.name for each in registry.outputs())}.")
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                groups.setdefault(getattr(parameter, "group", _MESSAGES), []).append(record)
+        for heading, records in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
 
 
 def _parsed(word: str) -> float | str:
@@ -53,51 +84,112 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _setting(flag: str, metavar: str, text: str, **options: Any) -> Decorator:
-    return click.option(flag, metavar=metavar, help=text, callback=words, **options)
+def _exponents(context: Any, parameter: Any, given: tuple[str, ...]) -> Any:
+    values = words(context, parameter, given)
+    if len(given) == 1 and re.fullmatch(r"\d,\d+", given[0]) and not context.params.get("quiet"):
+        first, second = given[0].split(",")
+        say(f"{given[0]} was read as two exponents, {first} and {second}. For one, write {first}.{second}.")
+    return values
 
 
-config = click.option("--config", metavar="FILE", help="A TOML file of settings, perhaps with a [cluster] table.")
-strength = together(
-    _setting("--exponent", "A[,A…]", "Higher is more local. [1; 2 in volume mode]", multiple=True),
-    _setting("--factors", "F[,F…]", "One for each exponent.", multiple=True),
-    _setting("--clip-limit", "C", "Higher gives more contrast and noise; inf turns clipping off. [8]"),
-    _setting("--mode", "slice|volume", "Weigh within each slice, or in three dimensions. [slice]"),
-    _setting("--dtype", "uint8|uint16|float32", "Of the result. [uint8]"),
+def _points(context: Any, parameter: Any, given: str | None) -> Any:
+    return None if given is None else [[_parsed(word.strip()) for word in each.split(":")] for each in given.split(",")]
+
+
+def option(group: str, *names: str, **more: Any) -> Decorator:
+    return click.option(*names, cls=Option, group=group, **more)
+
+
+def _setting(group: str, flag: str, metavar: str, text: str, **more: Any) -> Decorator:
+    return option(group, flag, metavar=metavar, help=text, **{"callback": words, **more})
+
+
+def _choices(names: Any) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}"
+
+
+PICTURE, SOURCE, TARGET = "The picture", "The source", "The target"
+_METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by level", "The machine", "Messages"
+
+config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, perhaps with a [cluster] table.")
+mask = option(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
+preset = together(
+    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with all-in-one."),
+    config,
+    _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]"),
+    mask,
+)
+mode = together(
+    _setting(PICTURE, "--mode", "slice|volume", "Map each slice by itself, or weigh in three dimensions. [slice]"),
+    _setting(_METHOD, "--clip-limit", "C", "The steepest tone curve; 0 is a plain window, and inf no limit. [8]"),
+    _setting(
+        _METHOD,
+        "--exponent",
+        "A[,A...]",
+        "Higher is more local. [1; 2 in volume mode]",
+        multiple=True,
+        callback=_exponents,
+    ),
+    _setting(
+        _METHOD, "--volume-exponent", "A", "In volume mode, in place of --exponent.", multiple=True, callback=_exponents
+    ),
+    _setting(_METHOD, "--factors", "F[,F...]", "One for each exponent.", multiple=True),
 )
 method = together(
-    click.option("--preset", metavar="NAME", help="paper, soft-tissue, lung, brain or photo."),
-    config,
-    _setting("--value-range", "LO HI|data|auto", "What becomes black and white. [auto: −1024 3071 for HU]"),
-    _setting("--levels", "N", "Histogram bins. [1024]"),
-    _setting("--downscale", "N", "Pixels per cell; 1 is exact. [32 cells across]"),
-    _setting("--reach", "SHARE", "Of the kernel, as a share of the image. [1]"),
-    _setting("--distance", "NAME|P", "euclidean, manhattan, maximum, or the p of a p-norm."),
-    _setting("--cutoff", "MM", "Radius beyond which the weight is 0."),
-    click.option("--dither-levels/--no-dither-levels", default=None, help="Assign levels by error diffusion."),
+    _setting(
+        _METHOD,
+        "--value-range",
+        "LO HI|data|auto",
+        "The values that become black and white, or percentiles such as 0.1% 99.9%. [auto: -1024 3071 for HU]",
+    ),
+    _setting(_METHOD, "--units", "stored|hu", "Of the range and the points. With hu, the scan must be CT. [stored]"),
+    _setting(_METHOD, "--levels", "N", "Steps of the histograms. [1024]"),
+    _setting(_METHOD, "--downscale", "N", "Pixels that share a histogram, across; 1 is exact. [1/32 of a slice]"),
+    _setting(_METHOD, "--reach", "SHARE", "How far pixels count, as a share of the image's size. [1]"),
+    _setting(_METHOD, "--cutoff", "MM", "Distance beyond which pixels do not count."),
+    _setting(_METHOD, "--distance", "NAME|P", "euclidean, manhattan, maximum, or the p of a p-norm. [euclidean]"),
+    option(_METHOD, "--dither-levels/--no-dither-levels", default=None, help="Assign levels by error diffusion."),
+    _setting(
+        _LEVELS, "--curve", "V:N,...", "The base curve's slope at some values: --curve=-100:0.2,300:1", callback=_points
+    ),
+    _setting(
+        _LEVELS, "--slope-limit", "V:N,...", "The most grey levels for one unit, at some values.", callback=_points
+    ),
+    _setting(_LEVELS, "--quiet-slope-limit", "V:N,...", "The same for slices with little noise.", callback=_points),
+    _setting(_LEVELS, "--noise-range", "LO HI", "The noise in HU up to which a slice is quiet, and from which not."),
+    _setting(_LEVELS, "--level-weights", "V:N,...", "How much a pixel counts, at some values.", callback=_points),
+    _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
-mask = click.option("--mask", metavar="FILE|fov|body", help="Only pixels inside it count.")
-series = click.option("--series", metavar="N|UID", help="Which DICOM series; `whe info` lists them.")
-axis = click.option("--axis", type=int, metavar="0|1|2", help="The stored axis that slices are stacked along.")
-overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing result.")
-preview = click.option("--preview", metavar="[FILE]", help="Also write a preview: FILE.png or FILE.html.")
+series = option(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")
+geometry = together(
+    option(SOURCE, "--axis", type=int, metavar="0|1|2", help="The stored axis that slices are stacked along."),
+    _setting(SOURCE, "--spacing", "Z,Y,X", "Millimetres between slices, rows and columns, in place of the source's."),
+)
+dtype = _setting(TARGET, "--dtype", "uint8|uint16|float32", "The type of the result's values. [uint8]")
+overwrite = option(TARGET, "--overwrite", is_flag=True, help="Replace what exists.")
+preview = option(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE.")
 messages = together(
-    click.option("--quiet", "-q", is_flag=True, help="No progress and no messages, except errors."),
-    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    option(_MESSAGES, "--quiet", "-q", is_flag=True, is_eager=True, help="No progress and no messages, except errors."),
+    option(_MESSAGES, "--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )
 resources = together(
-    click.option("--memory", metavar="SIZE", help="Peak memory of the whole run, such as 1GB. [half the machine's]"),
-    click.option("--workers", type=int, metavar="N", help="Tasks at a time. [all cores]"),
-    click.option(
-        "--scheduler", metavar="WHERE", help="local, tcp://HOST:PORT, a scheduler file, or a cluster's .toml."
+    option(
+        _MACHINE, "--memory", metavar="SIZE", help="Peak memory of the whole run, such as 1GB. [half the machine's]"
+    ),
+    option(_MACHINE, "--workers", type=int, metavar="N", help="Tasks at a time. [all cores]"),
+    option(
+        _MACHINE, "--scheduler", metavar="WHERE", help="local, tcp://HOST:PORT, a scheduler file, or a cluster's .toml."
     ),
 )
 running = together(
-    click.option("--format", metavar="KIND", help="zarr, nii, nii.gz, png, tif or dicom."),
-    axis,
-    click.option("--uneven", metavar="resample|fail", help="What becomes of uneven slice gaps. [resample]"),
-    resources,
+    geometry,
+    option(SOURCE, "--uneven", metavar="resample|fail", help="What becomes of uneven gaps between slices. [resample]"),
+    option(TARGET, "--format", metavar="NAME", help="What to write, where the name does not say; see below."),
+    option(TARGET, "--untilt", is_flag=True, help="Resample a tilted scan to a rectangular grid."),
+    option(TARGET, "--compress/--no-compress", default=None, help="For formats that have both forms under one name."),
     overwrite,
-    click.option("--dry-run", is_flag=True, help="Print the plan and write nothing."),
+    option(TARGET, "--dry-run", is_flag=True, help="Print the plan and write nothing."),
+    resources,
     messages,
 )

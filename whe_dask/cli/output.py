@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,16 +13,16 @@ from whe_dask.runtime import Progress, log, no_progress
 
 
 def plain(text: str) -> str:
-    """Without control characters, which in a file's name could drive the terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in text)
+    """Without control characters, which in a file's name could drive the terminal or fake a line."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def say(text: str) -> None:
     print(plain(text), file=sys.stderr)
 
 
-def show(result: Any, text: str, as_json: bool) -> None:
-    click.echo(json.dumps(result, indent=2) if as_json else plain(text))
+def show(result: Any, lines: Iterable[str], as_json: bool) -> None:
+    click.echo(json.dumps(result, indent=2) if as_json else "\n".join(map(plain, lines)))
 
 
 class _Messages(logging.Handler):
@@ -48,8 +48,16 @@ def reporting(quiet: bool) -> Iterator[Progress]:
         log.removeHandler(messages)
 
 
+def _say_when_done(stage: str, done: int, total: int) -> None:
+    if done == total:
+        say(f"{stage}: 100%")
+
+
 @contextmanager
 def _bars() -> Iterator[Progress]:
+    if not sys.stderr.isatty():  # A log needs no bars, and their library is slow to import.
+        yield _say_when_done
+        return
     from rich import progress as rich
     from rich.console import Console
 
@@ -77,9 +85,9 @@ def _bars() -> Iterator[Progress]:
             bars.stop()
 
 
-def fields(rows: dict[str, Any]) -> str:
+def fields(rows: dict[str, Any]) -> list[str]:
     """Names and values in two columns, without those that have none."""
-    return "\n".join(f"{name + ':':<13}{value}" for name, value in rows.items() if value)
+    return [f"{name + ':':<12} {value}" for name, value in rows.items() if value]
 
 
 def by(numbers: Any) -> str:

@@ -1,178 +1,194 @@
-"""Telling formats apart. Each one's libraries are imported only when it turns up."""
+"""Telling formats apart, and opening a source. Each format's libraries are imported only when it turns up."""
 
+import stat
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from whe_dask.errors import ArgumentError, SourceError
-from whe_dask.formats import places
-from whe_dask.formats.dicom.files import File, find_files, is_hidden
-from whe_dask.formats.reader import check_size, reading
-from whe_dask.formats.volume import Volume, check_axis
+import numpy as np
+
+from whe_dask.errors import ArgumentError, SourceError, reading
+from whe_dask.formats import registry
+from whe_dask.formats.description import Format
+from whe_dask.formats.reader import check_size
+from whe_dask.formats.resampling import untilted
+from whe_dask.formats.series import Contents
+from whe_dask.formats.volume import Volume, check_axis, spacing_guess
 from whe_dask.runtime import log
+from whe_dask.storage import places
+from whe_dask.storage.files import File
 
-if TYPE_CHECKING:
-    from whe_dask.formats.dicom.series import Contents
-
-NIFTI_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
-PICTURE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg")
-
-_SIGNATURES = {
-    **{b"\x89PNG": "png", b"\xff\xd8\xff": "jpeg"},
-    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), "tiff"),
-    **dict.fromkeys((b"\x1f\x8b", b"\x5c\x01\0\0", b"\0\0\x01\x5c", b"\x1c\x02\0\0", b"\0\0\x02\x1c"), "nifti"),
-}
+_START_BYTES = 132
 
 
 def open_volume(
-    source: places.PathLike, *, series: str | int | None = None, axis: int | None = None, uneven: str = "resample"
+    source: places.PathLike,
+    *,
+    series: str | int | None = None,
+    axis: int | None = None,
+    uneven: str = "resample",
+    spacing: Any = None,
+    untilt: bool = False,
 ) -> Volume:
     """Open a scan without reading its voxels.
 
     Parameters
     ----------
     source
-        DICOM (a folder, a DICOMDIR, a .zip or one file), NIfTI, Zarr (a path or an fsspec URL), a picture,
-        or a folder of numbered pictures.
+        DICOM (a folder, a DICOMDIR, a .zip or one file), NIfTI, NRRD, MetaImage, Zarr (a path, a .zip or an fsspec
+        URL), a picture, or a folder of numbered pictures.
     series
-        The number or UID of a DICOM series, where there are several.
+        Which series to open where there are several, as `whe info` lists them. In DICOM, a UID will do too.
     axis
-        The axis that slices are stacked along, as the format's own libraries number them: i, j, k in NIfTI,
-        else slice, row, column.
+        The axis that slices are stacked along, as the format's own libraries number them: i, j, k in NIfTI, NRRD and
+        MetaImage, else slice, row, column.
     uneven
-        What becomes of uneven gaps between DICOM slices: `"resample"` or `"fail"`.
+        What becomes of uneven gaps between slices: `"resample"` or `"fail"`.
+    spacing
+        Millimetres between slices, rows and columns, in place of the source's.
+    untilt
+        Resample a sheared scan to a rectangular grid.
     """
-    check_uneven(uneven)
-    volume = open_source(places.absolute(source), series, axis, uneven)
+    volume = open_source(places.absolute(source), Choice.of(series, axis, uneven, spacing, untilt))
     for note in volume.notes:
         log.warning(note)
     return volume
 
 
-def check_uneven(uneven: str) -> None:
-    if uneven not in ("resample", "fail"):
-        raise ArgumentError(f"uneven is {uneven!r}, but it must be resample or fail.")
+@dataclass(frozen=True)
+class Choice:
+    """How a source is opened: the arguments of `open_volume`. `uneven` may be "keep" too.
+
+    A batch knows the `format` already, and which `files` of a folder belong to the scan.
+    """
+
+    series: str | int | None = None
+    axis: int | None = None
+    uneven: str = "resample"
+    spacing: tuple[float, ...] | None = None
+    untilt: bool = False
+    format: Format | None = None
+    files: tuple[File, ...] = ()
+
+    @classmethod
+    def of(
+        cls, series: Any = None, axis: Any = None, uneven: Any = "resample", spacing: Any = None, untilt: Any = False
+    ) -> "Choice":
+        """From what a user gave."""
+        if not isinstance(uneven, str) or uneven.lower() not in ("resample", "fail"):
+            raise ArgumentError(f"uneven is {uneven!r}, but it must be resample or fail.")
+        return cls(series, axis, uneven.lower(), None if spacing is None else _checked_spacing(spacing), bool(untilt))
 
 
-def open_source(
-    place: str,
-    series: str | int | None = None,
-    axis: int | None = None,
-    uneven: str = "resample",
-    contents: "Contents | None" = None,
-) -> Volume:
-    """Like `open_volume`, but silent; `uneven` may be "keep", and the `contents` of DICOM may be known already."""
-    kind = "dicom" if contents else source_kind(place)
-    if series is not None and kind != "dicom":
-        raise ArgumentError(f"{place} is not DICOM, so it has no series. Leave out --series.")
-    volume = _open_dicom(place, series, uneven, contents) if kind == "dicom" else _open_other(place, kind)
-    if kind == "nifti":
-        volume = volume.sliced_along(volume.likeliest_slice_axis() if axis is None else 2 - check_axis(axis))
-    elif axis is not None:
-        volume = volume.sliced_along(check_axis(axis))
+def _checked_spacing(spacing: Any) -> tuple[float, ...]:
+    try:
+        steps = np.broadcast_to(np.array(spacing, float), 3)
+    except (TypeError, ValueError):
+        steps = np.zeros(3)
+    if not ((steps > 1e-12) & (steps < 1e12)).all():
+        raise ArgumentError(
+            f"spacing is {spacing!r}, but it must be the millimetres between slices, rows and columns, "
+            "such as 2.5,0.7,0.7, or one number for all three."
+        )
+    return tuple(steps.tolist())
+
+
+def open_source(place: str, how: Choice | None = None, contents: Contents | None = None) -> Volume:
+    """Like `open_volume`, but silent. The `contents` may be known already."""
+    how = how or Choice()
+    format = how.format or source_format(place)
+    if contents := contents or list_contents(format, place, how.files):
+        chosen = contents.choose(place, how.series)
+        volume = chosen.open(how.uneven)
+        volume = volume.replace(notes=(*contents.left_out(chosen), *volume.notes))
+    elif how.series is not None:
+        raise ArgumentError(f"{place} is not DICOM and holds one image, so it has no series. Leave out --series.")
+    else:
+        assert format.open
+        with reading(place):
+            volume = format.open(place)
+    if format.has_ijk_axes:
+        volume = volume.sliced_along(volume.likeliest_slice_axis() if how.axis is None else 2 - check_axis(how.axis))
+    elif how.axis is not None:
+        volume = volume.sliced_along(check_axis(how.axis))
+    if how.spacing:
+        volume = volume.spaced(how.spacing)
+    elif volume.geometry == "none" and not volume.spacing_is_guess:
+        volume = volume.noting(spacing_guess("No spacing is stated", f"{volume.spacing[2]:g} mm"))
     check_size(place, volume.reader.shape, volume.reader.frames)
-    return volume
+    return untilted(volume) if how.untilt else volume
 
 
-def source_kind(place: str) -> str:
-    """One of zarr, nifti, png, jpeg, tiff, stack and dicom. Content counts before the name."""
-    if places.is_url(place):
-        if place.lower().endswith((*NIFTI_SUFFIXES, *PICTURE_SUFFIXES, ".dcm", ".zip")):
-            raise SourceError(f"{place} is a URL, and only Zarr is read from those. Download it first.")
-        return "zarr"
-    path = Path(place)
+def list_contents(format: Format, place: str, files: tuple[File, ...] = ()) -> Contents | None:
+    """None for a format that holds one image."""
     with reading(place):
-        if not path.exists():
-            raise SourceError(f"{place} does not exist. Check the path.")
-        if path.is_dir():
-            if path.suffix.lower() == ".zarr" or any((path / name).exists() for name in places.ZARR_METADATA):
-                return "zarr"
-            return "stack" if _stacked_pictures(path) else "dicom"
-        if not path.is_file() or path.stat().st_size == 0:
-            raise SourceError(f"{place} is empty, or not a regular file. Copy or export it again.")
-        kind = kind_by_content(place)
-    if kind == "dicom":
-        return kind
-    if path.name.lower().endswith(NIFTI_SUFFIXES):
-        return "nifti"
-    if kind is None and path.suffix.lower() in PICTURE_SUFFIXES:
-        raise SourceError(f"{place} is not a PNG, JPEG or TIFF picture. Check that it is what its name says.")
-    return kind or "dicom"
+        contents = format.contents(place, files) if format.contents else None
+    if contents and not contents.series:
+        raise _nothing_in(place, contents)
+    return contents
+
+
+def _nothing_in(place: str, contents: Contents) -> SourceError:
+    titles = {name: _title(name) for name in contents.others}
+    if readable := sorted({title for name, title in titles.items() if title and registry.format_by_suffix(name)}):
+        return SourceError(
+            f"{place} holds {' and '.join(readable)} files, not one scan. Give one of them, or use `whe batch` for all."
+        )
+    if unread := sorted({title for title in titles.values() if title}):
+        return _unread(place, " and ".join(unread))
+    kinds = list(contents.others.values())
+    found = "; ".join(f"{kinds.count(what)} × {what}" for what in dict.fromkeys(kinds)) or "no files"
+    return SourceError(f"{place} holds no grey DICOM image ({found}). Give one of: {registry.source_titles()}.")
+
+
+def _title(name: str) -> str | None:
+    format = registry.format_by_suffix(name)
+    return format.title if format and format is not registry.FORMATS[-1] else registry.unread_title(name)
+
+
+def _unread(place: str, title: str) -> SourceError:
+    return SourceError(f"{place} holds {title}, which whe does not read. Save it as NIfTI, NRRD or a TIFF stack.")
+
+
+def source_format(place: str) -> Format:
+    """Content counts before the name."""
+    named = registry.format_by_suffix(place)
+    if places.is_url(place):
+        if (named and not named.remote) or place.lower().endswith(".zip"):
+            raise SourceError(f"{place} is a URL, and only Zarr is read from those. Download it first.")
+        return next(format for format in registry.FORMATS if format.remote)
+    with reading(place):
+        start = _start(place)
+        if claimed := next((each for each in registry.FORMATS if each.claims and each.claims(place, start)), None):
+            return claimed
+    if start is None:
+        return registry.FORMATS[-1]
+    if named and named.known_by_name:
+        return named
+    if title := registry.unread_title(place):
+        raise _unread(place, title)
+    if marked := next((format for format in registry.FORMATS if start.startswith(format.signatures)), None):
+        return marked
+    if named and named.signatures:
+        raise SourceError(f"{place} does not start as a {named.title} file does. Check that it is what its name says.")
+    return named or registry.FORMATS[-1]
+
+
+def _start(place: str) -> bytes | None:
+    """The first bytes of a file, or None for a folder."""
+    if not places.exists(place):
+        raise SourceError(f"{place} does not exist. Check the path.")
+    status = Path(place).stat()
+    if stat.S_ISDIR(status.st_mode):
+        return None
+    if not stat.S_ISREG(status.st_mode) or not status.st_size:
+        raise SourceError(f"{place} is empty, or not a regular file. Copy or export it again.")
+    with Path(place).open("rb") as file:
+        return file.read(_START_BYTES)
 
 
 def source_files(place: str) -> list[str]:
-    """What holds the voxels of a source other than DICOM, found without opening it."""
-    from whe_dask.formats.nifti import pair
-
-    return sorted(set(pair(place)))
-
-
-def kind_by_content(path: str) -> str | None:
-    with Path(path).open("rb") as file:
-        start = file.read(132)
-    if start[128:] == b"DICM":  # First, because its preamble may be a TIFF header.
-        return "dicom"
-    return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
-
-
-def _stacked_pictures(folder: Path) -> list[str]:
-    """The pictures in a folder that holds hardly anything else, and no DICOM."""
-    entries = [path for path in sorted(folder.iterdir()) if not is_hidden(path.name)]
-    pictures = [str(path) for path in entries if path.suffix.lower() in PICTURE_SUFFIXES]
-    if len(pictures) <= len(entries) / 2 or any(path.is_dir() for path in entries):
-        return []
-    rest = set(map(str, entries)).difference(pictures)
-    return [] if any(kind_by_content(path) == "dicom" for path in rest) else pictures
-
-
-def dicom_contents(place: str, files: list[File] | None = None) -> "Contents":
-    from whe_dask.formats.dicom.series import scan
-
+    """What holds a source, found without reading its voxels."""
+    format = registry.format_by_suffix(place)
     with reading(place):
-        return scan(files or find_files(place))
-
-
-def _open_dicom(place: str, series: str | int | None, uneven: str, contents: "Contents | None") -> Volume:
-    from whe_dask.formats.dicom.geometry import to_volume
-
-    contents = contents or dicom_contents(place)
-    stack = contents.choose(place, series)
-    return to_volume(place, stack, uneven, contents.left_out(stack))
-
-
-def _open_other(place: str, kind: str) -> Volume:
-    if kind == "zarr":
-        from whe_dask.formats.omezarr import open_zarr
-
-        return open_zarr(place)
-    if kind == "nifti":
-        from whe_dask.formats.nifti import open_nifti
-
-        return open_nifti(place)
-    from whe_dask.formats import pictures, tiff
-
-    if kind == "stack":
-        with reading(place):
-            return pictures.open_stack(place, {path: kind_by_content(path) for path in _stacked_pictures(Path(place))})
-    return tiff.open_tiff(place) if kind == "tiff" else pictures.open_photo(place, kind)
-
-
-def describe(source: places.PathLike, *, series: str | int | None = None, axis: int | None = None) -> dict[str, Any]:
-    """What `whe info` shows. Where a DICOM source leaves a choice, only its series are listed."""
-    place = places.absolute(source)
-    facts: dict[str, Any] = {"source": place, "format": source_kind(place)}
-    contents = None
-    if facts["format"] == "dicom":
-        contents = dicom_contents(place)
-        facts["series"] = [stack.summary() for stack in contents.stacks]
-        if series is None and len(contents.candidates) > 1:
-            return facts
-    volume = open_source(place, series, axis, "resample", contents)
-    return facts | {
-        "shape": list(volume.shape),
-        "dtype": volume.dtype.name,
-        "spacing": list(volume.spacing),
-        "orientation": volume.orientation or None,
-        "affine": volume.affine.tolist(),
-        "notes": list(volume.notes),
-        "record": volume.record,
-    }
+        return format.files(place) if format and format.files else [place]

@@ -1,28 +1,27 @@
-"""Voxels that lie one after another in a file, plain or gzipped."""
+"""Voxels that lie one after another in a file, plain or packed."""
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from isal import igzip
 
-from whe_dask.formats.reader import MAX_DEFLATE_RATIO, Box, Reader, Request, damaged, reading
-from whe_dask.formats.spool import spooled
+from whe_dask.errors import damaged, reading
+from whe_dask.formats.description import Mapper
+from whe_dask.formats.reader import MAX_DEFLATE_RATIO, Box, Reader, Request
+from whe_dask.storage.deflate import GZIP_MARK, Packer, Packing, deflated, unpacked
+from whe_dask.storage.spool import spooled
 
 _PIECE = 1 << 20
+_MAX_RATIOS = {None: 1, "gzip": MAX_DEFLATE_RATIO, "zlib": MAX_DEFLATE_RATIO, "bzip2": 2_000_000}
 
 
-def is_gzip(path: str) -> bool:
-    with Path(path).open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-def open_plain(path: str) -> IO[bytes]:
-    """Open `path`, unpacking it if its content is gzip, whatever its name says."""
-    opener: Any = igzip.open if is_gzip(path) else open
-    return opener(path, "rb")
+def packing_of(path: str, start: int = 0) -> Packing | None:
+    """Whether the content of `path` from `start` on is gzip, whatever its name says."""
+    with unpacked(path, None, start) as file:
+        return "gzip" if file.read(2) == GZIP_MARK else None
 
 
 def rescaled_dtype(stored: np.dtype[Any], bits: int, scalings: Iterable[tuple[float, float]]) -> np.dtype[Any]:
@@ -50,7 +49,7 @@ def rescale(plane: np.ndarray, slope: float, intercept: float, out: np.ndarray) 
 
 
 class RawReader(Reader):
-    """Frames of `shape` in C order, from `offset` on."""
+    """Frames of `shape` in C order. They begin `offset` bytes into the stream, perhaps packed, at `start`."""
 
     def __init__(
         self,
@@ -60,37 +59,51 @@ class RawReader(Reader):
         frames: int,
         shape: tuple[int, ...],
         scaling: tuple[float, float] = (1, 0),
+        packing: Packing | None = None,
+        start: int = 0,
     ) -> None:
         self.path, self.offset, self.stored, self.scaling = path, offset, stored, scaling
+        self.packing, self.start, self.sequential = packing, start, packing is not None
         self.frames, self.shape, self.grain = frames, shape, (1, *shape[1:])
         self.dtype = rescaled_dtype(stored, 8 * stored.itemsize, [scaling])
-        self.sequential = is_gzip(path)
-        needed, size = offset + frames * math.prod(shape) * stored.itemsize, Path(path).stat().st_size
-        if offset < 0 or needed > size * (MAX_DEFLATE_RATIO if self.sequential else 1):
+        needed, size = offset + frames * math.prod(shape) * stored.itemsize, Path(path).stat().st_size - start
+        if offset < 0 or needed > size * _MAX_RATIOS[packing]:
             raise damaged(path, f"its header claims {needed:,} bytes, more than its {size:,} can hold")
 
     def read(self, frame: int, box: Box) -> np.ndarray:
-        with (
-            reading(self.path),
-            spooled(self.path, "", self._pieces) if self.sequential else open_plain(self.path) as file,
-        ):
-            return self._take(file, frame, box)
+        with reading(self.path), spooled(self.path, "", self._pieces) if self.packing else self._open() as file:
+            file.seek(self._place(frame, box) + (0 if self.packing else self.start))
+            return self._take(file, box)
 
     def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
-        with reading(self.path), open_plain(self.path) as file:
-            for request in requests:
-                yield self._take(file, *request)
-            # gzip's checksum is at the very end.
-            while self.sequential and file.read(_PIECE):
+        if not self.packing:
+            yield from super().stream(requests)
+            return
+        with reading(self.path), self._open() as file:
+            position = 0
+            for frame, box in requests:
+                place = self._place(frame, box)
+                assert place >= position
+                while position < place and (skipped := file.read(min(_PIECE, place - position))):
+                    position += len(skipped)
+                yield self._take(file, box)
+                position = self._place(frame, (slice(box[0].stop, None),))
+            # The checksum is at the very end.
+            while file.read(_PIECE):
                 pass
 
+    def _open(self) -> AbstractContextManager[IO[bytes]]:
+        return unpacked(self.path, self.packing, self.start)
+
     def _pieces(self) -> Iterator[bytes]:
-        with open_plain(self.path) as file:
+        with self._open() as file:
             yield from iter(lambda: file.read(_PIECE), b"")
 
-    def _take(self, file: Any, frame: int, box: Box) -> np.ndarray:
+    def _place(self, frame: int, box: Box) -> int:
+        return self.offset + (frame * self.shape[0] + box[0].start) * math.prod(self.shape[1:]) * self.stored.itemsize
+
+    def _take(self, file: Any, box: Box) -> np.ndarray:
         planes = np.empty((box[0].stop - box[0].start, *self.shape[1:]), self.stored)
-        file.seek(self.offset + (frame * self.shape[0] + box[0].start) * planes[0].nbytes)
         if file.readinto(planes.view(np.uint8).reshape(-1)) != planes.nbytes:
             raise damaged(self.path, "it ends before its last voxel")
         planes = planes[:, box[1], box[2]]
@@ -100,3 +113,27 @@ class RawReader(Reader):
         for plane, target in zip(planes, out, strict=True):
             rescale(plane, *self.scaling, target)
         return out
+
+
+def file_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Formats of raw voxels have neither booleans nor half floats."""
+    return np.dtype({"bool": "uint8", "float16": "float32"}.get(dtype.name, dtype.name)).newbyteorder("<")
+
+
+def write_raw(file: IO[bytes], reader: Reader, packing: Packing | None, mapper: Mapper, head: bytes = b"") -> None:
+    """Write `head` and then the voxels in C order, a grain of `reader` at a time. Threads share the packing."""
+
+    def encode(request: Request) -> tuple[np.ndarray, list[bytes]]:
+        planes = np.ascontiguousarray(reader.read(*request), file_dtype(reader.dtype))
+        return planes, [deflated(plane) for plane in planes] if packing else []
+
+    encoded = mapper(encode, reader.boxes((reader.grain[0], *reader.shape[1:])))
+    if not packing:
+        file.write(head)
+        file.writelines(planes.data for planes, _ in encoded)
+        return
+    packer = Packer(file, packing)
+    packer.add(head, [deflated(head)] if head else [])
+    for planes, pieces in encoded:
+        packer.add(planes.data, pieces)
+    packer.finish()

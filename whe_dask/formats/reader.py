@@ -3,22 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from whe_dask.errors import SourceError, WheError
+from whe_dask.errors import SourceError
+from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.places import Checksums
 
 Box = tuple[slice, ...]
 Request = tuple[int, Box]
+# Sorted indices along each of three axes.
+Pick = tuple[np.ndarray, ...]
 
 MAX_PLANE = 16384**2
 MAX_SLICES = 1_000_000
 MAX_VOXELS = 1 << 42
 # Deflate cannot shrink anything by more than this.
 MAX_DEFLATE_RATIO = 1032
+
+_SAMPLED_BOX = 1 << 22
 
 
 class Reader(ABC):
@@ -33,6 +38,8 @@ class Reader(ABC):
     frames = 1
     channels: tuple[int, ...] = ()
     sequential = False
+    # Whether `dtype` is wide enough for any value that the header allows, so that a narrower one will usually do.
+    widened = False
 
     @abstractmethod
     def read(self, frame: int, box: Box) -> np.ndarray:
@@ -45,6 +52,10 @@ class Reader(ABC):
     def slab(self, frame: int, slices: range) -> np.ndarray:
         """Whole planes along the first axis."""
         return self.read(frame, self.slab_box(slices))
+
+    def empty(self, box: Box) -> np.ndarray:
+        """Room for what `read` returns."""
+        return np.empty((*(side.stop - side.start for side in box), *self.channels), self.dtype)
 
     def slab_box(self, slices: range) -> Box:
         return (slice(slices.start, slices.stop), *(slice(0, n) for n in self.shape[1:]))
@@ -71,19 +82,52 @@ class Reader(ABC):
 
 
 class ArrayReader(Reader):
-    """Anything indexed like a NumPy array. It is `sequential` so that it is staged, not sent to every worker."""
+    """Anything indexed like a NumPy array. It is `sequential`, to be copied to disk and not sent to workers."""
 
     sequential = True
 
     def __init__(self, array: Any) -> None:
         self.array = array
-        self.shape, self.dtype, self.grain = array.shape, array.dtype, (1, *array.shape[1:])
+        self.shape, self.channels, self.dtype = array.shape[:3], array.shape[3:], array.dtype
+        self.grain = (1, *self.shape[1:])
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return np.asarray(self.array[box])
 
-    def write(self, frame: int, box: Box, values: np.ndarray) -> None:
+    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
         self.array[box] = values
+        return {}
+
+
+class FramesReader(Reader):
+    """A Dask array of (frames, slices, rows, columns), perhaps with colour after them."""
+
+    sequential = True
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.dtype, self.grain = array, array.dtype, array.chunksize[1:4]
+        self.frames, self.shape, self.channels = array.shape[0], array.shape[1:4], array.shape[4:]
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return np.asarray(self.array[(frame, *box)].compute(scheduler="sync"))
+
+
+class WorkReader(Reader):
+    """Frames like those of `like`, in the work folder `place`."""
+
+    def __init__(self, place: str, like: Reader, dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
+        self.shape, self.frames, self.channels = like.shape, like.frames, like.channels
+        self.dtype, self.grain = dtype, chunks
+        self.array = ChunkedArray(
+            place, (like.frames, *like.shape, *like.channels), (1, *chunks, *like.channels), dtype
+        )
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return self.array[(slice(frame, frame + 1), *box)][0]
+
+    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
+        """Fill whole chunks."""
+        return self.array.write((slice(frame, frame + 1), *box), values[None])
 
 
 class Turned(Reader):
@@ -93,7 +137,7 @@ class Turned(Reader):
         self.inner, self.order, self.flips = inner, order, flips
         self.shape, self.grain = (tuple(sizes[axis] for axis in order) for sizes in (inner.shape, inner.grain))
         self.dtype, self.frames, self.channels = inner.dtype, inner.frames, inner.channels
-        self.sequential = inner.sequential
+        self.sequential, self.widened = inner.sequential, inner.widened
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return self._outer(self.inner.read(frame, self._inner(box)))
@@ -122,6 +166,27 @@ def cut(total: int, size: int) -> list[range]:
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+def sample(reader: Reader, picks: list[Pick], frame: int = 0) -> list[np.ndarray]:
+    """The voxels of each pick, in one pass over only the boxes that hold any."""
+    outs = [np.empty((*map(len, pick), *reader.channels), reader.dtype) for pick in picks]
+
+    def within(pick: Pick, box: Box) -> Box:
+        return tuple(slice(*np.searchsorted(at, (side.start, side.stop))) for at, side in zip(pick, box, strict=True))
+
+    # Where a slice can be read alone, read no other.
+    size = reader.box_shape(_SAMPLED_BOX if reader.grain[1:] != reader.shape[1:] else 1)
+    boxes = [box for each, box in reader.boxes(size) if each == frame]
+    wanted = [box for box in boxes if any(all(s.start < s.stop for s in within(pick, box)) for pick in picks)]
+    for box, values in zip(wanted, reader.stream((frame, box) for box in wanted), strict=True):
+        for pick, out in zip(picks, outs, strict=True):
+            where, taken = within(pick, box), values
+            for axis in sorted(range(3), key=lambda a: (where[a].stop - where[a].start) / values.shape[a]):
+                if where[axis].stop - where[axis].start < values.shape[axis]:
+                    taken = taken.take(pick[axis][where[axis]] - box[axis].start, axis)
+            out[where] = taken
+    return outs
+
+
 def check_size(name: str, shape: tuple[int, ...], frames: int = 1) -> None:
     """Refuse a volume, (slices, rows, columns), that is empty or past the limits."""
     size = " × ".join(map(str, (frames, *shape) if frames != 1 else shape))
@@ -137,20 +202,3 @@ def check_size(name: str, shape: tuple[int, ...], frames: int = 1) -> None:
 def check_dtype(name: str, dtype: np.dtype[Any]) -> None:
     if dtype.kind not in "buif":
         raise SourceError(f"{name} holds values of type {dtype}, not real numbers. Save it with one number a voxel.")
-
-
-def damaged(name: str, cause: str) -> SourceError:
-    return SourceError(f"{name} is damaged or cut short: {cause}. Copy or export it again.")
-
-
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Turn whatever a library raises on a bad file into an error that names the file."""
-    try:
-        yield
-    except (WheError, MemoryError):
-        raise
-    except (PermissionError, FileNotFoundError, IsADirectoryError, ConnectionError) as error:
-        raise SourceError(f"{name} cannot be read: {error.strerror or error}. Check the path and access.") from error
-    except Exception as error:
-        raise damaged(name, str(error).partition("\n")[0][:200].rstrip(". ") or type(error).__name__) from error

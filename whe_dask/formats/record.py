@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.errors import SourceError
-from whe_dask.formats.reader import damaged
+from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.volume import Volume, usable_affine
 from whe_dask.version import FORMAT_VERSION, VERSION
 
 KEY = "whe"
+
+_SAME_SPACING = 1e-3
 
 
 def new_record(source: Volume, settings: dict[str, Any] | None, mask: str | None) -> dict[str, Any]:
@@ -41,8 +42,11 @@ def from_text(text: str | bytes | None) -> Any:
         return None
 
 
-def apply_record(volume: Volume, record: Any) -> Volume:
-    """`volume` with what its `record` says, if it has one."""
+def apply_record(volume: Volume, record: Any, stated: tuple[int, ...] = ()) -> Volume:
+    """`volume` with what its `record` says, if it has one.
+
+    Along the `stated` axes the format has a spacing of its own. If that differs, someone corrected it, and it holds.
+    """
     if record is None:
         return volume
     version = record.get("format_version") if isinstance(record, dict) else None
@@ -57,6 +61,10 @@ def apply_record(volume: Volume, record: Any) -> Volume:
         affine, axes = np.array(record.pop("affine"), float), tuple(record.pop("axes"))
         if not usable_affine(affine) or sorted(axes) != [0, 1, 2]:
             raise damaged(volume.name, "its recorded geometry is not valid")
-        volume = volume.replace(affine=affine, axes=axes, geometry=record.pop("geometry"), nifti=record.pop("nifti"))
+        own, geometry, nifti = volume.spacing, record.pop("geometry"), record.pop("nifti")
+        volume = volume.spaced(own).replace(affine=affine, axes=axes, geometry=geometry, nifti=nifti)
+        spacing = [own[axis] if axis in stated else step for axis, step in enumerate(volume.spacing)]
+        if not np.allclose(spacing, volume.spacing, rtol=_SAME_SPACING, atol=0):
+            volume = volume.spaced(spacing)
     hounsfield = volume.hounsfield or bool(record.get("hounsfield"))
     return volume.replace(record=record, hounsfield=hounsfield, inverted=bool(record.get("inverted")))

@@ -9,18 +9,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from whe_dask.errors import ArgumentError
-from whe_dask.formats.reader import Reader, Turned
+from whe_dask.formats.reader import FramesReader, Reader, Turned
 
 if TYPE_CHECKING:
     import dask.array
 
-MILLIMETRES = {
-    **{"millimeter": 1.0, "mm": 1.0, "meter": 1e3, "m": 1e3, "centimeter": 10.0, "cm": 10.0, "inch": 25.4},
-    **{"micrometer": 1e-3, "micron": 1e-3, "um": 1e-3, "µm": 1e-3, "nanometer": 1e-6, "nm": 1e-6, "angstrom": 1e-7},
-}
+# Multiplies the first three rows of an affine, in either direction.
+LPS_TO_RAS = np.array([[-1], [-1], [1]])
 
 _CHUNK_VOXELS = 4 << 20
 _SAME_SPACING = 1e-3
+_SPACING_REMEDY = "Give --spacing if that is wrong."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +57,10 @@ class Volume:
     axes: tuple[int, ...] = (0, 1, 2)
     # The geometry fields of the NIfTI header that it came from.
     nifti: dict[str, Any] | None = field(default=None, repr=False)
+    # As DICOM names it, if the file does.
+    modality: str = ""
+    # Whether the voxels are interpolated to another grid than the file's.
+    resampled: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +87,26 @@ class Volume:
         )
 
     @property
+    def spacing_is_guess(self) -> bool:
+        return any(note.endswith(_SPACING_REMEDY) for note in self.notes)
+
+    @property
+    def claim(self) -> Literal["hu", "other", None]:
+        """What the header says of the values: that they are HU, that they cannot be, or nothing."""
+        return "hu" if self.hounsfield else None if self.modality in ("", "CT", "OT", "SC") else "other"
+
+    @property
+    def viewing_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The arguments of `turned` that make the axes run towards the feet, the back and the patient's left.
+
+        A cut across any of them is then the right way up for a radiologist.
+        """
+        if self.geometry != "full":
+            return (0, 1, 2), (0,)
+        order = tuple(self.world_axes.index(world) for world in (2, 1, 0))
+        return order, tuple(axis for axis in range(3) if self.affine[2 - axis, order[axis]] > 0)
+
+    @property
     def is_sheared(self) -> bool:
         directions = self.affine[:3, :3] / self.spacing
         return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
@@ -100,6 +123,8 @@ class Volume:
         import dask.array as da
 
         reader = self.reader
+        if isinstance(reader, FramesReader):
+            return reader.array if reader.frames > 1 else reader.array[0]
         shape = (reader.frames, *reader.shape, *reader.channels)
         chunks = (1, *reader.box_shape(_CHUNK_VOXELS), *reader.channels)
         meta = np.empty((0,) * len(shape), reader.dtype)
@@ -108,6 +133,18 @@ class Volume:
 
     def replace(self, **changes: Any) -> "Volume":
         return dataclasses.replace(self, **changes)
+
+    def noting(self, *notes: str) -> "Volume":
+        return self.replace(notes=(*self.notes, *notes))
+
+    def spaced(self, spacing: Any) -> "Volume":
+        """With other millimetres between slices, rows and columns."""
+        return self.replace(
+            affine=self.affine * [*np.divide(spacing, self.spacing), 1],
+            geometry="spacing" if self.geometry == "none" else self.geometry,
+            nifti=None,
+            notes=tuple(note for note in self.notes if not note.endswith(_SPACING_REMEDY)),
+        )
 
     def turned(self, order: tuple[int, ...], flips: tuple[int, ...] = ()) -> "Volume":
         """The same voxels in the same places, with the axes in `order` and the new axes in `flips` reversed."""
@@ -157,11 +194,21 @@ def _get_box(boxes: _Boxes, where: tuple[slice, ...], *_: Any, **__: Any) -> np.
     return boxes.reader.read(where[0].start, where[1:4])[None]
 
 
+def spacing_guess(cause: str, guess: str) -> str:
+    """The note for a spacing that the file does not state."""
+    return f"{cause}, so {guess} is a guess. {_SPACING_REMEDY}"
+
+
+def lps_affine(steps: Any, origin: Any) -> np.ndarray:
+    """From DICOM's and ITK's coordinates: the vector of a step along slice, row and column, and the first position."""
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([*steps, origin]) * LPS_TO_RAS
+    return affine
+
+
 def axial_affine(spacing: Any = (1.0, 1.0, 1.0), origin: Any = (0.0, 0.0, 0.0)) -> np.ndarray:
     """The affine of data without orientation, taken as axial slices. Both arguments are (slice, row, column)."""
-    affine = np.eye(4)
-    affine[:3] = np.column_stack([np.diag(spacing), origin])[::-1] * [[-1], [-1], [1]]
-    return affine
+    return lps_affine(np.diag(spacing)[:, ::-1], np.asarray(origin)[::-1])
 
 
 def usable_affine(affine: np.ndarray) -> bool:

@@ -7,13 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from whe_dask.method import histograms
-from whe_dask.method.dithering import quantise
+from whe_dask.method.curves import LevelTable, level_table
+from whe_dask.method.fast import histograms
+from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.fast.dithering import quantise
+from whe_dask.method.fast.smoothing import smooth
 from whe_dask.method.grid import Grid, neighbours, overlaps
-from whe_dask.method.levels import Bins, Levelled, to_bins, to_levels
-from whe_dask.method.scratch import Scratch
-from whe_dask.method.smoothing import smooth
-from whe_dask.method.weights import Law, Spectrum, spectrum
+from whe_dask.method.levels import Bins, LevelAxis, Levelled, level_axis, to_bins
+from whe_dask.method.resolving import Resolved
+from whe_dask.method.weights import DistanceWeight, Spectrum, spectrum
 from whe_dask.runtime import checkpoint
 from whe_dask.settings import Settings
 
@@ -31,67 +33,62 @@ class Equaliser:
     """
 
     grid: Grid
-    law: Law
-    value_range: tuple[float, float]
-    levels: int
-    clip_limit: float
-    dither_levels: bool
-    dtype: str
+    resolved: Resolved
     inverted: bool
 
     @classmethod
     def of(
-        cls, settings: Settings, shape: tuple[int, ...], spacing: tuple[float, ...], inverted: bool = False
+        cls, resolved: Resolved, shape: tuple[int, ...], spacing: tuple[float, ...], inverted: bool = False
     ) -> "Equaliser":
-        """For resolved `settings` and a volume of `shape` (slices, rows, columns)."""
-        assert settings.levels and settings.downscale and isinstance(settings.value_range, tuple)
-        axes = slice(-3 if settings.mode == "volume" else -2, None)
+        """For a volume of `shape` (slices, rows, columns)."""
+        settings = resolved.settings
+        axes = slice(-3 if settings.mode == "volume" and settings.clip_limit and settings.strength else -2, None)
         # Rounded, so that a scan gives the same bytes whether its format keeps spacings as text or as float32.
         rounded = tuple(float(f"{np.float32(step):.6g}") for step in spacing[axes])
-        grid = Grid.tile(shape[axes], rounded, settings.downscale)
-        return cls(
-            grid,
-            Law.of(settings),
-            settings.value_range,
-            settings.levels,
-            settings.clip_limit,
-            settings.dither_levels,
-            settings.dtype,
-            inverted,
-        )
+        return cls(Grid.tile(tuple(shape[axes]), rounded, resolved.downscale), resolved, inverted)
 
-    def partial(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
-        """What every `parts`-th page of a slice, from `part` on, adds to the result. The parts are summed."""
-        bins = self.bins_of(levelled)
-        partial = levelled.scratch.zeros("partial", levelled.level.shape, np.int32)
-        for page, layer, scale in self.smoothed_pages(levelled, bins, part, parts):
-            self.add_page(layer, scale, bins, page, levelled, partial)
-        return partial
+    @property
+    def levels(self) -> int:
+        return self.resolved.levels
 
-    def smoothed_pages(
+    @property
+    def dtype(self) -> str:
+        return self.resolved.settings.dtype
+
+    @property
+    def weighs_volume(self) -> bool:
+        return len(self.grid.cells) == 3
+
+    def correction(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
+        """What every `parts`-th block of bins, from `part` on, adds to the base curve. The parts are summed."""
+        correction = levelled.buffers.zeros("correction", levelled.level.shape, np.int32)
+        if self._table.quiet_caps.any():
+            bins = self.bins_of(levelled)
+            for block, layer, scale in self.smoothed_blocks(levelled, bins, part, parts):
+                self.add_block(layer, scale, bins, block, levelled, correction)
+        return correction
+
+    def smoothed_blocks(
         self, levelled: Levelled, bins: Bins, part: int = 0, parts: int = 1
     ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
-        """A slice's pages with their local histograms and scale. Each reuses the memory of the one before."""
-        pages = self.grid.pages(len(bins))[part::parts]
-        if not pages:
-            return
-        scale = np.ones(self.grid.cells, np.float32)
-        if bins.has_outside:
+        """A slice's blocks with their local histograms and scale. Each reuses the memory of the one before."""
+        blocks, presence = self.grid.blocks(len(bins))[part::parts], None
+        if blocks and self.needs_presence(bins):
             presence = np.zeros((1, *self.grid.cells, 2), np.float32)
             self.count_presence(levelled, presence)
             self.smooth(presence)
-            scale = self.to_scale(presence)
-            del presence
-        for page in pages:
+        scale = None
+        for block in blocks:
             checkpoint()
-            layer = levelled.scratch.zeros("page", (len(page) // 2, *self.grid.cells, 2), np.float32)
-            self.count(levelled, bins, page.start, layer)
+            layer = levelled.buffers.zeros("block", (len(block) // 2, *self.grid.cells, 2), np.float32)
+            self.count(levelled, bins, block.start, layer)
             self.smooth(layer)
-            yield page, layer, scale
+            scale, presence = self.scale(layer, presence) if scale is None else scale, None
+            yield block, layer, scale
 
-    def to_levels(self, plane: np.ndarray, inside: np.ndarray | None, scratch: Scratch | None = None) -> Levelled:
-        """The result is valid until `scratch` serves the next slice."""
-        return to_levels(plane, inside, self.value_range, self.levels, self.dither_levels, scratch or Scratch())
+    def to_levels(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers | None = None) -> Levelled:
+        """The result is valid until `buffers` serve the next slice."""
+        return self._axis.level(plane, inside, buffers or Buffers())
 
     @staticmethod
     def loads(census: np.ndarray) -> np.ndarray:
@@ -104,10 +101,17 @@ class Equaliser:
 
     def to_bins(self, census: np.ndarray, loads: np.ndarray) -> Bins:
         """Choose the bins. In a volume, `loads` is each level's highest in any slice."""
-        if self.grid.exact:
+        settings = self.resolved.settings
+        if self.grid.exact or settings.slope_limit or settings.level_weights:  # Unlike levels cannot share a bin.
             return to_bins(census, loads, 0.0)
         crowding = self._spectrum.own_share * math.prod(self.grid.cells[-2:])
-        return to_bins(census, loads, min(_BIN_SHARE, _BIN_LOCAL_SHARE / crowding, self.clip_limit / self.levels / 2))
+        return to_bins(census, loads, min(_BIN_SHARE, _BIN_LOCAL_SHARE / crowding, self._table.noisy_caps[0] / 2))
+
+    def needs_presence(self, bins: Bins) -> bool:
+        """Whether the sums of the local histograms take a convolution of their own."""
+        if self.resolved.settings.level_weights:
+            return len(bins) > self.grid.block_size
+        return bins.has_outside
 
     def count(self, levelled: Levelled, bins: Bins, first: int, layer: np.ndarray, share: float = 1.0) -> None:
         """Add `share` of a slice to a layer of cells that holds the bins from `first` on."""
@@ -121,50 +125,58 @@ class Equaliser:
 
     def _count(self, levelled: Levelled, bin_of: np.ndarray, first: int, layer: np.ndarray, share: float) -> None:
         rows, columns = (overlaps(*axis) for axis in self._plane_axes())
-        histograms.count(levelled.counted, bin_of, first, rows, columns, share, layer)
+        weights = self._table.weights.astype(np.float32)
+        histograms.count(levelled.counted, bin_of, weights, first, rows, columns, share, layer)
 
-    def smooth(self, page: np.ndarray) -> None:
+    def smooth(self, block: np.ndarray) -> None:
         """Turn the counts on the whole grid into local histograms, in place."""
-        smooth(page, self._spectrum.gains)
+        smooth(block, self._spectrum.gains)
 
-    @staticmethod
-    def to_scale(presence: np.ndarray) -> np.ndarray:
-        """The factor that makes each cell's histogram sum to 1, from the smoothed counts of `count_presence`."""
-        return 1 / np.maximum(presence[0, ..., 0], np.float32(1e-20))
-
-    def add_page(
-        self, layer: np.ndarray, scale: np.ndarray, bins: Bins, page: range, levelled: Levelled, partial: np.ndarray
-    ) -> None:
-        """Clip a layer of local histograms, perhaps in place, and add what it gives a slice to `partial`."""
-        if self.grid.exact:  # There is nothing to interpolate, so one pass does it.
-            pixels = levelled.level.ravel(), levelled.fraction.ravel(), partial.ravel()
-            levels = bins.first_levels[page.start :]
-            histograms.add_exactly(layer, scale.ravel(), self._caps(bins, page), levels, self.levels, pixels)
+    def scale(self, layer: np.ndarray, presence: np.ndarray | None) -> np.ndarray:
+        """The factor that makes each cell's histogram sum to 1. Give the smoothed `presence` where it is needed."""
+        if presence is not None:
+            sums = presence[0, ..., 0]
+        elif self.resolved.settings.level_weights:
+            both = layer.sum(axis=0)
+            sums = both[..., 0] + both[..., 1]
         else:
-            self.clip(layer, scale, bins, page)
-            self.look_up(layer, bins, page, levelled, partial)
+            return np.ones(layer.shape[1:-1], np.float32)
+        return 1 / np.maximum(sums, np.float32(1e-20))
 
-    def clip(self, layer: np.ndarray, scale: np.ndarray, bins: Bins, page: range) -> None:
+    def add_block(
+        self, layer: np.ndarray, scale: np.ndarray, bins: Bins, block: range, levelled: Levelled, correction: np.ndarray
+    ) -> None:
+        """Clip a layer of local histograms, perhaps in place, and add what it gives a slice to `correction`."""
+        if self.grid.exact:  # There is nothing to interpolate, so one pass does it.
+            pixels = levelled.level.ravel(), levelled.fraction.ravel(), correction.ravel()
+            levels, caps = bins.first_levels[block.start :], self._caps(bins, block, levelled.noise)
+            histograms.add_exactly(layer, scale.ravel(), caps, levels, self.levels, pixels)
+        else:
+            self.clip(layer, scale, bins, block, levelled.noise)
+            self.look_up(layer, bins, block, levelled, correction)
+
+    def clip(self, layer: np.ndarray, scale: np.ndarray, bins: Bins, block: range, noise: float) -> None:
         """Turn a layer of local histograms into clipped running sums, in place."""
-        histograms.clip_and_sum(layer, scale, self._caps(bins, page))
+        histograms.clip_and_sum(layer, scale, self._caps(bins, block, noise))
 
-    def _caps(self, bins: Bins, page: range) -> np.ndarray:
-        return bins.widths[page.start : page.stop] * np.float32(min(self.clip_limit / self.levels, 1))
+    def _caps(self, bins: Bins, block: range, noise: float) -> np.ndarray:
+        firsts = np.minimum(bins.first_levels[block.start : block.stop], self.levels - 1)
+        return bins.widths[block.start : block.stop] * self._table.caps(noise)[firsts].astype(np.float32)
 
     def blank(self) -> np.ndarray:
-        """The partial result of no page."""
+        """The correction of no block."""
         return np.zeros(self.grid.shape[-2:], np.int32)
 
-    def look_up(self, sums: np.ndarray, bins: Bins, page: range, levelled: Levelled, partial: np.ndarray) -> None:
+    def look_up(self, sums: np.ndarray, bins: Bins, block: range, levelled: Levelled, correction: np.ndarray) -> None:
         rows, columns = (neighbours(*axis) for axis in self._plane_axes())
         table = (bins.of, bins.start, bins.span)
-        histograms.look_up(sums, page.start, levelled.level, levelled.fraction, table, rows, columns, partial)
+        histograms.look_up(sums, block.start, levelled.level, levelled.fraction, table, rows, columns, correction)
 
-    def finish(self, levelled: Levelled, partial: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The output slice, from the sum of all pages."""
-        out = np.empty(partial.shape, self.dtype) if out is None else out
-        result = out if self.dtype == "float32" else levelled.scratch.empty("values", out.shape, np.float32)
-        pixels = partial.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
+    def finish(self, levelled: Levelled, correction: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The output slice, from the sum of all blocks."""
+        out = np.empty(correction.shape, self.dtype) if out is None else out
+        result = out if self.dtype == "float32" else levelled.buffers.empty("values", out.shape, np.float32)
+        pixels = correction.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
         histograms.finish(*pixels, self.levels, self.inverted, result.reshape(-1))
         if result is not out:
             quantise(result, out)
@@ -172,18 +184,27 @@ class Equaliser:
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        return spectrum(self.grid, self.law)
+        return spectrum(self.grid, DistanceWeight.of(self.resolved.settings))
+
+    @cached_property
+    def _table(self) -> LevelTable:
+        return level_table(self.resolved.settings)
+
+    @cached_property
+    def _axis(self) -> LevelAxis:
+        return level_axis(self.resolved.settings, self.resolved.offset)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_spectrum"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def _plane_axes(self) -> Iterable[tuple[int, int]]:
         return zip(self.grid.shape[-2:], self.grid.cells[-2:], strict=True)
 
 
-def load_kernels() -> None:
-    """Map a tiny image, so that numba loads or compiles the kernels that nearly every job needs."""
+def load_kernels(settings: Settings) -> None:
+    """Map a tiny image, so that numba loads or compiles the kernels that `settings` need."""
     plane = np.eye(4, dtype=np.int16)
-    equaliser = Equaliser.of(Settings(downscale=2).resolved((0, 1), plane.shape, True), plane.shape, (1, 1))
+    small = settings.updated({"mode": "slice", "levels": 4, "downscale": min(settings.downscale or 2, 2)})
+    equaliser = Equaliser.of(Resolved.of(small, (0, 1), plane.shape, True), plane.shape, (1, 1))
     levelled = equaliser.to_levels(plane, None)
-    equaliser.finish(levelled, equaliser.partial(levelled))
+    equaliser.finish(levelled, equaliser.correction(levelled))

@@ -6,11 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
-# A page is the block of bins that is counted, clipped and looked up together. Its size depends on the grid alone,
+# A block is the bins that are counted, clipped and looked up together. Its size depends on the grid alone,
 # because it decides how sums are rounded. Fewer than 16 bins spend most of their time passing over the pixels.
-_PAGE_BINS = 16
-_PAGE_VALUES = 4 << 20
-_MOST_PAGE_VALUES = 32 << 20
+_BLOCK_BINS = 16
+_BLOCK_VALUES = 4 << 20
+_MOST_BLOCK_VALUES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,15 @@ class Grid:
         return self.cells == self.shape
 
     @property
-    def page_size(self) -> int:
-        """Bins in a page; even, because two share a transform."""
+    def block_size(self) -> int:
+        """Bins in a block; even, because two share a transform."""
         layer = math.prod(self.cells[-2:])
-        bins = _PAGE_BINS if self.exact else max(_PAGE_BINS, _PAGE_VALUES // layer)
-        return max(2, min(bins, _MOST_PAGE_VALUES // layer) // 2 * 2)
+        bins = _BLOCK_BINS if self.exact else max(_BLOCK_BINS, _BLOCK_VALUES // layer)
+        return max(2, min(bins, _MOST_BLOCK_VALUES // layer) // 2 * 2)
 
-    def pages(self, bins: int) -> list[range]:
-        """The pages that cover `bins`, an even number."""
-        return [range(start, min(start + self.page_size, bins)) for start in range(0, bins, self.page_size)]
+    def blocks(self, bins: int) -> list[range]:
+        """The blocks that cover `bins`, an even number."""
+        return [range(start, min(start + self.block_size, bins)) for start in range(0, bins, self.block_size)]
 
 
 @lru_cache(maxsize=16)

@@ -1,17 +1,18 @@
 """Volume mode in steps that each need only a part of the volume: survey, count, convolve, look up.
 
-The coarse histogram has the shape (layers, pairs of bins, rows, columns, 2). If some pixels are outside the image,
-one more pair at the end counts those that are inside.
+The coarse histogram has the shape (layers, pairs of bins, rows, columns, 2). Where the histograms' sums need a
+convolution of their own, one more pair at the end counts all pixels that are inside.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from whe_dask.method import histograms
 from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.fast import histograms
 from whe_dask.method.grid import neighbours
 from whe_dask.method.levels import Bins, Levelled
 from whe_dask.runtime import checkpoint
@@ -52,7 +53,11 @@ class Layers:
     def shape(self) -> tuple[int, ...]:
         """Of the coarse histogram."""
         layers, *plane = self.equaliser.grid.cells
-        return (layers, len(self.bins) // 2 + self.bins.has_outside, *plane, 2)
+        return (layers, len(self.bins) // 2 + self._has_presence, *plane, 2)
+
+    @property
+    def _has_presence(self) -> bool:
+        return self.equaliser.needs_presence(self.bins)
 
     def count(self, layers: range, pairs: range, slices: Iterable[Levelled]) -> np.ndarray:
         """A block of the coarse histogram, from the slices that `slices_in` names."""
@@ -63,7 +68,7 @@ class Layers:
                 share = (min((z + 1) * cells, (layer + 1) * depth) - max(z * cells, layer * depth)) / cells
                 if share > 0:
                     self.equaliser.count(levelled, self.bins, 2 * pairs.start, layer_counts, share)
-                    if self.bins.has_outside and pairs.stop == self.shape[1]:
+                    if self._has_presence and pairs.stop == self.shape[1]:
                         self.equaliser.count_presence(levelled, layer_counts[-1:], share)
         return counts
 
@@ -80,26 +85,30 @@ class Layers:
         before, after, afterness = neighbours(grid.shape[0], grid.cells[0])
         first = int(before[slices[0]])
         layers = slice(first, int(after[slices[-1]]) + 1)
-        scales = np.ones((layers.stop - first, *grid.cells[1:]), np.float32)
-        if self.bins.has_outside:
-            scales[:] = [equaliser.to_scale(layer) for layer in fetch(layers, slice(self.shape[1] - 1, None))]
+        presence: Any = [None] * (layers.stop - first)
+        if self._has_presence:
+            presence = fetch(layers, slice(self.shape[1] - 1, None))
         out = np.zeros((len(slices), *grid.shape[1:]), equaliser.dtype)
-        pages = grid.pages(len(self.bins))
-        # With one page a slice is finished before the next begins, so all can use one plane.
-        partials = {z: equaliser.blank() for z in slices} if len(pages) > 1 else {}
-        for page in pages:
-            sums = np.ascontiguousarray(fetch(layers, slice(page.start // 2, page.stop // 2)))
-            for layer, scale in zip(sums, scales, strict=True):
-                equaliser.clip(layer, scale, self.bins, page)
-            between = np.empty_like(sums[0])
+        blocks = grid.blocks(len(self.bins))
+        # With one block a slice is finished before the next begins, so all can use one plane.
+        corrections = {z: equaliser.blank() for z in slices} if len(blocks) > 1 else {}
+        for block in blocks:
+            sums = np.ascontiguousarray(fetch(layers, slice(block.start // 2, block.stop // 2)))
+            scales = [equaliser.scale(*each) for each in zip(sums, presence, strict=True)]
+            between, upper = np.empty_like(sums[0]), np.empty_like(sums[0])
             for z in slices:
                 checkpoint()
-                lower, upper = sums[before[z] - first].ravel(), sums[after[z] - first].ravel()
-                histograms.blend(lower, upper, afterness[z], between.ravel())
                 plane = levelled(z)
-                partial = partials[z] if partials else plane.scratch.zeros("partial", out.shape[1:], np.int32)
-                equaliser.look_up(between, self.bins, page, plane, partial)
-                if page.stop == len(self.bins):
-                    equaliser.finish(plane, partial, out[z - slices.start])
-            del sums, lower, upper
+                # The limits may follow the slice's own noise, so each slice clips the two layers around it.
+                for clipped, layer in ((between, before[z] - first), (upper, after[z] - first)):
+                    clipped[...] = sums[layer]
+                    equaliser.clip(clipped, scales[layer], self.bins, block, plane.noise)
+                histograms.blend(between.ravel(), upper.ravel(), afterness[z])
+                correction = (
+                    corrections[z] if corrections else plane.buffers.zeros("correction", out.shape[1:], np.int32)
+                )
+                equaliser.look_up(between, self.bins, block, plane, correction)
+                if block.stop == len(self.bins):
+                    equaliser.finish(plane, correction, out[z - slices.start])
+            del sums
         return out

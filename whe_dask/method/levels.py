@@ -1,12 +1,20 @@
 """From values to levels, and from levels to the bins that are convolved."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from whe_dask.method.dithering import diffuse
-from whe_dask.method.jit import index, kernel
-from whe_dask.method.scratch import Scratch
+from whe_dask.method import noise
+from whe_dask.method.curves import level_table
+from whe_dask.method.fast import levelling
+from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.fast.dithering import diffuse
+from whe_dask.settings import Settings
+
+_GUIDE_PIECES = 8192
+_TABLE_LIMIT = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -14,71 +22,89 @@ class Levelled:
     """A slice on the level axis. Pixels outside the image are in the level after the last.
 
     `level + fraction` is a pixel's position; they are kept apart because float32 is too coarse for their sum.
-    `counted` is the level in which it enters histograms. The later steps work in the same `scratch`.
+    `counted` is the level in which it enters histograms. The later steps work in the same `buffers`.
     """
 
     level: np.ndarray
     fraction: np.ndarray
     counted: np.ndarray
     levels: int
-    scratch: Scratch
+    noise: float
+    buffers: Buffers
 
     def census(self) -> np.ndarray:
         """The number of pixels counted in each level."""
-        return _census(self.counted.ravel(), self.levels)
+        return levelling.census(self.counted.ravel(), self.levels)
 
 
-def to_levels(
-    plane: np.ndarray,
-    inside: np.ndarray | None,
-    value_range: tuple[float, float],
-    levels: int,
-    dither: bool,
-    scratch: Scratch,
-) -> Levelled:
-    """Place a slice of any real type and layout. NaN, like a pixel that is not `inside`, is outside the image."""
-    values = scratch.empty("values", plane.shape, np.float32 if np.can_cast(plane.dtype, np.float32) else np.float64)
-    values[...] = plane
-    if inside is not None:
-        np.copyto(values, np.nan, where=~inside)
-    level, fraction = scratch.empty("level", plane.shape, np.uint32), scratch.empty("fraction", plane.shape, np.float32)
-    lo, hi = value_range
-    _place(values.ravel(), lo, hi, levels, level.ravel(), fraction.ravel())
-    counted = level
-    if dither:
+class LevelAxis:
+    """Places slices on the levels of some settings."""
+
+    def __init__(self, settings: Settings, offset: float) -> None:
+        self._settings, self._offset = settings, offset
+        self._edges = level_table(settings).edges + offset
+        self._levels = len(self._edges) - 1
+        self._lo, self._hi = float(self._edges[0]), float(self._edges[-1])
+
+    def level(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Levelled:
+        """A slice of any real type and layout. NaN, like a pixel that is not `inside`, is outside the image."""
+        values = buffers.empty("values", plane.shape, np.float32 if np.can_cast(plane.dtype, np.float32) else float)
+        values[...] = plane
+        if inside is not None:
+            np.copyto(values, np.nan, where=~inside)
+        level = buffers.empty("level", plane.shape, np.uint32)
+        fraction = buffers.empty("fraction", plane.shape, np.float32)
+        if self._settings.curve and plane.dtype.kind != "f" and values.itemsize == 4 and self._table is not None:
+            levelling.place_by_table(values.ravel(), *self._table, level.ravel(), fraction.ravel())
+        else:
+            self._place(values.ravel(), level.ravel(), fraction.ravel())
+        sigma = self._noise(values) if self._settings.noise_range else math.inf
+        counted = self._dithered(values) if self._settings.dither_levels else level
+        return Levelled(level, fraction, counted, self._levels, sigma, buffers)
+
+    def _place(self, values: np.ndarray, level: np.ndarray, fraction: np.ndarray) -> None:
+        if self._settings.curve:
+            levelling.place_between(values, self._edges, self._guide, level, fraction)
+        else:
+            levelling.place_evenly(values, self._lo, self._hi, self._levels, level, fraction)
+
+    @cached_property
+    def _guide(self) -> np.ndarray:
+        starts = np.linspace(self._lo, self._hi, _GUIDE_PIECES)
+        return np.maximum(np.searchsorted(self._edges, starts) - 1, 0).astype(np.uint32)
+
+    @cached_property
+    def _table(self) -> tuple[np.float32, np.ndarray] | None:
+        """What `_place` gives each whole number of the range, if those are few."""
+        if not -_TABLE_LIMIT <= self._lo < self._hi <= _TABLE_LIMIT:
+            return None
+        values = np.append(np.arange(math.floor(self._lo), math.ceil(self._hi) + 1), np.nan).astype(np.float32)
+        level, fraction = np.empty(len(values), np.uint32), np.empty(len(values), np.float32)
+        self._place(values, level, fraction)
+        return values[0], np.column_stack([level, fraction.view(np.uint32)])
+
+    def _noise(self, values: np.ndarray) -> float:
+        rows, columns = map(noise.patch_starts, values.shape)
+        lo, hi = (end + self._offset for end in noise.SOFT_TISSUE_HU)
+        return noise.noise_of(levelling.soft_patches(values, rows, columns, lo, hi), len(rows) * len(columns))
+
+    def _dithered(self, values: np.ndarray) -> np.ndarray:
         position = values.astype(np.float64, copy=False)
-        np.clip(position, lo, hi, out=position)
-        position -= lo
-        position /= hi - lo
-        position *= levels
+        if self._settings.curve:
+            position = np.interp(position, self._edges, np.arange(self._levels + 1))
+        else:
+            np.clip(position, self._lo, self._hi, out=position)
+            position -= self._lo
+            position /= self._hi - self._lo
+            position *= self._levels
         position -= 0.5
-        np.clip(position, 0, levels - 1, out=position)
-        counted = np.empty_like(level)
-        diffuse(position, float(levels - 1), counted)
-    return Levelled(level, fraction, counted, levels, scratch)
+        np.clip(position, 0, self._levels - 1, out=position)
+        counted = np.empty(values.shape, np.uint32)
+        diffuse(position, float(self._levels - 1), counted)
+        return counted
 
 
-@kernel
-def _place(values: np.ndarray, lo: float, hi: float, levels: int, level: np.ndarray, fraction: np.ndarray) -> None:
-    for i in range(len(values)):
-        value = np.float64(values[i])
-        inside = value == value
-        position = levels * min(max(((value if inside else lo) - lo) / (hi - lo), 0.0), 1.0)
-        whole = min(np.floor(position), levels - 1.0)
-        level[i] = np.int32(whole if inside else levels)
-        fraction[i] = position - whole
-
-
-@kernel
-def _census(counted: np.ndarray, levels: int) -> np.ndarray:
-    # Four tallies in turn, so that a run of one level does not wait on one counter.
-    tallies = np.zeros((levels + 1, 4), np.int64)
-    for i in range(len(counted)):
-        tallies[counted[i], index(i & 3)] += 1
-    census = np.empty(levels + 1, np.int64)
-    for level in range(levels + 1):
-        census[level] = tallies[level, 0] + tallies[level, 1] + tallies[level, 2] + tallies[level, 3]
-    return census
+level_axis = lru_cache(maxsize=8)(LevelAxis)
 
 
 @dataclass(frozen=True)
@@ -105,40 +131,8 @@ def to_bins(census: np.ndarray, loads: np.ndarray, capacity: float) -> Bins:
     """Merge neighbouring levels for as long as the sum of their `loads` stays within `capacity`."""
     of, start, span = np.empty(len(census), np.int32), *np.zeros((2, len(census)), np.float32)
     widths = np.zeros(len(census) + 1, np.float32)
-    used = _merge(census, loads, capacity, of, start, span, widths)
+    used = levelling.merge(census, loads, capacity, of, start, span, widths)
     occupied = np.flatnonzero(census[:-1])
     # A spare bin that fills the last pair gets a level that no pixel has.
     firsts = np.append(occupied[np.searchsorted(of[occupied], np.arange(used))], len(census)).astype(np.uint32)
     return Bins(of, start, span, widths[: used + used % 2], firsts, bool(census[-1]))
-
-
-@kernel
-def _merge(
-    census: np.ndarray,
-    loads: np.ndarray,
-    capacity: float,
-    of: np.ndarray,
-    start: np.ndarray,
-    span: np.ndarray,
-    widths: np.ndarray,
-) -> int:
-    levels = len(census) - 1
-    pixels = np.zeros(levels + 1)
-    current, load = 0, 0.0
-    for level in range(levels):
-        if census[level] > 0:
-            if load > 0 and load + loads[level] > capacity:
-                current, load = current + 1, 0.0
-            load += loads[level]
-            widths[current] += 1
-        of[level] = current
-        pixels[current] += census[level]
-    before = 0
-    for level in range(levels):
-        if level > 0 and of[level] != of[level - 1]:
-            before = 0
-        start[level] = before / max(pixels[of[level]], 1.0)
-        span[level] = census[level] / max(pixels[of[level]], 1.0)
-        before += census[level]
-    of[levels] = -1
-    return current + 1 if load > 0 else 0

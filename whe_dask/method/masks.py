@@ -1,9 +1,16 @@
-"""Masks that are found from the image, slice by slice."""
+"""Masks: the one type for them, and those that are found from the image, slice by slice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import ndimage
 
-_TISSUE_ABOVE_HU = -500
+T = TypeVar("T")
+U = TypeVar("U")
+
+FOUND_MASKS = ("fov", "body")
+
 _AIR_HU = -1024
 _CORNER = 3
 # A table's shell is thinner than this, and a finger thicker.
@@ -11,11 +18,49 @@ _THINNEST_BODY_MM = 6.0
 _SMALLEST_PART = 0.02
 
 
-def named_mask(
-    name: str, plane: np.ndarray, spacing: tuple[float, ...], value_range: tuple[float, float]
-) -> np.ndarray:
-    """The mask `name` of one slice."""
-    return field_of_view(plane) if name == "fov" else body(plane, spacing, value_range)
+@dataclass(frozen=True)
+class Mask(Generic[T]):
+    """Which pixels are inside: all without a `name`, those that "fov" or "body" finds, or "given" `voxels`.
+
+    The voxels take the form that each step needs: a volume, its reader, and at last an array of some slices.
+    """
+
+    name: str | None = None
+    voxels: T | None = None
+
+    @staticmethod
+    def given(voxels: U) -> "Mask[U]":
+        return Mask("given", voxels)
+
+    @property
+    def is_found(self) -> bool:
+        """Whether it is found from the image."""
+        return self.name in FOUND_MASKS
+
+    @property
+    def inputs(self) -> list[T]:
+        """The voxels, if there are any."""
+        return [] if self.voxels is None else [self.voxels]
+
+    def through(self, function: Callable[[T], U]) -> "Mask[U]":
+        """The same mask, with its voxels in another form."""
+        return Mask(self.name, None if self.voxels is None else function(self.voxels))
+
+    def inside(
+        self: "Mask[np.ndarray]", index: int, plane: np.ndarray, spacing: tuple[float, ...], body_above: float
+    ) -> np.ndarray | None:
+        """For `plane`, which is slice `index` of those that the voxels cover. None if all of it is inside."""
+        if self.voxels is not None:
+            return is_inside(self.voxels[index : index + 1])[0]
+        if self.name == "body":
+            return body(plane, spacing, body_above)
+        return field_of_view(plane) if self.name == "fov" else None
+
+
+def is_inside(values: np.ndarray) -> np.ndarray:
+    """Any number but 0 is inside a mask."""
+    inside = (values > 0) | (values < 0)
+    return inside.max(axis=3) if inside.ndim == 4 else inside
 
 
 def field_of_view(plane: np.ndarray) -> np.ndarray:
@@ -38,11 +83,10 @@ def _between(marks: np.ndarray, axis: int) -> np.ndarray:
     return onwards & np.flip(np.logical_or.accumulate(np.flip(marks, axis), axis), axis)
 
 
-def body(plane: np.ndarray, spacing: tuple[float, ...], value_range: tuple[float, float]) -> np.ndarray:
-    """The patient with lungs and bowel gas, but without the table and the air around."""
-    lo, hi = value_range
-    # Without negative values the data is not in HU; an eighth of the range is where −500 HU lies in 12-bit CT.
-    threshold = _TISSUE_ABOVE_HU if lo < 0 or (plane <= _TISSUE_ABOVE_HU).any() else lo + (hi - lo) / 8
+def body(plane: np.ndarray, spacing: tuple[float, ...], threshold: float) -> np.ndarray:
+    """The patient with lungs and bowel gas, but without the table and the air around. Tissue is above `threshold`."""
+    from scipy import ndimage  # Slow to import.
+
     dense = plane > threshold
     size = [max(3, round(_THINNEST_BODY_MM / step) | 1) for step in spacing]
     size = [min(width, (n - 1) | 1) for width, n in zip(size, plane.shape, strict=True)]
@@ -56,5 +100,7 @@ def body(plane: np.ndarray, spacing: tuple[float, ...], value_range: tuple[float
 
 def _filled(mask: np.ndarray) -> np.ndarray:
     """`mask` with its holes filled; `binary_fill_holes` takes ten times as long."""
+    from scipy import ndimage
+
     regions, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
     return regions[1:-1, 1:-1] != regions[0, 0]

@@ -8,8 +8,9 @@ from functools import lru_cache, reduce
 import numpy as np
 import scipy.fft
 
+from whe_dask.method.fast.smoothing import arrange
 from whe_dask.method.grid import Grid
-from whe_dask.method.smoothing import arrange
+from whe_dask.runtime import after_fork
 from whe_dask.settings import Settings
 
 # A cell's mean weight is taken over a lattice of points in it. Near the centre, where the weight changes fast,
@@ -22,8 +23,14 @@ _NEIGHBOUR_FLOOR = 1e-3
 _lock = threading.Lock()
 
 
+@after_fork
+def _unlock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
 @dataclass(frozen=True)
-class Law:
+class DistanceWeight:
     """The part of the settings that shapes the weights."""
 
     exponents: tuple[float, ...]
@@ -33,7 +40,7 @@ class Law:
     reach: float
 
     @classmethod
-    def of(cls, settings: Settings) -> "Law":
+    def of(cls, settings: Settings) -> "DistanceWeight":
         factors = settings.factors or (1.0,) * len(settings.exponents)
         return cls(settings.exponents, factors, settings.norm, settings.cutoff or math.inf, settings.reach)
 
@@ -64,20 +71,20 @@ class Spectrum:
     own_share: float
 
 
-def spectrum(grid: Grid, law: Law) -> Spectrum:
+def spectrum(grid: Grid, weight: DistanceWeight) -> Spectrum:
     """The spectrum of the weights on `grid`, computed once however many threads ask."""
     with _lock:
-        return _spectrum(grid, law)
+        return _spectrum(grid, weight)
 
 
 @lru_cache(maxsize=2)
-def _spectrum(grid: Grid, law: Law) -> Spectrum:
-    weights = _cell_means(grid, law, tuple(cells + 1 for cells in grid.cells))
+def _spectrum(grid: Grid, weight: DistanceWeight) -> Spectrum:
+    weights = _cell_means(grid, weight, tuple(cells + 1 for cells in grid.cells))
     if not grid.exact:
         near = tuple(min(_NEAR, size) for size in weights.shape)
-        weights[tuple(slice(size) for size in near)] = _cell_means(grid, law, near)
+        weights[tuple(slice(size) for size in near)] = _cell_means(grid, weight, near)
     for axis, cells in enumerate(grid.cells):
-        factor = np.clip(law.reach * cells - np.arange(cells + 1) + 0.5, 0, 1)
+        factor = np.clip(weight.reach * cells - np.arange(cells + 1) + 0.5, 0, 1)
         factor[-1] *= 2  # Offsets n and −n are one place in the mirrored image, and DCT-I counts it once.
         weights *= factor.reshape([-1 if a == axis else 1 for a in range(weights.ndim)])
     own = float(weights.flat[0])
@@ -90,7 +97,7 @@ def _spectrum(grid: Grid, law: Law) -> Spectrum:
     return Spectrum(arrange(gains), own / total)
 
 
-def _cell_means(grid: Grid, law: Law, extent: tuple[int, ...]) -> np.ndarray:
+def _cell_means(grid: Grid, weight: DistanceWeight, extent: tuple[int, ...]) -> np.ndarray:
     """The mean weight of the cells at offsets 0 to `extent` from a cell's centre."""
     sizes = [pixels / cells for pixels, cells in zip(grid.shape, grid.cells, strict=True)]
     affordable = max(1, int((_SAMPLES / math.prod(extent)) ** (1 / len(extent))))
@@ -104,7 +111,7 @@ def _cell_means(grid: Grid, law: Law, extent: tuple[int, ...]) -> np.ndarray:
     step = max(1, _SAMPLES // (counts[0] * math.prod(len(p) for p in points[1:])))
     for start in range(0, extent[0], step):
         part = points[0][start * counts[0] : (start + step) * counts[0]]
-        weight = law.at(list(np.ix_(part, *points[1:])), min(grid.spacing))
-        split = [size for n, count in zip(weight.shape, counts, strict=True) for size in (n // count, count)]
-        means[start : start + step] = weight.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
+        points_weight = weight.at(list(np.ix_(part, *points[1:])), min(grid.spacing))
+        split = [size for n, count in zip(points_weight.shape, counts, strict=True) for size in (n // count, count)]
+        means[start : start + step] = points_weight.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
     return means

@@ -1,5 +1,6 @@
 """Tone-mapping arrays."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,16 +10,17 @@ from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError, MemoryLimitError
 from whe_dask.formats.reader import MAX_PLANE, ArrayReader
 from whe_dask.formats.volume import check_axis
+from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import Equaliser
-from whe_dask.method.ranges import known_range
-from whe_dask.pipeline.copying import measure
-from whe_dask.pipeline.executors import Executor
-from whe_dask.pipeline.journal import Journal
-from whe_dask.pipeline.mapping import run_mapping
-from whe_dask.pipeline.masks import NAMED_MASKS, check_mask_array
-from whe_dask.pipeline.plan import Demand, make_plan, usual_slab
-from whe_dask.pipeline.resources import Resources, in_words, memory_limit, worker_count
-from whe_dask.pipeline.tasks import Job
+from whe_dask.method.masks import FOUND_MASKS, Mask
+from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
+from whe_dask.method.values import Claim
+from whe_dask.pipeline.execution.resources import in_words, memory_limit
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.masks import check_mask_array, parse_mask
+from whe_dask.pipeline.plan import Footprint, make_plan
+from whe_dask.pipeline.stages.mapping import run_mapping
+from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
 
@@ -27,7 +29,7 @@ def tone_map(
     image: Any,
     *,
     spacing: Any = None,
-    axis: int = 0,
+    axis: int | None = None,
     mask: Any = None,
     preset: str | Settings | None = None,
     workers: int | None = None,
@@ -42,7 +44,8 @@ def tone_map(
     spacing
         Millimetres between samples: one number, or one for each axis. In slice mode the two in a slice will do.
     axis
-        The axis that slices are stacked along.
+        The axis that slices are stacked along; the first by default, as in (slice, row, column). The arrays of
+        nibabel have them along the last: give `axis=2`, or use `tone_map_image`.
     mask
         `"fov"`, `"body"`, or an array of the same shape. Only pixels inside it count; the others come out 0.
     preset, **settings
@@ -52,8 +55,8 @@ def tone_map(
 
     Returns
     -------
-    A NumPy array for a NumPy array, and a lazy Dask array for a Dask or Zarr array. If `value_range` is a pair of
-    numbers, nothing of the latter is computed.
+    A NumPy array for a NumPy array, and a lazy Dask array for a Dask or Zarr array. If the range is two numbers,
+    as in the presets for CT, nothing of the latter is computed.
 
     References
     ----------
@@ -64,47 +67,49 @@ def tone_map(
     >>> tone_map(np.array([[-1024, 3071]])).tolist()
     [[0, 255]]
     """
-    chosen = load_settings(preset, None, settings)
-    lazy = _is_lazy(image)
+    chosen, lazy, given = load_settings(preset, None, settings), is_lazy(image), type(image)
     image = _checked(image)
-    if isinstance(mask, str) and mask not in NAMED_MASKS:
-        raise ArgumentError(f"mask is {mask!r}, but it must be an array, or one of {', '.join(NAMED_MASKS)}.")
-    if mask is not None and not isinstance(mask, str):
-        mask = mask if lazy and _is_lazy(mask) else np.asarray(mask)
-        check_mask_array(mask, tuple(image.shape))
-    flat, axis = image.ndim == 2, check_axis(axis, image.ndim)
-    steps = _spacing(spacing, image.ndim, axis, chosen.mode)
+    inside = array_mask(mask, tuple(image.shape), lazy)
+    flat, along = image.ndim == 2, check_axis(0 if axis is None else axis, image.ndim)
+    steps = _spacing(spacing, image.ndim, along, chosen.mode)
+    if axis is None and not flat and (sign := _sign_of_last_axis(image.shape, steps, given)):
+        log.warning("Mapping slices along the first axis, but %s. If the slices lie along the last, give axis=2.", sign)
 
     def stacked(array: Any) -> Any:
-        if array is None or isinstance(array, str):
-            return array
-        if lazy:
-            import dask.array as da
+        return array[None] if flat else np.moveaxis(array, along, 0)
 
-            array = da.asarray(array)
-        return array[None] if flat else np.moveaxis(array, axis, 0)
-
-    if lazy:
-        from whe_dask.pipeline import lazy as graphs
-
-        volume = stacked(image)
-        value_range = known_range(chosen.value_range, False) or graphs.extent(volume).value_range(chosen.value_range)
-        equaliser = _equaliser(chosen, value_range, volume, steps, copies=2)
-        result: Any = graphs.tone_map(volume, stacked(mask), equaliser)
-    else:
-        result = _in_memory(stacked(image), stacked(mask), chosen, steps, worker_count(workers))
-    return result[0] if flat else np.moveaxis(result, 0, axis)
+    (result,) = ArrayMapping(chosen, steps, workers).frames([stacked(image)], inside.through(stacked))
+    return result[0] if flat else np.moveaxis(result, 0, along)
 
 
-def _is_lazy(array: Any) -> bool:
+def is_lazy(array: Any) -> bool:
     return hasattr(array, "dask") or type(array).__module__.startswith("zarr.")
 
 
+def plain_array(array: Any, lazy: bool) -> Any:
+    """A Dask or a NumPy array, with NaN for what was masked."""
+    if lazy:
+        from whe_dask.pipeline.stages.lazy import as_dask
+
+        return as_dask(array)
+    return array.astype(np.float64).filled(np.nan) if np.ma.is_masked(array) else np.asarray(array)
+
+
+def array_mask(mask: Any, shape: tuple[int, ...], lazy: bool) -> Mask[Any]:
+    def checked(voxels: Any) -> Any:
+        if isinstance(voxels, str):
+            raise ArgumentError(f"mask is {voxels!r}, but it must be an array, or one of {', '.join(FOUND_MASKS)}.")
+        voxels = plain_array(voxels, lazy and is_lazy(voxels))
+        check_mask_array(voxels, shape)
+        return plain_array(voxels, lazy)
+
+    return parse_mask(mask).through(checked)
+
+
 def _checked(image: Any) -> Any:
-    if np.ma.is_masked(image):
-        image = image.astype(np.float64).filled(np.nan)
+    lazy = is_lazy(image) and hasattr(image, "ndim")
     try:
-        image = image if _is_lazy(image) and hasattr(image, "ndim") else np.asarray(image)
+        image = image if lazy else plain_array(image, False)
     except ValueError as error:
         raise ArgumentError("The image is not a rectangular array. Give a 2-D or 3-D array of numbers.") from error
     if image.ndim not in (2, 3) or image.dtype.kind not in "buif" or not all(n >= 1 for n in image.shape):
@@ -112,7 +117,7 @@ def _checked(image: Any) -> Any:
             f"The image is {image.dtype} of shape {image.shape}, but it must be real numbers, "
             "with two or three axes of known length that are not empty."
         )
-    return image
+    return plain_array(image, lazy)
 
 
 def _spacing(spacing: Any, ndim: int, axis: int, mode: str) -> tuple[float, ...]:
@@ -127,33 +132,81 @@ def _spacing(spacing: Any, ndim: int, axis: int, mode: str) -> tuple[float, ...]
     return (steps.min(), *steps) if len(steps) == 2 else (steps[axis], *np.delete(steps, axis))
 
 
-def _equaliser(
-    settings: Settings, value_range: tuple[float, float], volume: Any, spacing: tuple[float, ...], copies: int
-) -> Equaliser:
-    """`copies` of volume mode's coarse histogram must fit in memory."""
-    if math.prod(volume.shape[1:]) > MAX_PLANE:
-        raise ArgumentError(f"The image has slices of {volume.shape[1:]}, past the limit of 16384² pixels. Crop it.")
-    log.info("Range: %g to %g.", *value_range)
-    settings = settings.resolved(value_range, volume.shape[1:], volume.dtype.kind != "f")
-    equaliser = Equaliser.of(settings, volume.shape, spacing)
-    needed = copies * 4 * math.prod(equaliser.grid.cells) * min(equaliser.levels, math.prod(volume.shape))
-    if settings.mode == "volume" and needed > memory_limit(None):
-        raise MemoryLimitError(
-            f"The histogram of this volume may need {in_words(needed)}, more than the {in_words(memory_limit(None))} "
-            "to spare. Raise downscale, or use `process`, which keeps it on disk."
-        )
-    return equaliser
+def _sign_of_last_axis(shape: tuple[int, ...], spacing: tuple[float, ...], given: type) -> str:
+    """Slices have square pixels, and are usually square themselves."""
+    if not math.isclose(spacing[0], spacing[2], rel_tol=1e-3):
+        square = math.isclose(spacing[0], spacing[1], rel_tol=1e-3)
+        return "the spacing is equal along the first two axes" if square else ""
+    if given.__module__.startswith("nibabel."):
+        return "nibabel's arrays are in the order (i, j, k)"
+    return f"the shape is {shape}" if shape[0] == shape[1] != shape[2] else ""
 
 
-def _in_memory(volume: np.ndarray, mask: Any, settings: Settings, spacing: tuple[float, ...], workers: int) -> Any:
-    source, executor = ArrayReader(volume), Executor(Resources(memory_limit(None), workers))
-    value_range = known_range(settings.value_range, False) or measure(
-        source, usual_slab(source.shape), Journal(), executor, no_progress
-    ).value_range(settings.value_range)
-    equaliser = _equaliser(settings, value_range, volume, spacing, copies=1)
-    plan = make_plan(Demand("The image", source, None, equaliser, np.dtype(settings.dtype)), executor.resources())
-    executor.start(plan.workers)
-    out = np.empty(volume.shape, settings.dtype)
-    inside = ArrayReader(mask) if isinstance(mask, np.ndarray) else mask
-    run_mapping(Job(source, inside, equaliser, ArrayReader(out), plan.slab), plan, executor, no_progress, None)
-    return out
+@dataclasses.dataclass(frozen=True)
+class ArrayMapping:
+    """Maps arrays whose axes are (slice, row, column), perhaps with colour after them."""
+
+    settings: Settings
+    spacing: tuple[float, ...]
+    workers: int | None = None
+    claim: Claim = None
+    inverted: bool = False
+
+    def frames(self, frames: list[Any], mask: Mask[Any]) -> list[Any]:
+        """With one range for all."""
+        shape = tuple(frames[0].shape[:3])
+        if math.prod(shape[1:]) > MAX_PLANE:
+            raise ArgumentError(f"The image has slices of {shape[1:]}, past the limit of 16384² pixels. Crop it.")
+        if is_lazy(frames[0]):
+            return self._lazily(frames, mask, shape)
+        whole = brightness(frames[0] if len(frames) == 1 else np.concatenate(frames))
+        equaliser = self._equaliser(self._resolved(Inspection.of_array(whole, claim=self.claim), mask), shape, 1)
+        results, cautions = zip(*(self.in_memory(frame, mask, equaliser) for frame in frames), strict=True)
+        for caution in dict.fromkeys(each for own in cautions for each in own):
+            log.warning(caution)
+        return list(results)
+
+    def _resolved(self, scan: Inspection, mask: Mask[Any]) -> Resolved:
+        resolved = resolve(self.settings, scan, mask)
+        log.info("Range: %g to %g.", *resolved.value_range)
+        for note in resolved.notes:
+            log.warning(note)
+        return resolved
+
+    def _equaliser(self, resolved: Resolved, shape: tuple[int, ...], copies: int) -> Equaliser:
+        """`copies` of volume mode's coarse histogram must fit in memory."""
+        equaliser = Equaliser.of(resolved, shape, self.spacing, self.inverted)
+        needed = copies * 4 * math.prod(equaliser.grid.cells) * min(equaliser.levels, math.prod(shape))
+        if equaliser.weighs_volume and needed > (limit := memory_limit(None)):
+            raise MemoryLimitError(
+                f"The histogram of this volume may need {in_words(needed)}, more than the {in_words(limit)} to spare. "
+                "Raise downscale, or use `process`, which keeps it on disk."
+            )
+        return equaliser
+
+    def _lazily(self, frames: list[Any], mask: Mask[Any], shape: tuple[int, ...]) -> list[Any]:
+        from whe_dask.pipeline.stages import lazy
+
+        scan, sample = lazy.inspection(frames, self.claim)
+        if not (self.settings.fixed_range and needs_sample(self.settings, mask)):
+            equaliser = self._equaliser(self._resolved(scan, mask), shape, 2)
+            return [lazy.tone_map(frame, mask, equaliser) for frame in frames]
+        plane, dtype, name = scan.plane, scan.dtype, Mask[Any](mask.name)
+
+        def make(taken: np.ndarray) -> Equaliser:
+            return self._equaliser(
+                self._resolved(Inspection.of_sample(taken, plane, dtype, self.claim), name), shape, 0
+            )
+
+        like, later = self._equaliser(provisional(self.settings, plane, dtype), shape, 2), lazy.deferred(make, sample)
+        return [lazy.tone_map(frame, mask, like, later) for frame in frames]
+
+    def in_memory(
+        self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser
+    ) -> tuple[np.ndarray, list[str]]:
+        """The result, and warnings about it."""
+        source, out, executor = ArrayReader(volume), np.empty(volume.shape, equaliser.dtype), Executor.of(self.workers)
+        plan = make_plan(Footprint("The image", source, None, equaliser, out.dtype), executor.resources())
+        executor.start(plan.workers)
+        route = Route(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)
+        return out, run_mapping(route, plan, executor, no_progress)

@@ -1,18 +1,20 @@
 """The public functions from file to file."""
 
+from collections.abc import Callable
 from typing import Any
 
-from whe_dask.config import load_settings
-from whe_dask.errors import ArgumentError
-from whe_dask.formats import places
-from whe_dask.formats.opening import check_uneven
-from whe_dask.formats.places import PathLike
+from whe_dask.formats.opening import Choice
+from whe_dask.formats.volume import Volume
+from whe_dask.pipeline.execution.choosing import open_executor
+from whe_dask.pipeline.job import Job, chosen_settings
+from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.run import Order, run
-from whe_dask.pipeline.schedulers import open_executor
-from whe_dask.pipeline.targets import target_format
+from whe_dask.pipeline.running import run
+from whe_dask.pipeline.targets import target_output
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
+from whe_dask.storage import places
+from whe_dask.storage.places import PathLike
 
 
 def process(
@@ -34,6 +36,10 @@ def process(
     dry_run: bool = False,
     progress: Progress | None = None,
     convert: bool = False,
+    spacing: Any = None,
+    untilt: bool = False,
+    compress: bool | None = None,
+    afterwards: Callable[[Volume, Volume], None] | None = None,
     **settings: Any,
 ) -> Report:
     """Tone-map a scan from file to file, out of core.
@@ -42,10 +48,11 @@ def process(
 
     Parameters
     ----------
-    source, series, axis, uneven
+    source, series, axis, uneven, spacing, untilt
         As for `open_volume`.
     target, format
-        The name picks the format: .zarr, .nii, .nii.gz, .png or .tif. `format="dicom"` writes a series into a folder.
+        The name picks the format: .zarr, .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .png or .tif. The formats
+        `"dicom"`, `"png-slices"` and `"jpeg-slices"` write a file for each slice into a folder.
     mask
         `"fov"`, `"body"`, a file on the same grid, or an array in the order of `Volume.data`.
     preset, config, **settings
@@ -62,26 +69,30 @@ def process(
         Called with the name of a stage, the steps done and the steps in all.
     convert
         Leave the values untouched.
+    compress
+        For NRRD and MetaImage. By default .nrrd and .mha are compressed, and .nhdr and .mhd are not.
+    afterwards
+        Called with the source and the result as volumes, once the target is in place. If it is interrupted, the same
+        call repeats only this. Previews are made so.
     """
-    target = places.absolute(target)
-    check_uneven(uneven)
-    chosen = chosen_settings(convert, preset, config, mask, settings)
-    kind = target_format(target, format)
-    order = Order(places.absolute(source), target, kind, chosen, mask, series, axis, uneven, overwrite, dry_run)
+    target, choice = places.absolute(target), Choice.of(series, axis, uneven, spacing, untilt)
+    chosen, output = chosen_settings(convert, preset, config, mask, settings), target_output(target, format)
+    job = Job(
+        places.absolute(source),
+        target,
+        output,
+        chosen,
+        parse_mask(mask),
+        choice,
+        compress,
+        overwrite,
+        dry_run,
+        afterwards,
+    )
     with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
-        return run(order, executor, progress or no_progress, log.log)
+        return run(job, executor, progress or no_progress, log.log)
 
 
 def convert(source: PathLike, target: PathLike, **options: Any) -> Report:
     """Write a scan in another format with its values untouched. The options are those of `process`."""
     return process(source, target, convert=True, **options)
-
-
-def chosen_settings(
-    convert: bool, preset: str | Settings | None, config: PathLike | None, mask: Any, settings: dict[str, Any]
-) -> Settings | None:
-    """None for a conversion, which must not be given any."""
-    chosen = load_settings(preset, config, settings)
-    if convert and (settings or preset is not None or mask is not None):
-        raise ArgumentError("A conversion leaves the values untouched. Leave out the settings, preset and mask.")
-    return None if convert else chosen

@@ -1,37 +1,56 @@
 """Opening a mask, and making sure that it lies on the scan's grid."""
 
 import hashlib
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from whe_dask.errors import ArgumentError, SourceError
-from whe_dask.formats import places
-from whe_dask.formats.opening import open_source
+from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import ArrayReader, Reader
+from whe_dask.formats.resampling import untilted
 from whe_dask.formats.volume import Volume
-
-NAMED_MASKS = ("fov", "body")
+from whe_dask.method.masks import FOUND_MASKS, Mask, is_inside
+from whe_dask.storage import places
 
 _SAME_PLACE_IN_VOXELS = 0.05
 
 
-def open_mask(mask: Any, scan: Volume) -> Volume | str | None:
-    """A mask's name as it is; an array or a file as a volume with the axes of `scan`."""
-    if mask is None or (isinstance(mask, str) and mask in NAMED_MASKS):
-        return mask
-    if isinstance(mask, list | tuple) or (hasattr(mask, "shape") and not isinstance(mask, Volume)):
-        array: Any = mask if hasattr(mask, "shape") else np.asarray(mask)
+def parse_mask(mask: Any) -> Mask[Any]:
+    """From what a user gave. Given voxels are still a path, an array or a volume."""
+    if mask is None:
+        return Mask()
+    return Mask(mask.lower()) if isinstance(mask, str) and mask.lower() in FOUND_MASKS else Mask.given(mask)
+
+
+def open_on_grid(source: str, choice: Choice, mask: Mask[Any]) -> tuple[Volume, Mask[Volume]]:
+    """A scan and its mask, which is given on the grid of the scan's file and follows it to that of `choice`."""
+    scan = open_source(source, replace(choice, untilt=False))
+    opened = open_mask(mask, scan, choice)
+    if not choice.untilt:
+        return scan, opened
+    return untilted(scan), opened.through(lambda volume: untilted(volume.replace(affine=scan.affine), is_mask=True))
+
+
+def open_mask(mask: Mask[Any], scan: Volume, choice: Choice) -> Mask[Volume]:
+    """With the axes of `scan`."""
+    return mask.through(lambda voxels: _as_volume(voxels, scan, choice))
+
+
+def _as_volume(voxels: Any, scan: Volume, choice: Choice) -> Volume:
+    if isinstance(voxels, list | tuple) or (hasattr(voxels, "shape") and not isinstance(voxels, Volume)):
+        array: Any = voxels if hasattr(voxels, "shape") else np.asarray(voxels)
         shape = scan.reader.shape
         check_mask_array(array, shape[1:] if shape[0] == 1 and array.ndim == 2 else shape)
         return Volume(ArrayReader(array if array.ndim == 3 else np.asarray(array)[None]), scan.affine, "mask", "array")
-    if not isinstance(mask, Volume):
-        place = places.absolute(mask)
+    if not isinstance(voxels, Volume):
+        place = places.absolute(voxels)
         if not places.exists(place):
             raise SourceError(f"The mask {place} does not exist. Give a file, fov or body.")
-        mask = open_source(place)
-    return on_grid_of(mask, scan)
+        voxels = open_source(place)
+    return on_grid_of(voxels, scan, respaced=bool(choice.spacing))
 
 
 def check_mask_array(array: Any, shape: tuple[int, ...]) -> None:
@@ -41,8 +60,11 @@ def check_mask_array(array: Any, shape: tuple[int, ...]) -> None:
         )
 
 
-def on_grid_of(other: Volume, scan: Volume) -> Volume:
-    """`other` with the axes of `scan`, if their voxels lie in the same places as far as both files tell."""
+def on_grid_of(other: Volume, scan: Volume, respaced: bool = False) -> Volume:
+    """`other` with the axes of `scan`, if their voxels lie in the same places as far as both files tell.
+
+    If the scan is `respaced` by the user, the files are known to be wrong about that.
+    """
     placed = other.geometry == scan.geometry == "full"
     if placed:
         relative = np.linalg.solve(other.affine, scan.affine)[:3, :3]
@@ -55,6 +77,8 @@ def on_grid_of(other: Volume, scan: Volume) -> Volume:
     problem = None
     if other.reader.shape != shape or other.reader.frames not in (1, scan.reader.frames):
         problem = f"its shape is {other.shape}, not {scan.shape}"
+    elif respaced:
+        pass
     elif placed:
         corners = np.array([[*corner, 1] for corner in product(*((0, n - 1) for n in shape))]).T
         apart = np.linalg.norm((other.affine - scan.affine) @ corners, axis=0).max()
@@ -76,9 +100,3 @@ def mask_digest(reader: Reader) -> str:
     for values in reader.stream(reader.boxes(reader.box_shape(1 << 20))):
         digest.update(np.packbits(is_inside(values)).tobytes())
     return digest.hexdigest()
-
-
-def is_inside(values: np.ndarray) -> np.ndarray:
-    """Any number but 0 is inside a mask."""
-    inside = (values > 0) | (values < 0)
-    return inside.max(axis=3) if inside.ndim == 4 else inside

@@ -7,9 +7,9 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from whe_dask.formats import places
 from whe_dask.pipeline.plan import Plan
 from whe_dask.settings import Settings
+from whe_dask.storage import places
 from whe_dask.version import FORMAT_VERSION
 
 REPORT_NAME = "whe-report"
@@ -22,13 +22,18 @@ class Report:
     Attributes
     ----------
     status
-        `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`.
+        `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`,
+        and for a file that is carried over `"copied"` or `"linked"`.
     cause
         Why it was skipped or failed.
     settings
         With every default filled in; None for a conversion.
     resumed_slabs
         Slabs that an interrupted run had finished.
+    notes
+        What was left out, assumed or resampled, and any sign of a ruined picture.
+    values
+        What the values were found to be, if that was needed: `"HU"`, `"HU + 1024"`, or `"not HU: …"`.
     """
 
     source: str
@@ -43,6 +48,9 @@ class Report:
     plan: Plan | None = None
     resumed_slabs: int = 0
     notes: tuple[str, ...] = ()
+    spacing: tuple[float, ...] | None = None
+    orientation: str | None = None
+    values: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""

@@ -11,6 +11,10 @@ import numpy as np
 from scipy import ndimage, special
 
 from whe_dask.errors import ArgumentError
+from whe_dask.quality.contrast import lesion_contrast
+from whe_dask.quality.greys import to_grey, white_level
+
+__all__ = ["entropy", "gradient_magnitude", "lesion_contrast", "structural_fidelity"]
 
 WINDOW = 11
 SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
@@ -56,17 +60,6 @@ def too_small(shape: tuple[int, ...]) -> str:
     return (
         f"Slices of {shape[-2]} × {shape[-1]} are too small for five scales, which need 161 pixels a side: {outcome}."
     )
-
-
-def white_level(dtype: np.dtype[Any], highest: float) -> float:
-    """The value that stands for white in a result of unknown origin."""
-    if dtype.kind in "fb" and highest <= 1:
-        return 1.0
-    return next((float(top) for top in (255, 4095, 65535) if highest <= top), highest)
-
-
-def to_grey(result: np.ndarray, white: float) -> np.ndarray:
-    return np.nan_to_num(result * np.float64(255 / white)).clip(0, 255)
 
 
 def slice_fidelity(source: np.ndarray, grey: np.ndarray, inside: np.ndarray | None = None) -> float:

@@ -1,23 +1,50 @@
-"""A synthetic chest CT. Coordinates are DICOM's, in millimetres: x to the patient's left, y to the back, z up."""
+"""A synthetic CT of chest and head.
+
+Coordinates are DICOM's, in millimetres: x to the patient's left, y to the back, z up.
+"""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from whe_dask.formats.reader import ArrayReader
 from whe_dask.formats.volume import Volume, axial_affine
+from whe_dask.quality.phantom_head import head
 
 _WIDTH_MM, _HEIGHT_MM = 380.0, 300.0
 _AIR, _LUNG, _FAT, _MUSCLE, _LIVER, _BLOOD, _MARROW, _CORTEX = -1000, -850, -100, 45, 75, 170, 260, 1000
+# Before it is smoothed to about half.
+_BODY_NOISE, _HEAD_NOISE = 20, 6
+# The neck's length up to the middle of the brain, and with the whole head.
+_NECK_MM, _HEAD_MM = 125, 210
 
 Point = tuple[float, float, float]
 
 
 def chest(slices: int = 96, size: int = 384) -> Volume:
     """Lungs with vessels, heart, liver, bones and noise, and faint lesions in the right lung and the liver."""
-    body = _Body(slices, size)
-    rng = np.random.default_rng(2018)
+    body, rng = _Body(slices, size), np.random.default_rng(2018)
+    return body.volume(_scanned(_chest(body, rng), _BODY_NOISE, rng))
+
+
+def chest_and_head(slices: int = 72, size: int = 320) -> Volume:
+    """`slices` of chest, and above them a neck and a head, which is scanned with less noise."""
+    body, rng = _Body(slices, size), np.random.default_rng(2018)
+    below = _scanned(_chest(body, rng), _BODY_NOISE, rng)
+    heights = np.arange(round(_HEAD_MM / body.spacing[0]), dtype=np.float32) * body.spacing[0] - _NECK_MM
+    noise = np.interp(heights, (-_NECK_MM, -_NECK_MM / 2), (_BODY_NOISE, _HEAD_NOISE))[:, None, None]
+    return body.volume(np.concatenate([below, _scanned(head(heights[:, None, None], body.y, body.x), noise, rng)]))
+
+
+def _scanned(values: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:
+    blurred = ndimage.gaussian_filter(values, (0.3, 0.7, 0.7))
+    blurred += noise * ndimage.gaussian_filter(rng.standard_normal(values.shape, np.float32), (0, 0.6, 0.6))
+    return np.rint(blurred).clip(-1024).astype(np.int16)
+
+
+def _chest(body: "_Body", rng: np.random.Generator) -> np.ndarray:
     body.add_wall()
     lungs = body.add_lungs()
     for side in (-1, 1):
@@ -30,10 +57,7 @@ def chest(slices: int = 96, size: int = 384) -> Volume:
     body.ball((92, 40, 2), 4.5, 20, lungs)
     body.ball((-62, 8, -112), 13, _LIVER - 30)
     body.ball((118, -42, 0), 7, _MUSCLE - 75, ~lungs)
-    values = ndimage.gaussian_filter(body.values, (0.3, 0.7, 0.7))
-    values += 20 * ndimage.gaussian_filter(rng.standard_normal(values.shape, np.float32), (0, 0.6, 0.6))
-    affine = axial_affine(body.spacing, [axis.flat[0] for axis in (body.z, body.y, body.x)])
-    return Volume(ArrayReader(np.rint(values).clip(-1024).astype(np.int16)), affine, "phantom", "array", "full", True)
+    return body.values
 
 
 def _vessel(start: np.ndarray, direction: np.ndarray, radius: float, rng: np.random.Generator) -> Iterator[tuple]:
@@ -59,6 +83,10 @@ class _Body:
         # The chest narrows towards the neck; the wall is laid out in shells of this radius.
         taper = 1 - 0.22 * np.clip(self.z / 150, 0, 1) ** 2
         self.shell = (np.abs(self.x / (168 * taper)) ** 2.5 + np.abs(self.y / (118 * taper)) ** 2.5) ** 0.4
+
+    def volume(self, values: np.ndarray) -> Volume:
+        affine = axial_affine(self.spacing, [axis.flat[0] for axis in (self.z, self.y, self.x)])
+        return Volume(ArrayReader(values), affine, "phantom", "array", "full", True)
 
     def ellipsoid(self, centre: Point, radii: Point) -> np.ndarray:
         (x, y, z), (a, b, c) = centre, radii

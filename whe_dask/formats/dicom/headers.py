@@ -1,26 +1,67 @@
-"""From a file's header to one small description for each image in it. Nothing here identifies a patient."""
+"""From a file's header to one small description for each image in it. Nothing here names a patient."""
 
-import io
-import math
-import struct
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
 from pydicom import uid
-from pydicom.dataset import Dataset
-from pydicom.filereader import read_dataset
 
-from whe_dask.errors import SourceError
-from whe_dask.formats.dicom.files import File
+from whe_dask.errors import SourceError, damaged, reading
 from whe_dask.formats.dicom.pixels import Encoding, Span, locate_frames
-from whe_dask.formats.reader import check_size, damaged, reading
+from whe_dask.formats.dicom.tags import Header, Tags, number, numbers, read_header, tag
+from whe_dask.formats.reader import check_size
 from whe_dask.formats.record import from_text
+from whe_dask.storage.files import File
 
-_AFTER_META = 0x00030000
-PIXEL_DATA = 0x7FE00010
-FUNCTIONAL_GROUPS = 0x52009229
 NOT_DICOM, BLANK = "not DICOM", "empty or blank"
+# Modalities that are about a scan, and are none themselves.
+NO_SCANS = {
+    "SEG": "a segmentation",
+    "RTDOSE": "a radiotherapy dose",
+    "RTSTRUCT": "a structure set",
+    "RTPLAN": "a radiotherapy plan",
+    "REG": "a registration",
+}
+_BY_CLASS = {
+    uid.SegmentationStorage: "SEG",
+    uid.RTDoseStorage: "RTDOSE",
+    uid.RTStructureSetStorage: "RTSTRUCT",
+    uid.RTPlanStorage: "RTPLAN",
+}
+
+# What may tell the passes within a series apart, each as (functional group, keyword) in the order of trust.
+_PHASES = (
+    ("FrameContentSequence", "TemporalPositionIndex"),
+    ("", "TemporalPositionIdentifier"),
+    ("FrameContentSequence", "FrameAcquisitionNumber"),
+    ("", "AcquisitionNumber"),
+    ("FrameContentSequence", "StackID"),
+    ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
+    ("CardiacSynchronizationSequence", "NominalCardiacTriggerDelayTime"),
+    ("RespiratorySynchronizationSequence", "NominalPercentageOfRespiratoryPhase"),
+    ("RespiratorySynchronizationSequence", "NominalRespiratoryTriggerDelayTime"),
+    ("MultienergyCTCharacteristicsSequence", "MonoenergeticEnergyEquivalent"),
+    ("CTXRayDetailsSequence", "KVP"),
+    ("", "EchoNumbers"),
+    ("", "TriggerTime"),
+    ("", "FrameReferenceTime"),
+    ("CTReconstructionSequence", "ConvolutionKernel"),
+    ("CTImageFrameTypeSequence", "ImageType"),
+)
+_WANTED = [
+    *(tag(keyword) for pair in _PHASES for keyword in pair if keyword),
+    *map(
+        tag,
+        """SOPClassUID SOPInstanceUID Modality SeriesInstanceUID SeriesNumber SeriesDescription InstanceNumber
+        StudyInstanceUID AcquisitionDateTime AcquisitionDate AcquisitionTime ContentTime
+        ImagePositionPatient ImageOrientationPatient SliceLocation PixelSpacing ImagerPixelSpacing SliceThickness
+        SpacingBetweenSlices GridFrameOffsetVector ImageComments LossyImageCompression Rows Columns NumberOfFrames
+        SamplesPerPixel PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
+        RescaleSlope RescaleIntercept RescaleType ModalityLUTSequence SharedFunctionalGroupsSequence
+        PerFrameFunctionalGroupsSequence""".split(),  # noqa: SIM905
+    ),
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,198 +72,175 @@ class Image:
     spans: tuple[Span, ...]
     encoding: Encoding
     frame: int | None
+    sop_class: str
+    sop_uid: str
     series_uid: str
     series_number: str
+    study_uid: str
     description: str
+    modality: str
     instance: float
+    # A value for each of `_PHASES`; and when it was acquired and when made, as texts that sort.
     phase: tuple[str, ...]
+    times: tuple[str, str]
     position: tuple[float, ...] | None
     orientation: tuple[float, ...] | None
+    location: float | None
     spacing: tuple[float, ...] | None
+    gap: float | None
     thickness: float | None
     scaling: tuple[float, float]
     hounsfield: bool
     inverted: bool
     localizer: bool
-    assumed_gap: bool
+    lossy: bool
+    # Whether its position is not its own, but follows from its frame's number.
+    spread: bool
     record: Any
     # Why its pixels cannot be read, which matters only if its series is chosen.
     problem: str | None
 
-
-@dataclass(frozen=True)
-class Header:
-    """A dataset up to some tag, which lies at `offset` in `file`."""
-
-    dataset: Dataset
-    syntax: uid.UID
-    file: File
-    offset: int
-    sop_class: uid.UID
+    def phase_value(self, keyword: str) -> str:
+        return self.phase[[name for _, name in _PHASES].index(keyword)]
 
 
-def read_header(file: File, until: int = PIXEL_DATA) -> Header | None:
-    """Read up to the tag `until`, with or without preamble and file meta; None if `file` is not DICOM."""
-    with file.open() as stream:
-        start = stream.read(140)
-        first = next((at + 4 for at in (128, 0) if start[at : at + 4] == b"DICM"), None)
-        if first is None:
-            first = 128 if start[:128] == bytes(128) else 0
-            if not _starts_dataset(start[first:]):
-                return None
-        meta, offset = _read_until(stream, first, uid.ExplicitVRLittleEndian, _AFTER_META)
-        syntax = uid.UID(meta.get("TransferSyntaxUID") or _guess_syntax(stream.read(6)))
-        if syntax == uid.DeflatedExplicitVRLittleEndian:
-            file = replace(file, deflated_from=offset)
-            with file.open() as inflated:
-                dataset, offset = _read_until(inflated, 0, syntax, until)
-        else:
-            dataset, offset = _read_until(stream, offset, syntax, until)
-    sop_class = uid.UID(dataset.get("SOPClassUID") or meta.get("MediaStorageSOPClassUID") or "")
-    return Header(dataset, syntax, file, offset, sop_class)
-
-
-def _starts_dataset(start: bytes) -> bool:
-    """Whether the bytes begin with an early element of group 2 or 8, of a believable length."""
-    for order in "<>" if len(start) >= 8 else "":
-        group, element, length = struct.unpack(f"{order}HHI", start[:8])
-        if group in (2, 8) and element <= 0x60 and (length < 256 or (start[4:6].isalpha() and start[4:6].isupper())):
-            return True
-    return False
-
-
-def _guess_syntax(start: bytes) -> str:
-    if not (start[4:6].isalpha() and start[4:6].isupper()):
-        return uid.ImplicitVRLittleEndian
-    return uid.ExplicitVRBigEndian if start[0] == 0 else uid.ExplicitVRLittleEndian
-
-
-def _read_until(stream: IO[bytes], start: int, syntax: uid.UID, until: int) -> tuple[Dataset, int]:
-    size = stream.seek(0, io.SEEK_END)
-    stream.seek(start)
-
-    def stop(tag: int, vr: str | None, length: int) -> bool:
-        if tag < until and length != 0xFFFFFFFF and length > size:
-            raise EOFError("an element claims more bytes than the file has")
-        return tag >= until
-
-    implicit, little = syntax == uid.ImplicitVRLittleEndian, syntax != uid.ExplicitVRBigEndian
-    source: Any = stream
-    return read_dataset(source, implicit, little, stop_when=stop), stream.tell()
-
-
-def read_images(file: File) -> list[Image] | str:
-    """The grey images in `file`, or else what it is."""
+def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
+    """The grey images in `file`, or else what it is. `known` is shared by the files of a source."""
     name = str(file)
-    with reading(name):
-        header = read_header(file)
+    with reading(name), file.open() as stream:
+        header = read_header(file, stream, wanted=_WANTED, known=known)
         if header is None:
             if name.lower().endswith((".dcm", ".ima")):
                 raise damaged(name, "it does not start as DICOM does")
-            with file.open() as stream:
-                return NOT_DICOM if any(stream.read(128)) else BLANK
-        dataset = header.dataset
+            stream.seek(0)
+            return NOT_DICOM if any(stream.read(128)) else BLANK
+        tags = header.tags
         if header.sop_class == uid.MediaStorageDirectoryStorage:
             return []
-        if "Rows" not in dataset:
-            if "Image Storage" in header.sop_class.name or len(dataset) < 3:
+        if "Rows" not in tags:
+            if "Image Storage" in header.sop_class.name or header.elements < 3:
                 raise damaged(name, "its header ends before the image")
-            return "a report or other document"
-        if dataset.get("SamplesPerPixel", 1) != 1 or dataset.get("PhotometricInterpretation") == "PALETTE COLOR":
+            modality = _modality(header)
+            return f"{NO_SCANS[modality]} ({modality})" if modality in NO_SCANS else "a report or other document"
+        if (tags.get("SamplesPerPixel") or 1) != 1 or tags.get("PhotometricInterpretation") == "PALETTE COLOR":
             return "a colour picture, such as a dose screen"
-        return _images(name, header)
+        with nullcontext(stream) if header.file == file else header.file.open() as data:
+            return _images(name, header, data)
 
 
-def _images(name: str, header: Header) -> list[Image]:
-    dataset = header.dataset
-    count = int(dataset.get("NumberOfFrames") or 1)
-    check_size(name, (count, dataset.Rows, dataset.Columns))
-    encoding = Encoding.of(dataset, header.syntax)
+def _modality(header: Header) -> str:
+    return _BY_CLASS.get(header.sop_class) or _printable(header.tags.get("Modality")).upper()
+
+
+def _printable(value: Any) -> str:
+    return "".join(filter(str.isprintable, str(value or "")))
+
+
+def _images(name: str, header: Header, stream: IO[bytes]) -> list[Image]:
+    tags = header.tags
+    count = int(tags.get("NumberOfFrames") or 1)
+    encoding = Encoding.of(tags, header.syntax)
+    check_size(name, (count, *encoding.shape))
     problem = None
     try:
-        if "ModalityLUTSequence" in dataset:
+        if "ModalityLUTSequence" in tags:
             raise SourceError(f"{name} rescales by a table, not by slope and intercept. Convert it to NIfTI first.")
-        with reading(name), header.file.open() as stream:
+        with reading(name):
             spans = locate_frames(name, stream, header.offset, encoding, count)
     except SourceError as error:
         problem, spans = str(error), [()]
-    shared = (dataset.get("SharedFunctionalGroupsSequence") or [Dataset()])[0]
-    per_frame = dataset.get("PerFrameFunctionalGroupsSequence") or [Dataset()] * len(spans)
+    shared = _macros(tags.items("SharedFunctionalGroupsSequence")[:1])
+    per_frame = [_macros([group]) for group in tags.items("PerFrameFunctionalGroupsSequence")] or [{}] * len(spans)
     if len(per_frame) != len(spans) and not problem:
         raise damaged(name, f"it has {count} frames, but describes {len(per_frame)}")
-    images = []
-    for frame, (frame_spans, own) in enumerate(zip(spans, per_frame, strict=False)):
-        image = _image(header, (own, shared), encoding, frame_spans, problem)
-        images.append(replace(image, frame=frame) if count > 1 else image)
-    return _spread(images, dataset) if len(images) > 1 and "PlanePositionSequence" not in per_frame[0] else images
+    if "MultienergyCTCharacteristicsSequence" in tags:  # Even a classic image keeps its energy in a sequence.
+        shared = _macros([tags]) | shared
+    images = [
+        _image(header, (own, shared), encoding, frame_spans, frame if count > 1 else None, problem)
+        for frame, (frame_spans, own) in enumerate(zip(spans, per_frame, strict=False))
+    ]
+    return _spread(images, tags) if len(images) > 1 and "PlanePositionSequence" not in per_frame[0] else images
+
+
+def _macros(groups: list[Tags]) -> dict[str, Tags]:
+    """The first item of each sequence in a functional group, by its keyword."""
+    return {
+        element.keyword: Tags(element.value[0], group.known)
+        for group in groups
+        for element in group.dataset
+        if element.VR == "SQ" and element.value
+    }
 
 
 def _image(
-    header: Header, groups: tuple[Dataset, ...], encoding: Encoding, spans: tuple[Span, ...], problem: str | None
+    header: Header,
+    groups: tuple[dict[str, Tags], ...],
+    encoding: Encoding,
+    spans: tuple[Span, ...],
+    frame: int | None,
+    problem: str | None,
 ) -> Image:
-    dataset = header.dataset
+    tags = header.tags
 
     def get(macro: str, keyword: str) -> Any:
         """From the frame's own functional groups, else the shared ones, else the top level."""
-        holders = [*(group.get(macro)[0] for group in groups if group.get(macro)), dataset]
-        return next((holder.get(keyword) for holder in holders if holder.get(keyword) not in (None, "")), None)
+        for group in groups:
+            if macro in group and (value := group[macro].get(keyword)) is not None:
+                return value
+        return tags.get(keyword)
 
     slope, intercept = (get("PixelValueTransformationSequence", f"Rescale{part}") for part in ("Slope", "Intercept"))
     units = str(get("PixelValueTransformationSequence", "RescaleType") or "HU").upper()
-    scaling = _numbers([1 if slope is None else slope, intercept or 0], 2)
+    scaling = numbers([1 if slope is None else slope, intercept or 0], 2)
     if scaling is None or scaling[0] == 0:
         raise damaged(str(header.file), "its rescale slope or intercept is not usable")
-    spacing = _numbers(get("PixelMeasuresSequence", "PixelSpacing") or dataset.get("ImagerPixelSpacing"), 2)
+    spacing = numbers(get("PixelMeasuresSequence", "PixelSpacing") or tags.get("ImagerPixelSpacing"), 2)
+    acquired = get("FrameContentSequence", "FrameAcquisitionDateTime") or tags.get("AcquisitionDateTime")
     return Image(
         file=header.file,
         spans=spans,
         encoding=encoding,
-        frame=None,
-        series_uid=str(dataset.get("SeriesInstanceUID", "")),
-        series_number=str(int(_number(dataset.get("SeriesNumber")) or 0)),
-        description="".join(filter(str.isprintable, str(dataset.get("SeriesDescription") or ""))),
-        instance=_number(dataset.get("InstanceNumber")) or 0,
-        phase=(
-            str(get("FrameContentSequence", "TemporalPositionIndex") or dataset.get("TemporalPositionIdentifier")),
-            str(get("FrameContentSequence", "FrameAcquisitionNumber") or dataset.get("AcquisitionNumber")),
-            str(get("FrameContentSequence", "StackID")),
+        frame=frame,
+        sop_class=str(tags.get("SOPClassUID") or ""),
+        sop_uid=str(tags.get("SOPInstanceUID") or ""),
+        series_uid=str(tags.get("SeriesInstanceUID") or ""),
+        series_number=str(int(number(tags.get("SeriesNumber")) or 0)),
+        study_uid=str(tags.get("StudyInstanceUID")),
+        description=_printable(tags.get("SeriesDescription")),
+        modality=_modality(header),
+        instance=number(tags.get("InstanceNumber")) or 0,
+        phase=tuple("" if (value := get(*pair)) is None else str(value) for pair in _PHASES),
+        times=(
+            str(acquired or f"{tags.get('AcquisitionDate') or ''}{tags.get('AcquisitionTime') or ''}"),
+            str(tags.get("ContentTime") or ""),
         ),
-        position=_numbers(get("PlanePositionSequence", "ImagePositionPatient"), 3),
-        orientation=_numbers(get("PlaneOrientationSequence", "ImageOrientationPatient"), 6),
+        position=numbers(get("PlanePositionSequence", "ImagePositionPatient"), 3),
+        orientation=numbers(get("PlaneOrientationSequence", "ImageOrientationPatient"), 6),
+        location=number(tags.get("SliceLocation")) if frame is None else None,
         spacing=spacing if spacing and min(spacing) > 0 else None,
-        thickness=_number(get("PixelMeasuresSequence", "SliceThickness")),
+        gap=abs(number(get("PixelMeasuresSequence", "SpacingBetweenSlices")) or 0) or None,
+        thickness=number(get("PixelMeasuresSequence", "SliceThickness")),
         scaling=(scaling[0], scaling[1]),
-        hounsfield=dataset.get("Modality") == "CT" and intercept is not None and units == "HU",
-        inverted=dataset.get("PhotometricInterpretation") == "MONOCHROME1",
-        localizer="LOCALIZER" in (get("CTImageFrameTypeSequence", "FrameType") or dataset.get("ImageType") or ()),
-        assumed_gap=False,
-        record=from_text(dataset.get("ImageComments")),
+        hounsfield=encoding.ct and intercept is not None and units == "HU",
+        inverted=tags.get("PhotometricInterpretation") == "MONOCHROME1",
+        localizer="LOCALIZER" in (get("CTImageFrameTypeSequence", "FrameType") or tags.get("ImageType") or ()),
+        lossy=tags.get("LossyImageCompression") == "01",
+        spread=False,
+        record=from_text(tags.get("ImageComments")),
         problem=problem,
     )
 
 
-def _spread(images: list[Image], dataset: Dataset) -> list[Image]:
+def _spread(images: list[Image], tags: Tags) -> list[Image]:
     """Place frames that have one position between them along the normal."""
-    first = images[0]
+    first, offsets = images[0], numbers(tags.get("GridFrameOffsetVector"), len(images))
     if first.position is None or first.orientation is None:
-        return images
-    offsets = _numbers(dataset.get("GridFrameOffsetVector"), len(images))
-    gap = abs(_number(dataset.get("SpacingBetweenSlices")) or first.thickness or 1)
+        locations = offsets or [None] * len(images)
+        return [replace(image, position=None, location=at) for image, at in zip(images, locations, strict=True)]
+    gap = first.gap or abs(first.thickness or 1)
     steps = np.subtract(offsets, offsets[0]) if offsets else gap * np.arange(len(images))
     normal = np.cross(first.orientation[:3], first.orientation[3:])
     return [
-        replace(image, position=tuple((first.position + step * normal).tolist()), assumed_gap=not offsets)
+        replace(image, position=tuple((first.position + step * normal).tolist()), spread=not offsets)
         for image, step in zip(images, steps, strict=True)
     ]
-
-
-def _numbers(values: Any, count: int) -> tuple[float, ...] | None:
-    try:
-        numbers = tuple(float(value) for value in values)
-    except (TypeError, ValueError):
-        return None
-    return numbers if len(numbers) == count and all(math.isfinite(n) and abs(n) < 1e12 for n in numbers) else None
-
-
-def _number(value: Any) -> float | None:
-    return (_numbers([value], 1) or (None,))[0]

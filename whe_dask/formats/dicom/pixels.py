@@ -9,18 +9,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import IO, Any, Literal
 
-import imagecodecs
 import numpy as np
 from pydicom import uid
-from pydicom.dataset import Dataset
 
-from whe_dask.errors import SourceError
-from whe_dask.formats.reader import damaged
+from whe_dask.errors import SourceError, damaged
+from whe_dask.formats.dicom.tags import Tags
 
 # The offset and length of some bytes.
 Span = tuple[int, int]
 
-_CODECS = {
+_CODECS: dict[str, str] = {
     **dict.fromkeys(uid.UncompressedTransferSyntaxes, "native"),
     **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg8"),
     **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls"),
@@ -48,24 +46,35 @@ class Encoding:
     padding: int | None
 
     @classmethod
-    def of(cls, dataset: Dataset, syntax: str) -> "Encoding":
-        allocated = int(dataset.BitsAllocated)
-        stored = int(dataset.get("BitsStored") or allocated)
-        padding = dataset.get("PixelPaddingValue")
+    def of(cls, tags: Tags, syntax: str) -> "Encoding":
+        allocated = int(tags.get("BitsAllocated"))
+        stored = int(tags.get("BitsStored") or allocated)
+        padding = tags.get("PixelPaddingValue")
         return cls(
             str(syntax),
-            (int(dataset.Rows), int(dataset.Columns)),
+            (int(tags.get("Rows")), int(tags.get("Columns"))),
             allocated,
             stored,
-            max(0, min(int(dataset.get("HighBit") or 0) + 1, allocated) - stored),
-            bool(dataset.PixelRepresentation),
-            dataset.get("Modality") == "CT",
+            max(0, min(int(tags.get("HighBit") or 0) + 1, allocated) - stored),
+            bool(int(tags.get("PixelRepresentation"))),
+            tags.get("Modality") == "CT",
             padding % 65536 if isinstance(padding, int) else None,
         )
 
     @property
     def codec(self) -> str | None:
-        return _CODECS.get(uid.UID(self.syntax))
+        return _CODECS.get(self.syntax)
+
+    def lossy_method(self, data: bytes) -> str | None:
+        """DICOM's name for the compression of the frame `data`, if that loses something."""
+        if self.codec == "jpeg8" and self.syntax not in (uid.JPEGLossless, uid.JPEGLosslessSV1):
+            return "ISO_10918_1"
+        # These two allow both, so the codestream is asked: for the error allowed in the scan, and for the wavelet.
+        if self.syntax == uid.JPEGLSNearLossless and data[data.find(b"\xff\xda") + 7]:
+            return "ISO_14495_1"
+        if self.syntax in (uid.JPEG2000, uid.HTJ2K) and not data[data.find(b"\xff\x52") + 13]:
+            return "ISO_15444_1" if self.syntax == uid.JPEG2000 else "ISO_15444_15"
+        return None
 
     @property
     def order(self) -> Literal["<", ">"]:
@@ -141,7 +150,9 @@ def read_spans(stream: IO[bytes], spans: tuple[Span, ...]) -> bytes:
 def decode(data: bytes, encoding: Encoding, scaling: tuple[float, float]) -> tuple[np.ndarray, np.ndarray | None]:
     """The stored values of a frame, and where it has padding that would not look like air."""
     bits = _words(data, encoding)
-    spare = encoding.allocated - encoding.stored
+    # A codestream may have fewer bits than the header says. Its own highest bit is then the sign.
+    coded = _coded(data)[1] if encoding.codec in ("jpeg2k", "jpegls") else encoding.stored
+    spare = encoding.allocated - min(encoding.stored, coded)
     values = bits.view(encoding.dtype)
     if spare:  # The unused bits may hold anything; shifting back extends the sign.
         shift = encoding.shift if encoding.codec in ("native", "rle") else 0
@@ -154,18 +165,22 @@ def _words(data: bytes, encoding: Encoding) -> np.ndarray:
     word = np.dtype(f"u{encoding.allocated // 8}")
     if encoding.codec == "native":
         return np.frombuffer(data, word.newbyteorder(encoding.order)).reshape(encoding.shape).astype(word, copy=False)
+    import imagecodecs  # Most files need none of it.
+
     if encoding.codec == "rle":
         return _run_lengths(data, encoding.shape, word)
     # libjpeg fills a frame that is cut short with grey, and only warns.
     if _END not in data[-16:]:
         raise ValueError("a compressed frame has no end marker")
-    if _coded_shape(data) != encoding.shape:
+    if _coded(data)[0] != encoding.shape:
         raise ValueError("a compressed frame is not of the size that the header says")
     return getattr(imagecodecs, f"{encoding.codec}_decode")(data).reshape(encoding.shape).astype(word)
 
 
 def _run_lengths(data: bytes, shape: tuple[int, int], word: np.dtype[Any]) -> np.ndarray:
     """RLE has one PackBits segment for each byte of a word, the highest first."""
+    import imagecodecs
+
     count, *offsets = struct.unpack("<16I", data[:64])
     if count != word.itemsize:
         raise ValueError(f"a frame has {count} RLE segments")
@@ -182,18 +197,18 @@ def _run_lengths(data: bytes, shape: tuple[int, int], word: np.dtype[Any]) -> np
     return words
 
 
-def _coded_shape(data: bytes) -> tuple[int, ...] | None:
-    """The size that a codestream claims, read before a decoder allocates it."""
+def _coded(data: bytes) -> tuple[tuple[int, ...], int]:
+    """The size and the bits of a pixel that a codestream claims, read before a decoder allocates it."""
     if data[:2] != b"\xff\xd8":
         at = data.find(b"\xff\x4f\xff\x51")
         width, height, left, top = struct.unpack(">4I", data[at + 8 : at + 24])
-        return height - top, width - left
+        return (height - top, width - left), (data[at + 42] & 0x7F) + 1
     at = 2
     while data[at : at + 1] == b"\xff":
         if data[at + 1] in (0xC0, 0xC1, 0xC2, 0xC3, 0xF7):
-            return struct.unpack(">HH", data[at + 5 : at + 9])
+            return struct.unpack(">HH", data[at + 5 : at + 9]), data[at + 4]
         at += 1 if data[at + 1] == 0xFF else 2 + int.from_bytes(data[at + 2 : at + 4])
-    return None
+    return (), 0
 
 
 def _bright_padding(

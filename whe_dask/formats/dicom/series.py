@@ -1,208 +1,135 @@
-"""Sorting images into stacks of parallel slices, and choosing one."""
+"""Sorting a source's files into series."""
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from whe_dask.errors import SourceError
-from whe_dask.formats import places
-from whe_dask.formats.dicom.files import File
-from whe_dask.formats.dicom.headers import BLANK, Image, read_images
-from whe_dask.formats.dicom.reader import SeriesReader
-from whe_dask.formats.reader import damaged
+from whe_dask.errors import damaged
+from whe_dask.formats.dicom.geometry import to_volume
+from whe_dask.formats.dicom.headers import BLANK, NO_SCANS, NOT_DICOM, Image, read_images
+from whe_dask.formats.dicom.stacking import Stack, is_located, sortable, stacks_of
+from whe_dask.formats.series import Contents, Rank, Series
 from whe_dask.runtime import checkpoint
+from whe_dask.storage import places
+from whe_dask.storage.files import File, find_files
 
 SAME_DIRECTION = 2e-3
 SAME_SPACING = 1e-3
-SAME_POSITION_MM = 1e-4
 
 
-@dataclass(eq=False)
-class Stack:
-    """Parallel images of one series and size, in order along their normal. `key` is what --series takes."""
-
-    images: list[Image]
-    key: str = ""
-    notes: list[str] = field(default_factory=list)
-    problem: str | None = None
-
-    @property
-    def located(self) -> bool:
-        return _located(self.images[0])
-
-    @property
-    def is_volume(self) -> bool:
-        return len(self.images) > 1 and not self.images[0].localizer
-
-    def summary(self) -> dict[str, object]:
-        first = self.images[0]
-        shape = [len(self.images), *first.encoding.shape]
-        return {
-            **{"series": self.key, "uid": first.series_uid, "description": first.description, "shape": shape},
-            **{"volume": self.is_volume, "problem": self.problem},
-        }
-
-    def __str__(self) -> str:
-        first, count = self.images[0], len(self.images)
-        kind = "localizer" if first.localizer else f"{count} slice{'s' * (count > 1)}"
-        return f'{self.key} "{first.description}" ({kind})' if first.description else f"{self.key} ({kind})"
-
-
-@dataclass
-class Contents:
-    """What a source holds, with a count of each kind of file that is no grey image."""
-
-    stacks: list[Stack]
-    others: Counter[str]
-
-    @property
-    def candidates(self) -> list[Stack]:
-        """The real volumes; failing those, the single slices; failing those, anything."""
-        volumes = [stack for stack in self.stacks if stack.is_volume]
-        return (
-            [stack for stack in volumes if stack.located]
-            or volumes
-            or [stack for stack in self.stacks if not stack.images[0].localizer]
-            or self.stacks
-        )
-
-    def choose(self, source: str, series: str | int | None) -> Stack:
-        if not self.stacks:
-            found = "; ".join(f"{count} × {kind}" for kind, count in self.others.items()) or "no files"
-            raise SourceError(
-                f"{source} holds no grey DICOM image ({found}). Give a DICOM series, a NIfTI file, a Zarr store or a "
-                "picture; for a folder of NIfTI files, use `whe batch`."
-            )
-        choices = self.candidates
-        if series is not None:
-            wanted = str(series).strip()
-            named = [s for s in self.stacks if wanted in (s.key, s.images[0].series_number, s.images[0].series_uid)]
-            if not named:
-                raise SourceError(f"{source} has no series {wanted}. Choose one of {_listed(self.stacks)}.")
-            choices = Contents(named, Counter()).candidates
-        if len(choices) > 1:
-            raise SourceError(f"{source} holds {len(choices)} series: {_listed(choices)}. Choose one with --series.")
-        if choices[0].problem:
-            raise SourceError(choices[0].problem)
-        return choices[0]
-
-    def left_out(self, chosen: Stack) -> list[str]:
-        """What to tell of the images and files that are in no volume."""
-        kinds, candidates = Counter(self.others), set(self.candidates)
-        for stack in self.stacks:
-            if stack is not chosen and stack not in candidates:
-                kind = "a localizer" if stack.images[0].localizer else "an image of another plane, size or series"
-                kinds[kind] += len(stack.images)
-        return [f"Left out {count} file{'s' * (count > 1)}: {kind}." for kind, count in kinds.items()]
-
-
-def _listed(stacks: list[Stack]) -> str:
-    return ", ".join(map(str, stacks[:20])) + ", …" * (len(stacks) > 20)
-
-
-def scan(files: list[File]) -> Contents:
-    by_series: dict[str, list[list[Image]]] = defaultdict(list)
-    others: Counter[str] = Counter()
-    blanks: dict[str, File] = {}
-    for file in files:
+def dicom_contents(source: str, files: tuple[File, ...]) -> Contents:
+    by_series: dict[str, list[Image]] = defaultdict(list)
+    others: dict[str, str] = {}
+    known: dict[Any, Any] = {}
+    for file in files or find_files(source):
         checkpoint()
-        images = read_images(file)
+        images = read_images(file, known)
         if isinstance(images, str):
-            others[images] += 1
-            if images == BLANK:
-                blanks[_name_pattern(file)] = file
+            others[str(file)] = images
             continue
         for image in images:
-            groups = by_series[image.series_uid]
-            group = next((group for group in groups if _alike(group[0], image)), None)
-            if group is None:
-                groups.append(group := [])
-            group.append(image)
-    stacks = [stack for groups in by_series.values() for group in groups for stack in _stacks(group)]
-    stacks.sort(key=_rank)
-    totals, seen = Counter(stack.images[0].series_number for stack in stacks), Counter[str]()
-    for stack in stacks:
-        number = stack.images[0].series_number
-        seen[number] += 1
-        stack.key = number if totals[number] == 1 else f"{number}.{seen[number]}"
-        # Exports do have empty marker files, but one that is named like the slices is a copy that broke off.
-        for pattern in sorted(blanks.keys() & {_name_pattern(image.file) for image in stack.images}):
-            stack.problem = str(damaged(str(blanks[pattern]), "it is blank, but named like the slices beside it"))
-    return Contents(stacks, others)
+            by_series[image.series_uid].append(image)
+    stacks = [stack for images in by_series.values() for group in _parallel(images) for stack in stacks_of(group)]
+    stacks += _across_series([images[0] for images in by_series.values() if len(images) == 1], stacks)
+    # Exports do have empty marker files, but one that is named like the slices is a copy that broke off.
+    blanks = {_name_pattern(name): name for name, what in others.items() if what == BLANK}
+    for stack in stacks if blanks else ():
+        for pattern in sorted(blanks.keys() & {_name_pattern(str(image.file)) for image in stack.images}):
+            stack.problem = str(damaged(blanks[pattern], "it is blank, but named like the slices beside it"))
+    stacks.sort(key=_order)
+    series = [_series(source, stack, key) for stack, key in zip(stacks, _keys(stacks), strict=True)]
+    return Contents(series, others, {name for name, what in others.items() if what not in (BLANK, NOT_DICOM)})
 
 
-def _name_pattern(file: File) -> str:
-    folder, name = places.split(str(file))
-    return f"{folder}/{re.sub('[0-9]+', '#', name)}"
-
-
-def _rank(stack: Stack) -> tuple[object, ...]:
-    """An order that does not depend on file names."""
-    first = stack.images[0]
-    return int(first.series_number), first.series_uid, -len(stack.images), first.phase, first.orientation or ()
-
-
-def _located(image: Image) -> bool:
-    return image.position is not None and image.orientation is not None
+def _parallel(images: list[Image]) -> list[list[Image]]:
+    """Groups of one plane and size."""
+    groups: list[list[Image]] = []
+    for image in images:
+        group = next((group for group in groups if _alike(group[0], image)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append(image)
+    return groups
 
 
 def _alike(a: Image, b: Image) -> bool:
-    if any(getattr(a, name) != getattr(b, name) for name in ("localizer", "inverted")) or _located(a) != _located(b):
-        return False
-    pairs = (
-        (a.orientation, b.orientation, SAME_DIRECTION),
-        (a.spacing, b.spacing, SAME_SPACING * (a.spacing or [0])[0]),
+    def facts(image: Image) -> tuple[object, ...]:
+        return image.localizer, image.inverted, is_located(image), image.encoding.shape
+
+    def close(x: tuple[float, ...] | None, y: tuple[float, ...] | None, tolerance: float) -> bool:
+        return x == y or bool(x and y and all(abs(p - q) <= tolerance for p, q in zip(x, y, strict=True)))
+
+    return (
+        facts(a) == facts(b)
+        and close(a.orientation, b.orientation, SAME_DIRECTION)
+        and close(a.spacing, b.spacing, SAME_SPACING * (a.spacing or [0])[0])
     )
-    return a.encoding.shape == b.encoding.shape and all(
-        x == y or (x is not None and y is not None and np.abs(np.subtract(x, y)).max() <= tolerance)
-        for x, y, tolerance in pairs
+
+
+def _across_series(lone: list[Image], stacks: list[Stack]) -> list[Stack]:
+    """Some anonymisers give each slice a series of its own. The `stacks` of those are then only on request."""
+    related = defaultdict(list)
+    for image in lone:
+        if is_located(image) and not image.localizer and image.modality not in NO_SCANS:
+            related[image.study_uid, image.series_number, image.description, image.modality].append(image)
+    joined = []
+    for group in (group for images in related.values() for group in _parallel(images) if len(group) > 1):
+        found = stacks_of(group)
+        if all(not stack.problem and len(stack.images) > 1 for stack in found):
+            note = f"Each of the {len(group)} slices has a series UID of its own; took them for one series."
+            joined += [replace(stack, notes=[*stack.notes, note]) for stack in found]
+            uids = {image.series_uid for image in group}
+            for stack in stacks:
+                stack.on_request |= stack.images[0].series_uid in uids
+    return joined
+
+
+def _name_pattern(file: str) -> str:
+    folder, name = places.split(file)
+    return f"{folder}/{re.sub('[0-9]+', '#', name)}"
+
+
+def _order(stack: Stack) -> tuple[object, ...]:
+    """It does not depend on file names."""
+    first = stack.images[0]
+    phase = [sortable(value) for value in first.phase]
+    return int(first.series_number), first.series_uid, -len(stack.images), phase, first.times, first.orientation or ()
+
+
+def _keys(stacks: list[Stack]) -> list[str]:
+    """A stack that holds the images of others has the plain series number, and the others have N.1, N.2, …"""
+    holders = Counter(id(image) for stack in stacks for image in stack.images)
+    numbered = defaultdict(list)
+    for stack in stacks:
+        numbered[stack.images[0].series_number].append(stack)
+    keys: dict[Stack, str] = {}
+    for number, own in numbered.items():
+        whole = max(own, key=lambda stack: len(stack.images))
+        rivals = [stack for stack in own if len(stack.images) > 1 and holders[id(stack.images[0])] == 1]
+        is_plain = len(own) == 1 or (holders[id(whole.images[0])] > 1 and not rivals)
+        parts = [stack for stack in own if not (is_plain and stack is whole)]
+        keys |= {whole: number} | {stack: f"{number}.{at}" for at, stack in enumerate(parts, 1)}
+    return [keys[stack] for stack in stacks]
+
+
+def _series(source: str, stack: Stack, key: str) -> Series:
+    first = stack.images[0]
+    rank = Rank.IMAGE if len(stack.images) == 1 else Rank.PLACED_VOLUME if is_located(first) else Rank.VOLUME
+    series = Series(
+        key,
+        partial(to_volume, source, stack),
+        (len(stack.images), *first.encoding.shape),
+        rank,
+        first.description,
+        first.series_uid,
+        first.modality,
+        (first.series_number, first.series_uid),
+        tuple(dict.fromkeys(File(image.file.path, image.file.member) for image in stack.images)),
+        stack.problem,
+        stack.on_request,
     )
-
-
-def _stacks(images: list[Image]) -> list[Stack]:
-    """Sort a group and drop repeats. Phases that share positions become stacks of their own."""
-    images.sort(key=lambda image: (image.instance, image.frame or 0))
-    problem = next((image.problem for image in images if image.problem), None)
-    if problem or images[0].localizer:
-        return [Stack(images, problem=problem)]
-    if not _located(images[0]):
-        unclear = len({(image.instance, image.frame) for image in images}) < len(images)
-        problem = f"{images[0].file} and its series have neither positions nor distinct numbers. Export them again."
-        return [Stack(images, problem=problem if unclear else None)]
-    try:
-        kept, clash = _without_repeats(images)
-    except SourceError as error:
-        return [Stack(images, problem=str(error))]
-    if clash is None:
-        dropped = len(images) - len(kept)
-        return [Stack(kept, notes=[f"Dropped {dropped} repeated slice{'s' * (dropped > 1)}."] if dropped else [])]
-    phases = defaultdict(list)
-    for image in images:
-        phases[image.phase].append(image)
-    if len(phases) > 1 and all(len(phase) > 1 for phase in phases.values()):
-        return [stack for phase in phases.values() for stack in _stacks(phase)]
-    problem = (
-        f"{clash[0].file} and {clash[1].file} lie at one position, but differ. Remove the one that does not belong."
-    )
-    return [Stack(images, problem=problem)]
-
-
-def _without_repeats(images: list[Image]) -> tuple[list[Image], tuple[Image, Image] | None]:
-    """The images in order without exact repeats, or the first two that share a position and differ."""
-    orientation = images[0].orientation or ()
-    distances = np.array([image.position for image in images]) @ np.cross(orientation[:3], orientation[3:])
-    order = np.argsort(distances, kind="stable")
-    kept = [images[order[0]]]
-    for gap, index in zip(np.diff(distances[order]), order[1:], strict=True):
-        image = images[index]
-        if gap > SAME_POSITION_MM:
-            kept.append(image)
-            continue
-        earlier, later = SeriesReader([kept[-1], image]).slab(0, range(2))
-        if not np.array_equal(earlier, later) or not np.allclose(
-            kept[-1].position or 0, image.position or 0, atol=0.01
-        ):
-            return kept, (kept[-1], image)
-    return kept, None
+    if first.modality in NO_SCANS:
+        return replace(series, rank=Rank.NO_SCAN, what=f"{NO_SCANS[first.modality]} ({first.modality})")
+    return replace(series, rank=Rank.LOCALIZER, what="a localizer") if first.localizer else series

@@ -1,20 +1,31 @@
 """Writing a derived series: one file for each image of the source."""
 
-import io
-from dataclasses import dataclass
+import hashlib
+import json
+import struct
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_data_element, write_file_meta_info
 from pydicom.valuerep import format_number_as_ds
 
-from whe_dask.formats import places
-from whe_dask.formats.dicom.files import File
-from whe_dask.formats.dicom.headers import FUNCTIONAL_GROUPS, Image, read_header
-from whe_dask.formats.reader import Box, damaged, reading
+from whe_dask.errors import damaged, reading
+from whe_dask.formats.description import Result
+from whe_dask.formats.dicom.headers import Image
+from whe_dask.formats.dicom.pixels import read_spans
+from whe_dask.formats.dicom.reader import SeriesReader
+from whe_dask.formats.dicom.stacking import is_located
+from whe_dask.formats.dicom.tags import FUNCTIONAL_GROUPS, read_header, tag
+from whe_dask.formats.reader import Box
 from whe_dask.formats.record import from_text, to_text
+from whe_dask.formats.volume import Volume
+from whe_dask.storage import places
+from whe_dask.storage.deflate import crc32
+from whe_dask.storage.files import File
 from whe_dask.version import VERSION
 
 # Patient, and clinical trial and de-identification.
@@ -28,98 +39,153 @@ _ALWAYS_IN_CT = ("PatientPosition", "KVP", "AcquisitionNumber")
 _IF_PRESENT = (
     *("SpecificCharacterSet", "StudyInstanceUID", "StudyDescription", "IssuerOfAccessionNumberSequence", "Modality"),
     *("BodyPartExamined", "Laterality", "ContrastBolusAgent", "GantryDetectorTilt", "BurnedInAnnotation"),
-    *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod", "TimezoneOffsetFromUTC"),
+    *("TimezoneOffsetFromUTC",),
 )
 _SERIES_OFFSET = 1000
+_PREAMBLE = bytes(128) + b"DICM"
+_PIXEL_DATA = b"\xe0\x7f\x10\x00OW\0\0"
 
 
-@dataclass(frozen=True)
+def unfit(volume: Volume) -> str:
+    if isinstance(volume.reader, SeriesReader):
+        return ""
+    return (
+        "would be DICOM, which needs a DICOM source in its own slices, not turned or untilted. Write .nii.gz or .zarr."
+    )
+
+
 class DicomWriter:
-    """Writes the slices of `images` into `folder`.
+    """Writes a file for each image of the source.
 
-    UIDs follow from the source's and from `seed`, which stands for everything else that shapes the pixels.
+    UIDs follow from the source's images and from the result's seed, which stands for all else that shapes the pixels.
+    What all files share is encoded once for each slab, which takes most of the time that a file would.
     """
 
-    folder: str
-    images: list[Image]
-    record: dict[str, Any]
-    seed: str
-    window: tuple[float, float]
+    def __init__(self, result: Result) -> None:
+        assert isinstance(result.like.reader, SeriesReader)
+        self.folder, self.images, self.window = result.place, result.like.reader.images, result.window
+        self.record = result.like.record or {}
+        self.mapped = "settings" in self.record
+        # The content counts too, because anonymisers and converters do give different images the same UIDs.
+        content = [stamp.rpartition(" ")[2] for file in result.like.files for _, stamp in places.stamps(file)]
+        images = [(image.series_uid, image.sop_uid, image.frame, image.position) for image in self.images]
+        self.seed = hashlib.sha256(json.dumps([result.seed, images, sorted(content)]).encode()).hexdigest()
 
-    def write(self, frame: int, box: Box, values: np.ndarray) -> None:
-        headers: dict[File, Dataset] = {}
+    def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
+        checksums: places.Checksums = {}
+        source = _source_dataset(self.images[0])
+        shared = self._shared(source, self.images[0], values)
+        encoded = _encoded(shared)
         for number, plane in enumerate(values, box[0].start):
-            image = self.images[number]
-            with reading(str(image.file)):
-                if image.file not in headers:
-                    header = read_header(File(image.file.path, image.file.member), FUNCTIONAL_GROUPS)
-                    if header is None:
-                        raise damaged(str(image.file), "it is no longer DICOM")
-                    headers = {image.file: header.dataset}
-                content = io.BytesIO()
-                self._derived(headers[image.file], image, number, plane).save_as(content, enforce_file_format=True)
-            places.write(f"{self.folder}/{number + 1:06d}.dcm", content.getvalue())
+            pixels = plane.astype("<i2" if plane.dtype.kind == "i" else "<u2", order="C")
+            with reading(str(self.images[number].file)):
+                own = self._own(self.images[number], number, shared.SOPClassUID == uid.CTImageStorage)
+            own.SOPInstanceUID = self._uid(f"image {number} {crc32(pixels.data)}")
+            meta = FileMetaDataset()
+            meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+            meta.MediaStorageSOPClassUID, meta.MediaStorageSOPInstanceUID = shared.SOPClassUID, own.SOPInstanceUID
+            head = DicomBytesIO()
+            write_file_meta_info(head, meta)
+            elements = [content for _, content in sorted((encoded | _encoded(own)).items())]
+            pieces = [_PREAMBLE, head.getvalue(), *elements, _PIXEL_DATA, struct.pack("<I", pixels.nbytes), pixels.data]
+            checksums |= places.write_checked(f"{self.folder}/{number + 1:06d}.dcm", b"".join(pieces))
+        return checksums
 
-    def _derived(self, source: Dataset, image: Image, number: int, plane: np.ndarray) -> Dataset:
-        mapped = "settings" in self.record
+    def _shared(self, source: Dataset, image: Image, values: np.ndarray) -> Dataset:
         ct = image.encoding.ct and None not in (image.position, image.orientation, image.spacing)
         out = _inherited(source, _ALWAYS + _ALWAYS_IN_CT * ct)
-        out.file_meta = FileMetaDataset()
-        out.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
         out.SOPClassUID = uid.CTImageStorage if ct else uid.SecondaryCaptureImageStorage
-        out.SeriesInstanceUID = self._uid(image, "series")
-        out.SOPInstanceUID = self._uid(image, f"image {number}")
-        out.StudyInstanceUID = out.get("StudyInstanceUID") or self._uid(image, "study")
+        out.SeriesInstanceUID = self._uid("series")
+        out.StudyInstanceUID = out.get("StudyInstanceUID") or self._uid("study")
         out.Modality = out.get("Modality") or "OT"
         out.SeriesNumber = (int(image.series_number) + _SERIES_OFFSET) % 2**31
-        out.InstanceNumber = number + 1
-        out.SeriesDescription = f"{'WHE tone-mapped, not HU' if mapped else 'WHE copy'}: {image.description}"[:64]
-        out.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+        out.SeriesDescription = f"{'WHE tone-mapped, not HU' if self.mapped else 'WHE copy'}: {image.description}"[:64]
+        out.ImageType = ["DERIVED", "SECONDARY", "LOCALIZER" if image.localizer else "AXIAL"]
         out.DerivationDescription = (
-            "Weighted histogram equalisation. The values are not HU. Not for diagnosis." if mapped else "Copied values."
+            "Weighted histogram equalisation. The values are not HU. Not for diagnosis."
+            if self.mapped
+            else "Copied values."
         )
         out.ImageComments = to_text(self.record)
         out.SoftwareVersions = f"whe-dask {VERSION}"
+        # The source's dates and not today's, so that a rerun gives the same files under the same UIDs.
+        for what, others in (
+            ("Series", ("Acquisition", "Content", "Study")),
+            ("Content", ("Acquisition", "Series", "Study")),
+        ):
+            if dated := next((each for each in (what, *others) if source.get(f"{each}Date")), None):
+                setattr(out, f"{what}Date", source.get(f"{dated}Date"))
+                setattr(out, f"{what}Time", source.get(f"{dated}Time"))
         if not ct:
             out.ConversionType, out.PatientOrientation = "WSD", source.get("PatientOrientation")
         if "Laterality" not in out and "BodyPartExamined" not in out:
             out.Laterality = None
-        if source.get("SOPInstanceUID") and source.get("SOPClassUID"):
-            reference = Dataset()
-            reference.ReferencedSOPClassUID = source.SOPClassUID
-            reference.ReferencedSOPInstanceUID = source.SOPInstanceUID
-            if image.frame is not None and source.SOPClassUID != uid.CTImageStorage:
-                reference.ReferencedFrameNumber = image.frame + 1
-            out.SourceImageSequence = [reference]
-        if image.position and image.orientation:
-            out.FrameOfReferenceUID = source.get("FrameOfReferenceUID") or self._uid(image, "frame of reference")
+        if is_located(image):
+            out.FrameOfReferenceUID = source.get("FrameOfReferenceUID") or self._uid("frame of reference")
             out.PositionReferenceIndicator = source.get("PositionReferenceIndicator")
-            out.ImagePositionPatient, out.ImageOrientationPatient = (
-                _decimals(image.position),
-                _decimals(image.orientation),
-            )
-            out.SliceThickness = _decimals([image.thickness]) if image.thickness else None
-        if image.spacing:
-            out.PixelSpacing = _decimals(image.spacing)
-        self._set_pixels(out, plane, image, mapped)
-        return out
-
-    def _set_pixels(self, out: Dataset, plane: np.ndarray, image: Image, mapped: bool) -> None:
-        signed = plane.dtype.kind == "i"
-        out.Rows, out.Columns = plane.shape
-        out.SamplesPerPixel, out.PixelRepresentation = 1, int(signed)
-        out.PhotometricInterpretation = "MONOCHROME1" if image.inverted and not mapped else "MONOCHROME2"
+        out.Rows, out.Columns = values.shape[1:]
+        out.SamplesPerPixel, out.PixelRepresentation = 1, int(values.dtype.kind == "i")
+        out.PhotometricInterpretation = "MONOCHROME1" if image.inverted and not self.mapped else "MONOCHROME2"
         # CT Image Storage cannot be 8-bit.
-        out.BitsAllocated, out.BitsStored = 16, 12 if plane.dtype.itemsize == 1 else 16
+        out.BitsAllocated, out.BitsStored = 16, 12 if values.dtype.itemsize == 1 else 16
         out.HighBit = out.BitsStored - 1
         out.RescaleIntercept, out.RescaleSlope = 0, 1
-        out.RescaleType = "HU" if image.hounsfield and not mapped else "US"
+        out.RescaleType = "HU" if image.hounsfield and not self.mapped else "US"
         lo, hi = self.window
         out.WindowCenter, out.WindowWidth = _decimals([(lo + hi + 1) / 2, hi - lo + 1])
-        out.add_new("PixelData", "OW", plane.astype("<i2" if signed else "<u2").tobytes())
+        return out
 
-    def _uid(self, image: Image, role: str) -> str:
-        return uid.generate_uid(entropy_srcs=[image.series_uid, self.seed, role])
+    def _own(self, image: Image, number: int, ct: bool) -> Dataset:
+        out = Dataset()
+        out.InstanceNumber = number + 1
+        for keyword in ("KVP", "AcquisitionNumber") if ct and image.frame is None else ():
+            if image.phase_value(keyword) != self.images[0].phase_value(keyword):
+                setattr(out, keyword, image.phase_value(keyword) or None)
+        if image.sop_uid and image.sop_class:
+            reference = Dataset()
+            reference.ReferencedSOPClassUID, reference.ReferencedSOPInstanceUID = image.sop_class, image.sop_uid
+            if image.frame is not None and image.sop_class != uid.CTImageStorage:
+                reference.ReferencedFrameNumber = image.frame + 1
+            out.SourceImageSequence = [reference]
+        if is_located(image):
+            out.ImagePositionPatient = _decimals(image.position)
+            out.ImageOrientationPatient = _decimals(image.orientation)
+            out.SliceThickness = _decimals([image.thickness]) if image.thickness else None
+        elif image.location is not None:
+            out.SliceLocation = _decimals([image.location])
+        if image.spacing:
+            out.PixelSpacing = _decimals(image.spacing)
+        _mark_loss(out, image)
+        return out
+
+    def _uid(self, role: str) -> str:
+        return uid.generate_uid(entropy_srcs=[self.seed, role])
+
+
+def _mark_loss(out: Dataset, image: Image) -> None:
+    """Once compressed with loss, an image must say so for ever, even if its source forgot to."""
+    method = None
+    if image.encoding.codec not in ("native", "rle"):
+        with image.file.open() as stream:
+            method = image.encoding.lossy_method(read_spans(stream, image.spans[:1]))
+    if not (method or image.lossy):
+        return
+    out.LossyImageCompression = "01"
+    source = _source_dataset(image)
+    for keyword in ("LossyImageCompressionRatio", "LossyImageCompressionMethod"):
+        if source.get(keyword):
+            out.add(source[keyword])
+    if method and "LossyImageCompressionMethod" not in out:
+        out.LossyImageCompressionMethod = method
+        out.LossyImageCompressionRatio = f"{image.encoding.nbytes / sum(length for _, length in image.spans):.4g}"
+
+
+def _source_dataset(image: Image) -> Dataset:
+    file = File(image.file.path, image.file.member)
+    with reading(str(file)), file.open() as stream:
+        if header := read_header(file, stream, FUNCTIONAL_GROUPS):
+            return header.tags.dataset
+    raise damaged(str(file), "it is no longer DICOM")
 
 
 def _inherited(source: Dataset, always: tuple[str, ...]) -> Dataset:
@@ -130,7 +196,19 @@ def _inherited(source: Dataset, always: tuple[str, ...]) -> Dataset:
     tags: list[Any] = [tag for tag in sorted(source.keys()) if tag >> 16 in _COPIED_GROUPS and tag & 0xFFFF]
     for key in tags + [keyword for keyword in always + _IF_PRESENT if keyword in source]:
         out.add(source[key])
+    out.remove_private_tags()  # Those within sequences.
     return out
+
+
+def _encoded(dataset: Dataset) -> dict[int, bytes]:
+    """The bytes of each element."""
+    elements = {}
+    for element in dataset:
+        content = DicomBytesIO()
+        content.is_little_endian, content.is_implicit_VR = True, False
+        write_data_element(content, element, dataset.get("SpecificCharacterSet"))
+        elements[int(element.tag)] = content.getvalue()
+    return elements
 
 
 def _decimals(numbers: Any) -> list[str]:
@@ -139,9 +217,14 @@ def _decimals(numbers: Any) -> list[str]:
 
 def is_result(place: str) -> bool:
     """Whether the folder `place` holds a derived series of ours and nothing else."""
-    paths = [path for path in Path(place).iterdir() if path.name != ".DS_Store"]
+
+    def is_ours(file: File) -> bool:
+        with file.open() as stream:
+            header = read_header(file, stream, wanted=[tag("ImageComments")])
+        return header is not None and from_text(header.tags.get("ImageComments")) is not None
+
+    paths = [path for path in Path(place).iterdir() if not places.is_litter(path.name)]
     try:
-        headers = (path.is_file() and read_header(File(str(path))) for path in paths)
-        return all(header and from_text(header.dataset.get("ImageComments")) is not None for header in headers)
+        return all(path.is_file() and is_ours(File(str(path))) for path in paths)
     except Exception:  # What cannot be read is not ours.
         return False

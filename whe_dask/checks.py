@@ -1,0 +1,64 @@
+"""Checks of single values that a user gives. Each returns the value in its plain form, or says what is needed."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NoReturn
+
+from whe_dask.errors import ArgumentError
+
+# A function of the image's values, as (value, number) with rising values.
+Points = tuple[tuple[float, float], ...]
+
+MAX_POINTS = 1000
+
+
+def refuse(name: str, value: object, need: str) -> NoReturn:
+    quoted = isinstance(value, str) and value.replace(".", "", 1).isdigit()
+    raise ArgumentError(f"{name} is {value!r:.300}, but it must be {need}.{' Leave out the quotes.' * quoted}")
+
+
+def number(name: str, value: Any, need: str, valid: Callable[[float], bool]) -> float:
+    if isinstance(value, str) and value.lower() == "inf":
+        value = math.inf
+    with contextlib.suppress(OverflowError):
+        if isinstance(value, Real) and not isinstance(value, bool) and valid(float(value)):
+            return float(value)
+    refuse(name, value, need)
+
+
+def items(value: Any) -> list[Any] | None:
+    """The items of a list, tuple or array; None for anything else."""
+    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) >= 1 else None
+
+
+def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """One of `choices`, given in any letter case."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        refuse(name, value, f"one of {', '.join(choices)}")
+    return value.lower()
+
+
+def switch(name: str, value: Any) -> bool:
+    if type(value).__name__ != "bool":  # NumPy's has the same name.
+        refuse(name, value, "true or false")
+    return bool(value)
+
+
+def points(name: str, value: Any) -> Points:
+    need = (
+        f"1 to {MAX_POINTS} points [value, number], with rising values and numbers from 0.000001 to 1000000, "
+        "such as [[-100, 0.2], [300, 1]]"
+    )
+    try:
+        found = tuple(
+            (number(name, at, need, lambda x: abs(x) < 1e30), number(name, y, need, lambda x: 1e-6 <= x <= 1e6))
+            for at, y in (items(point) or [] for point in items(value) or [])
+        )
+    except ValueError:
+        found = ()
+    if not 0 < len(found) <= MAX_POINTS or any(a[0] >= b[0] for a, b in pairwise(found)):
+        refuse(name, value, need)
+    return found

@@ -1,0 +1,112 @@
+"""Writing OME-Zarr 0.5, slab by slab and in any order."""
+
+import json
+import math
+
+import numpy as np
+from zarr.codecs import ZstdCodec
+
+from whe_dask.formats.description import Mapper, Result
+from whe_dask.formats.reader import Box
+from whe_dask.formats.record import KEY, with_geometry
+from whe_dask.formats.volume import Volume
+from whe_dask.storage import places
+from whe_dask.storage.stores import array_metadata, encoded
+
+_COARSEST_SIDE = 128
+_CHUNK = (16, 256, 256)
+
+
+class ZarrWriter:
+    """Each slab is one shard of every level, so no two tasks write to one file. Slabs are a power of two deep.
+
+    For the same reason the pyramid halves rows and columns only. The folder is no image until `seal`.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self.place, self.timed, self.levels = result.place, result.like.reader.frames > 1, _arrays(result)
+
+    def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
+        checksums: places.Checksums = {}
+        for level, metadata in enumerate(self.levels):
+            values = _halved(values) if level else values
+            for name, content in encoded(metadata, (frame, box[0]) if self.timed else box[0], values).items():
+                checksums |= places.write_checked(f"{self.place}/{level}/{name}", content)
+        return checksums
+
+
+def _arrays(result: Result) -> list[bytes]:
+    """The metadata of each level."""
+    volume, levels = result.like, []
+    time = (1,) * (volume.reader.frames > 1)
+    for plane in _planes(volume):
+        chunk = tuple(min(most, n) for most, n in zip(_CHUNK, (result.slab, *plane), strict=True))
+        shard = tuple(math.ceil(n / size) * size for n, size in zip((result.slab, *plane), chunk, strict=True))
+        levels.append(
+            array_metadata(
+                shape=(*volume.shape[: len(time) + 1], *plane),
+                dtype=result.dtype,
+                chunks=(*time, *chunk),
+                shards=(*time, *shard),
+                compressors=ZstdCodec(level=1, checksum=True),
+                chunk_key_encoding={"name": "default", "separator": "."},
+                dimension_names="tzyx"[-3 - len(time) :],
+            )
+        )
+    return levels
+
+
+def seal(result: Result, mapper: Mapper) -> None:
+    """Write the metadata that makes the shards an image."""
+    place, volume = result.place, result.like
+    for level, metadata in enumerate(_arrays(result)):
+        places.write(f"{place}/{level}/zarr.json", metadata)
+    time = volume.reader.frames > 1
+    spacing = np.array(volume.spacing)
+    # Readers that know only scale and translation take the axes for ITK's: LPS, in reverse.
+    origin = (volume.affine[:3, 3] * [-1, -1, 1])[::-1]
+    datasets = []
+    for level in range(len(_planes(volume))):
+        factors = np.array([1, 2**level, 2**level])
+        steps = [
+            {"type": "scale", "scale": [1.0] * time + (spacing * factors).tolist()},
+            {"type": "translation", "translation": [0.0] * time + (origin + spacing * (factors - 1) / 2).tolist()},
+        ]
+        datasets.append({"path": str(level), "coordinateTransformations": steps})
+    axes = [{"name": "t", "type": "time"}] * time + [{"name": n, "type": "space", "unit": "millimeter"} for n in "zyx"]
+    lo, hi = result.window
+    channel = {"active": True, "color": "FFFFFF", "window": {"min": lo, "max": hi, "start": lo, "end": hi}}
+    ome = {
+        "version": "0.5",
+        "multiscales": [{"name": "image", "type": "mean", "axes": axes, "datasets": datasets}],
+        "omero": {"channels": [channel], "rdefs": {"model": "greyscale", "defaultZ": volume.reader.shape[0] // 2}},
+    }
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, KEY: with_geometry(volume)}}
+    places.write(f"{place}/zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
+
+
+def is_result(place: str) -> bool:
+    """Whether the folder `place` holds a result of ours and nothing else."""
+    try:
+        attributes = json.loads(places.read(f"{place}/zarr.json") or "")["attributes"]
+        ours = {"zarr.json", *(dataset["path"] for dataset in attributes["ome"]["multiscales"][0]["datasets"])}
+        return KEY in attributes and all(name in ours or places.is_litter(name) for name in places.names(place))
+    except (ValueError, LookupError, TypeError):
+        return False
+
+
+def _planes(volume: Volume) -> list[tuple[int, ...]]:
+    planes = [volume.reader.shape[1:]]
+    while max(planes[-1]) > _COARSEST_SIDE and min(planes[-1]) > 1:
+        planes.append(tuple(n // 2 for n in planes[-1]))
+    return planes
+
+
+def _halved(values: np.ndarray) -> np.ndarray:
+    """Means of 2 × 2 pixels; an odd last row or column is dropped."""
+    height, width = (n // 2 * 2 for n in values.shape[1:])
+    whole = values.dtype.kind != "f" and values.dtype.itemsize < 8
+    wide = np.dtype(f"i{2 * values.dtype.itemsize}" if whole else np.result_type(values.dtype, np.float32))
+    rows = np.add(values[:, 0:height:2], values[:, 1:height:2], dtype=wide)
+    sums = rows[..., 0:width:2] + rows[..., 1:width:2]
+    return ((sums + 2) >> 2 if whole else sums / 4).astype(values.dtype)

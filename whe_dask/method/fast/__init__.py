@@ -1,0 +1,1 @@
+"""What only makes the method quick: compiled loops, transforms, SIMD."""

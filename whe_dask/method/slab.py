@@ -1,0 +1,63 @@
+"""The loop that takes some slices through the steps of the method."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from whe_dask.method.colour import brightness, recolour
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.layers import Layers
+from whe_dask.method.levels import Levelled
+from whe_dask.method.masks import Mask
+from whe_dask.method.tally import tally
+from whe_dask.runtime import checkpoint
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Some slices in memory, with their mask."""
+
+    equaliser: Equaliser
+    values: np.ndarray
+    mask: Mask[np.ndarray] = field(default_factory=Mask)
+    # The share of each slice that is inside the mask, as far as they have been levelled.
+    _shares: dict[int, float] = field(default_factory=dict, init=False)
+
+    def plane(self, index: int) -> np.ndarray:
+        """The values that are mapped: the brightness of colour, and air in place of bright padding."""
+        return self.equaliser.resolved.unpadded(brightness(self.values[index : index + 1])[0])
+
+    def inside(self, index: int, plane: np.ndarray) -> np.ndarray | None:
+        return self.mask.inside(index, plane, self.equaliser.grid.spacing[-2:], self.equaliser.resolved.body_above)
+
+    def levelled(self, index: int, buffers: Buffers | None = None) -> Levelled:
+        checkpoint()
+        plane = self.plane(index)
+        inside = self.inside(index, plane)
+        self._shares[index] = 1.0 if inside is None else np.count_nonzero(inside) / inside.size
+        return self.equaliser.to_levels(plane, inside, buffers)
+
+    def tally(self, result: np.ndarray) -> list[float]:
+        return tally(self.values, result, self.equaliser.resolved, sum(self._shares.values()) / len(self.values))
+
+    def __iter__(self) -> Iterator[Levelled]:
+        """Each slice is valid until the next."""
+        with Buffers.borrowed() as buffers:
+            yield from (self.levelled(index, buffers) for index in range(len(self.values)))
+
+    def mapped(self, corrections: tuple[np.ndarray, ...] = ()) -> np.ndarray:
+        """Slice by slice. `corrections`, if other tasks made them, are as many for each slice, in order."""
+        out = np.empty(self.values.shape[:3], self.equaliser.dtype)
+        parts = len(corrections) // len(out)
+        for index, levelled in enumerate(self):
+            own = corrections[index * parts : (index + 1) * parts] or (self.equaliser.correction(levelled),)
+            self.equaliser.finish(levelled, sum(own[1:], own[0]), out[index])
+        return recolour(self.values, out)
+
+    def looked_up(self, steps: Layers, start: int, fetch: Callable[[slice, slice], np.ndarray]) -> np.ndarray:
+        """In volume mode, as the slices from `start` on."""
+        slices = range(start, start + len(self.values))
+        with Buffers.borrowed() as buffers:
+            return recolour(self.values, steps.look_up(slices, lambda z: self.levelled(z - start, buffers), fetch))

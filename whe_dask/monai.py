@@ -1,0 +1,69 @@
+"""Transforms for MONAI. Put them before any crop: a pixel's brightness depends on all of its slice."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from monai.data import MetaTensor, get_track_meta
+from monai.transforms import MapTransform, Transform
+from monai.utils import TransformBackends, convert_to_tensor
+
+from whe_dask.pipeline.tensors import TensorMapping
+from whe_dask.settings import Settings
+from whe_dask.storage.places import PathLike
+
+
+class ToneMap(Transform):
+    """Tone-map an image whose channels come first. Spacing and slice axis come from its affine, and its metadata stays.
+
+    Parameters
+    ----------
+    preset, config, **settings
+        As for `whe_dask.process`, but `dtype` is float32 from 0 to 1 by default.
+    axis
+        The spatial axis that slices are stacked along, in place of the likeliest.
+    mask
+        `"fov"` or `"body"`.
+    workers
+        Threads. By default one inside a loader's worker, and else all cores.
+    """
+
+    backend = [TransformBackends.NUMPY]  # noqa: RUF012 - MONAI's convention
+
+    def __init__(
+        self,
+        preset: str | Settings | None = None,
+        *,
+        config: PathLike | None = None,
+        axis: int | None = None,
+        mask: str | None = None,
+        workers: int | None = None,
+        **settings: Any,
+    ) -> None:
+        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, settings)
+
+    def __call__(self, img: Any) -> Any:
+        image = convert_to_tensor(img, track_meta=get_track_meta())
+        if not isinstance(image, MetaTensor):
+            return self.mapping(image, getattr(img, "affine", None))
+        return MetaTensor(self.mapping(image.as_tensor(), image.affine.cpu())).copy_meta_from(image)
+
+
+class ToneMapd(MapTransform):
+    """`ToneMap` for the `keys` of a dictionary. The other arguments are those of `ToneMap`."""
+
+    backend = ToneMap.backend
+
+    def __init__(
+        self, keys: Any, preset: str | Settings | None = None, *, allow_missing_keys: bool = False, **options: Any
+    ) -> None:
+        super().__init__(keys, allow_missing_keys)
+        self.transform = ToneMap(preset, **options)
+
+    def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+        mapped = dict(data)
+        for key in self.key_iterator(mapped):
+            mapped[key] = self.transform(mapped[key])
+        return mapped
+
+
+ToneMapD = ToneMapDict = ToneMapd

@@ -1,0 +1,1 @@
+"""Datasets: finding their scans, and running a job for each."""

@@ -1,0 +1,1 @@
+"""Where graphs run, and with how much memory."""

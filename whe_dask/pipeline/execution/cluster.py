@@ -1,0 +1,225 @@
+"""Running graphs on dask.distributed: an existing cluster, or a local one."""
+
+import dataclasses
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import dask
+from distributed import Client, KilledWorker, LocalCluster
+from distributed.comm import CommClosedError
+
+from whe_dask import version as installed
+from whe_dask.errors import ArgumentError, RunError, WheError
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.runtime import Progress, log
+from whe_dask.storage import places
+from whe_dask.version import VERSION
+
+PATIENCE_SECONDS = 60.0
+POLL_SECONDS = 1.0
+
+_LOOPBACK = "127.0.0.1"
+# Dask pauses a worker at this share of its limit.
+_USABLE = 0.8
+_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+# Dask has glibc hand back every freed chunk at once, to be faulted in again. These are glibc's own highest values.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 64 << 20}
+
+
+class ClusterExecutor(Executor, ABC):
+    """What all clusters share. A subclass says how to connect."""
+
+    def __init__(self, resources: Resources) -> None:
+        super().__init__(resources)
+        self._owned = ExitStack()
+        self._client: Any = None
+        self._paths: tuple[str, ...] = ()
+
+    @abstractmethod
+    def _connect(self) -> Any:
+        """A client."""
+
+    @property
+    def client(self) -> Any:
+        if self._client is None:
+            self._client = self._connect()
+        return self._client
+
+    def _own_client(self, address: Any) -> Any:
+        return self._owned.enter_context(Client(address, set_as_default=False))
+
+    def check(self, paths: list[str]) -> None:
+        """Make sure that the scheduler and every worker have this version, and that the workers see `paths`."""
+        self._paths = tuple(paths)
+
+        # Nested, so that it is sent by value and runs where whe-dask is missing, or has other modules.
+        def inspect(paths: tuple[str, ...], version: str) -> str | None:
+            try:
+                from whe_dask.version import VERSION as installed
+
+                if installed != version:
+                    return f"has whe-dask {installed}. Install {version} there"
+                from whe_dask.storage.places import exists
+            except ImportError as error:
+                return f"cannot import whe-dask ({error}). Install whe-dask {version} there"
+            for path in paths:
+                try:
+                    if not exists(path):
+                        return f"cannot see {path}. Use a shared file system or an object store"
+                except Exception as error:
+                    return f"cannot reach {path} ({error}). Give it the same access as this process"
+            return None
+
+        with _failures():
+            answers = self.client.run(inspect, self._paths, VERSION, on_error="ignore")
+            found = {f"Worker {name}": text for name, text in answers.items()}
+            found["The scheduler"] = self.client.run_on_scheduler(inspect, (), VERSION)
+        if problems := [f"{name} {text}." for name, text in sorted(found.items()) if text]:
+            message = " ".join(problems[:5]) + (f" And {len(problems) - 5} more." if problems[5:] else "")
+            raise ArgumentError(message)
+
+    def run(self, graph: Graph, progress: Progress) -> list[Any]:
+        if not graph.wanted:
+            return []
+        progress(graph.stage, 0, len(graph.wanted))
+        with _failures():
+            futures = self.client.get(*graph.for_dask(partial(_if_fit, VERSION, self._paths)), sync=False)
+            ended: SimpleQueue[Any] = SimpleQueue()
+            try:
+                for future in futures:
+                    future.add_done_callback(ended.put)
+                for done in range(1, len(futures) + 1):
+                    self._raise_failure(self._next(ended))
+                    progress(graph.stage, done, len(futures))
+                return list(self.client.gather(futures))
+            finally:
+                for future in futures:
+                    future.release()
+
+    def _next(self, ended: "SimpleQueue[Any]") -> Any:
+        while True:
+            with suppress(Empty):
+                return ended.get(timeout=POLL_SECONDS)
+            self._await_workers("All workers are gone. Waiting for new ones.")
+
+    def _raise_failure(self, future: Any) -> None:
+        if future.status == "error" and not isinstance(future.exception(), WheError | KilledWorker):
+            try:  # A worker that joined late may be to blame.
+                self.check(list(self._paths))
+            except ArgumentError as error:
+                raise RunError(f"{error} The same command then continues.") from None
+        if future.status not in ("finished", "lost"):
+            future.result()
+
+    def _await_workers(self, message: str) -> None:
+        """Return once the cluster has a worker, or give up on it."""
+        since = None
+        while not self.client.nthreads():
+            if since is None:
+                log.warning(message)
+                since = time.monotonic()
+            if self._expects_workers():
+                since = time.monotonic()
+            elif time.monotonic() - since > PATIENCE_SECONDS:
+                raise RunError(f"The cluster has no workers. {self._remedy()}")
+            time.sleep(POLL_SECONDS / 4)
+
+    def _expects_workers(self) -> bool:
+        """Whether some are known to be on their way. Raises if none can come."""
+        return False
+
+    def _remedy(self) -> str:
+        return "Start some, and the same command continues."
+
+    def _local_threads(self) -> int:
+        return 1  # The plan leaves this process no room for more.
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._owned.close()
+
+
+class LocalProcesses(ClusterExecutor):
+    """A LocalCluster of single-threaded workers that listens on loopback only."""
+
+    def resources(self) -> Resources:
+        return dataclasses.replace(self._resources, worker_bytes=PROCESS_BYTES)
+
+    def start(self, workers: int) -> None:
+        if self._client is not None and workers != self.workers:  # The next volume of a batch has another plan.
+            self.close()
+            self._client = None
+        self.workers = workers
+
+    def _connect(self) -> Any:
+        environment = dask.config.get(_ENVIRONMENT) | _ALLOCATOR
+        with dask.config.set({_ENVIRONMENT: environment}):
+            cluster = LocalCluster(
+                n_workers=self.workers,
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                memory_limit=0,  # The plan keeps the limit, for all processes together.
+                silence_logs=logging.CRITICAL,
+            )
+        return self._own_client(self._owned.enter_context(cluster))
+
+
+class ExistingCluster(ClusterExecutor):
+    """A cluster that runs already: a client, or a scheduler's address.
+
+    Its workers' own memory limits count, and that of `resources` only if the user chose it or they have none.
+    """
+
+    def __init__(self, resources: Resources, where: Any, memory_chosen: bool) -> None:
+        super().__init__(resources)
+        self._where, self._memory_chosen = where, memory_chosen
+
+    def _connect(self) -> Any:
+        if isinstance(self._where, Client):
+            return self._where
+        try:
+            return self._own_client(self._where)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise ArgumentError(
+                f"The scheduler {self._where} cannot be reached: {str(error).rstrip('.')}. Check that it runs there."
+            ) from error
+
+    def resources(self) -> Resources:
+        with _failures():
+            self._await_workers("Waiting for the cluster's first worker.")
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [_USABLE * worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+        threads = [worker["nthreads"] for worker in workers] or [1]
+        limits += [self._resources.memory] if self._memory_chosen or not limits else []
+        return Resources(int(min(limits)), sum(threads), fixed_threads=max(threads))
+
+
+def _if_fit(version: str, paths: tuple[str, ...], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task, unless this worker would fail `check`. It may have joined after that."""
+    _check_here(version, paths)
+    return function(*arguments)
+
+
+@lru_cache(maxsize=4)
+def _check_here(version: str, paths: tuple[str, ...]) -> None:
+    if version != installed.VERSION or not all(map(places.exists, paths)):
+        raise RuntimeError("a worker has another version of whe-dask, or cannot see the source or the work folder")
+
+
+@contextmanager
+def _failures() -> Iterator[None]:
+    try:
+        yield
+    except (KilledWorker, CancelledError, CommClosedError) as error:
+        cause = "workers keep dying on one task" if isinstance(error, KilledWorker) else "the connection was lost"
+        raise RunError(f"The cluster failed: {cause}. Check its logs; the same command then continues.") from error

@@ -1,0 +1,1 @@
+"""What lets an interrupted job continue: its work folder, journal and lock."""

@@ -1,0 +1,173 @@
+"""The hidden folder beside a target in which a result grows until it is whole."""
+
+import hashlib
+import os
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from whe_dask.errors import DiskFullError, RunError, TargetError, WheError, failure, writing
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.resume import locks
+from whe_dask.pipeline.resume.journal import Journal, fingerprint
+from whe_dask.runtime import Progress
+from whe_dask.storage import places
+from whe_dask.version import WORK_VERSION
+
+_MARKER = "version"
+_PUBLISHING = "publishing"
+# Windows allows paths of 260 characters, and most file systems names of 255 bytes.
+_KEY_LENGTH, _LONGEST_NAME = 12, 240
+
+
+def _beside(target: str, ending: str) -> str:
+    folder, name = places.split(target)
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()[:_KEY_LENGTH]
+    return f"{folder}/.{name}.whe-{ending}"
+
+
+def work_folder(target: str) -> str:
+    return _beside(target, "work")
+
+
+def has_work(target: str) -> bool:
+    return places.exists(work_folder(target))
+
+
+class Workspace:
+    """Holds the work of one job, named by its fingerprint `key`; any other job's is discarded.
+
+    The result is `result`, and for each of the target's `companions`, `result.data`.
+    """
+
+    def __init__(self, target: str, companions: Sequence[str], key: str, confirm_lock: Callable[[], None]) -> None:
+        self.target, self._companions, self._confirm_lock = target, companions, confirm_lock
+        self._root = work_folder(target)
+        self._previous = f"{self._root}/previous"
+        if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
+            Path(self._previous).rename(target)
+        # The random part keeps a cluster's stragglers from an earlier attempt out of this one.
+        self.folder = f"{self._root}/{key[:_KEY_LENGTH]}{uuid.uuid4().hex[:4]}"
+        marker = f"{WORK_VERSION} {key}".encode()
+        for name in places.names(self._root):
+            if name.startswith(key[:_KEY_LENGTH]) and places.read(f"{self._root}/{name}/{_MARKER}") == marker:
+                self.folder = f"{self._root}/{name}"
+            else:
+                _discard(f"{self._root}/{name}")
+        self.result, self.marker = f"{self.folder}/result", f"{self.folder}/{_MARKER}"
+        self.journal = Journal(self.folder)
+        if not places.exists(self.marker):
+            places.write(self.marker, marker)
+
+    def verify(self, executor: Executor, progress: Progress) -> None:
+        """Keep the steps whose files are intact, and nothing else. What is removed is then simply done again."""
+        graph = Graph("Checking earlier work", self.journal)
+        for step in self.journal.steps():
+            graph.add(Journal.intact_files, step)
+        self._keep({file for files in executor.run(graph, progress) for file in files})
+
+    def _keep(self, files: set[str]) -> None:
+        for file in places.files_below(self.folder):
+            if file not in files and file != self.marker:
+                places.remove(file)
+
+    @property
+    def began_publishing(self) -> bool:
+        """Whether an earlier run of this job may have touched the target."""
+        return self.journal.entry(_PUBLISHING) is not None
+
+    @property
+    def is_published(self) -> bool:
+        """Whether the target is the very result that an earlier run of this job renamed."""
+        entry = self.journal.entry(_PUBLISHING)
+        if entry is None or places.is_url(self.target) or not all(map(places.exists, (self.target, *self._companions))):
+            return False
+        return bool(entry["value"] == _identity([self.target, *self._companions]))
+
+    def publish(self) -> None:
+        """Put the whole result in the target's place, such that a power cut leaves the old one or the new one."""
+        self._confirm_lock()
+        self._check_whole()
+        if places.is_url(self.target):
+            self.journal.mark(_PUBLISHING)
+            self._copy_objects()
+            return
+        result, data = Path(self.result), [f"{self.result}.data"] * len(self._companions)
+        for place in (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")}):
+            places.remove(place) if place.endswith(".partial") else places.sync(place)
+        self.journal.mark(_PUBLISHING, _identity([self.result, *data]))
+        if data:  # An old header must not describe the new voxels.
+            places.remove(self.target)
+            Path(data[0]).replace(self._companions[0])
+        if result.is_dir() and places.exists(self.target):
+            Path(self.target).rename(self._previous)
+        result.replace(self.target)
+        places.sync(places.split(self.target)[0])
+
+    def _check_whole(self) -> None:
+        """Someone who frees disk space during the run may have removed a finished slab."""
+        there = set(places.files_below(self.result))
+        for entry in filter(None, map(self.journal.entry, self.journal.steps())):
+            for file in (f"{self.folder}/{name}" for name in entry["files"]):
+                if file.startswith(f"{self.result}/") and file not in there:
+                    raise RunError(f"{file} was removed during the run. The same command makes it again.")
+        if not places.exists(self.marker):
+            raise RunError(f"{self._root} was removed during the run. Run the same command again.")
+
+    def _copy_objects(self) -> None:
+        """Object stores cannot rename. Metadata at the top goes first and comes last, so no mixture ever opens."""
+        (system, result), (_, target) = places.remote(self.result), places.remote(self.target)
+        for name in places.ZARR_METADATA:
+            places.remove(f"{self.target}/{name}")
+        places.remove(self.target)
+        for name in sorted(system.find(result), key=lambda name: -name.count("/")):
+            system.cp_file(name, target + name.removeprefix(result))
+
+    def shrink(self, *steps: str) -> None:
+        """Once the result is published: free the disk, and remember only that and `steps`."""
+        self._keep({self.journal.place(step) for step in (_PUBLISHING, *steps)})
+
+    def discard(self) -> None:
+        _discard(self.folder)
+        places.remove(self._root)
+
+
+def _identity(results: list[str]) -> list[str]:
+    """What a rename keeps."""
+    return [fingerprint([], list(places.stamps(place))) for place in results]
+
+
+def _discard(folder: str) -> None:
+    # First, so that a half-removed folder is never taken for work to continue.
+    with suppress(NotADirectoryError):
+        places.remove(f"{folder}/{_MARKER}")
+    places.remove(folder)
+
+
+@contextmanager
+def open_workspace(target: str, key: str, companions: Sequence[str] = (), thrifty: bool = False) -> Iterator[Workspace]:
+    """Lock `target`. The work stays after an interruption or a failure that may pass, and is removed otherwise.
+
+    If `thrifty`, it is removed after a full disk too, to leave room for other jobs.
+    """
+    with ExitStack() as stack:
+        with writing(target):
+            if not places.is_url(target):
+                Path(target).parent.mkdir(parents=True, exist_ok=True)
+            confirm = stack.enter_context(locks.locked(_beside(target, "lock"), target))
+            workspace = Workspace(target, companions, key, confirm)
+        try:
+            try:
+                yield workspace
+            except (OSError, MemoryError) as error:
+                raise failure(target, error) from error
+        except WheError as error:
+            if not isinstance(error, RunError) or (thrifty and isinstance(error, DiskFullError)):
+                with suppress(OSError, TargetError):
+                    confirm()
+                    workspace.discard()
+            raise
+        workspace.discard()

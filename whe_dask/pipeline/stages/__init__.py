@@ -1,0 +1,1 @@
+"""The passes over a scan, as graphs and their tasks."""

@@ -1,0 +1,83 @@
+"""The stages that move voxels without mapping them."""
+
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+
+from whe_dask.formats.description import Sink
+from whe_dask.formats.reader import Reader, Request, WorkReader
+from whe_dask.method.colour import brightness
+from whe_dask.method.ranges import Extent
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.plan import copy_box
+from whe_dask.pipeline.resume.journal import Journal, slab_step, slabs_left
+from whe_dask.runtime import Progress, checkpoint
+from whe_dask.storage.places import Checksums
+
+
+def working_copy(
+    reader: Reader, place: str, slab: int, journal: Journal, executor: Executor, progress: Progress
+) -> tuple[Reader, Extent]:
+    """Copy `reader` once, in the order that suits it, to where it can be read slab by slab."""
+    box, step = copy_box(reader, slab), place.rpartition("/")[2]
+    # A box must end where a chunk does, or two tasks would write to one chunk.
+    depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
+    copy = WorkReader(place, reader, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
+    if entry := journal.entry(step):
+        return copy, Extent(*entry["value"])
+    requests, pieces = reader.boxes(box), []
+    if reader.sequential:
+        progress("Unpacking", 0, len(requests))
+        unpacked = zip(requests, reader.stream(requests), strict=True)
+        for piece in executor.in_order(lambda each: _keep(copy, *each), unpacked):
+            pieces.append(piece)
+            progress("Unpacking", len(pieces), len(requests))
+    else:
+        graph = Graph("Rechunking", (reader, copy))
+        for request in requests:
+            graph.add(_copy_box, request)
+        pieces = executor.run(graph, progress)
+    extent = sum((extent for extent, _ in pieces), Extent())
+    journal.mark(step, astuple(extent), {file: own for _, written in pieces for file, own in written.items()})
+    return copy, extent
+
+
+def _keep(copy: WorkReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
+    checkpoint()
+    return Extent.of(brightness(values)), copy.write(*request, values)
+
+
+def _copy_box(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent, Checksums]:
+    return _keep(ends[1], request, ends[0].read(*request))
+
+
+def convert_slabs(
+    reader: Reader,
+    sink: Sink,
+    dtype: np.dtype[Any],
+    slab: int,
+    journal: Journal,
+    executor: Executor,
+    progress: Progress,
+) -> Extent:
+    """Returns the extent of the values. If `dtype` cannot hold that, the slabs must be written again."""
+    if any(written != dtype.name for written, _ in journal.slab_values()):
+        journal.forget_slabs()
+    graph, finished = Graph("Converting", (reader, sink, dtype, journal)), set(journal.steps())
+    earlier = [Extent(*extent) for _, extent in journal.slab_values()]
+    for frame in range(reader.frames):
+        for slices in slabs_left(finished, frame, reader.shape[0], slab):
+            graph.add(_convert_slab, frame, slices)
+    return sum([*earlier, *executor.run(graph, progress)], Extent())
+
+
+def _convert_slab(shared: tuple[Reader, Sink, np.dtype[Any], Journal], frame: int, slices: range) -> Extent:
+    reader, sink, dtype, journal = shared
+    checkpoint()
+    values = reader.slab(frame, slices)
+    extent = Extent.of(brightness(values))
+    written = sink.write(frame, reader.slab_box(slices), values.astype(dtype, copy=False))
+    journal.mark(slab_step(frame, slices), [dtype.name, astuple(extent)], written)
+    return extent

@@ -1,0 +1,92 @@
+"""The stages that tone-map a scan, in either mode, leaving out what the journal has."""
+
+import math
+
+import numpy as np
+
+from whe_dask.formats.reader import cut
+from whe_dask.method.layers import Layers, join_surveys
+from whe_dask.method.tally import cautions
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.plan import Plan, levels_counted_at_once
+from whe_dask.pipeline.resume.journal import slabs_left
+from whe_dask.pipeline.stages import tasks
+from whe_dask.pipeline.stages.tasks import CoarseHistogram, Route
+from whe_dask.runtime import Progress
+from whe_dask.storage import places
+from whe_dask.storage.chunks import ChunkedArray
+
+
+def run_mapping(route: Route, plan: Plan, executor: Executor, progress: Progress) -> list[str]:
+    """Returns warnings about the result. Volume mode keeps its histogram beside the journal, or else in memory."""
+    finished, tallies = set(route.journal.steps()), route.journal.slab_values()
+    if not route.equaliser.weighs_volume:
+        return cautions(tallies + executor.run(slice_graph(route, plan, finished), progress), route.mask.name)
+    for frame in range(route.source.frames):
+        if slabs := slabs_left(finished, frame, route.source.shape[0], route.slab):
+            histogram = _surveyed(route, frame, plan, executor, progress)
+            *_, mapped = (executor.run(graph, progress) for graph in volume_graphs(histogram, plan, slabs, finished))
+            tallies += mapped
+            if route.journal.folder:
+                places.remove(f"{route.journal.folder}/{histogram.name}")
+    return cautions(tallies, route.mask.name)
+
+
+def slice_graph(route: Route, plan: Plan, finished: set[str]) -> Graph:
+    graph = Graph("Mapping", route)
+    parts = range(plan.parts if plan.parts > 1 else 0)
+    for frame in range(route.source.frames):
+        for slices in slabs_left(finished, frame, route.source.shape[0], route.slab):
+            corrections = [graph.add_step(tasks.map_levels, frame, z, p, plan.parts) for z in slices for p in parts]
+            graph.add(tasks.map_slab, frame, slices, *corrections)
+    return graph
+
+
+class _InMemory:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._array = np.empty(shape, np.float32)
+
+    def __getitem__(self, where: tuple[slice, ...]) -> np.ndarray:
+        return self._array[where].copy()
+
+    def write(self, where: tuple[slice, ...], values: np.ndarray) -> places.Checksums:
+        self._array[where] = values
+        return {}
+
+
+def _surveyed(route: Route, frame: int, plan: Plan, executor: Executor, progress: Progress) -> CoarseHistogram:
+    def survey() -> list[list[float]]:
+        graph = Graph("Surveying levels", route)
+        for slices in cut(route.source.shape[0], route.slab):
+            graph.add(tasks.survey_slab, frame, slices)
+        return list(join_surveys(executor.run(graph, progress)).tolist())
+
+    steps = Layers.of(route.equaliser, np.array(route.journal.once(f"survey-{frame}", survey)))
+    name = f"h{frame}-{plan.layer_block}-{plan.level_block}"
+    if route.journal.folder is None:
+        shared = _InMemory(steps.shape)
+        return CoarseHistogram(route, frame, steps, shared, shared, name)
+    # Two arrays, because a convolution in place could not be repeated after an interruption.
+    chunks = (plan.layer_block, plan.level_block // 2, *steps.shape[2:])
+    counts, smoothed = (
+        ChunkedArray(f"{route.journal.folder}/{name}/{part}", steps.shape, chunks, np.dtype(np.float32))
+        for part in "cs"
+    )
+    return CoarseHistogram(route, frame, steps, counts, smoothed, name)
+
+
+def volume_graphs(histogram: CoarseHistogram, plan: Plan, slabs: list[range], finished: set[str]) -> list[Graph]:
+    """Count per run of layers, convolve per block of levels, look up per slab."""
+    counting, convolving, looking_up = (Graph(stage, histogram) for stage in ("Counting", "Convolving", "Mapping"))
+    layers, pairs = histogram.steps.shape[:2]
+    pair_blocks = cut(pairs, math.ceil(levels_counted_at_once(histogram.route.equaliser, plan.level_block) / 2))
+    for own in cut(layers, plan.layer_block):
+        if histogram.count_step(own) not in finished:
+            counting.add(tasks.count_layers, own, pair_blocks)
+    for block in cut(pairs, plan.level_block // 2):
+        if histogram.convolve_step(block) not in finished:
+            convolving.add(tasks.convolve_levels, block)
+    for slices in slabs:
+        looking_up.add(tasks.look_up_slab, slices)
+    return [counting, convolving, looking_up]

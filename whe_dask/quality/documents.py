@@ -1,0 +1,27 @@
+"""The pictures, pages and config files that are written about a scan."""
+
+from whe_dask.errors import TargetError, writing
+from whe_dask.formats.volume import Volume
+from whe_dask.pipeline import targets
+from whe_dask.storage import places
+
+
+def check_document(path: places.PathLike, suffixes: tuple[str, ...], inputs: list[Volume], overwrite: bool) -> str:
+    """The absolute form of `path`, if a picture or a page may be written there."""
+    place = places.absolute(path)
+    if not place.lower().endswith(suffixes) or places.is_url(place):
+        raise TargetError(f"{place} must be a local file that ends in {' or '.join(suffixes)}. Rename it.")
+    with writing(place):
+        targets.check_apart(place, inputs)
+        targets.check_replaceable(place, overwrite)
+    return place
+
+
+def write_document(place: str, content: bytes) -> None:
+    with writing(place):
+        places.write(place, content)
+
+
+def printable(name: str) -> str:
+    """The last part of a path, without what a page or a font cannot take."""
+    return "".join(each if each.isprintable() else "?" for each in places.split(name)[1])

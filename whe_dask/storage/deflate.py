@@ -1,0 +1,81 @@
+"""Deflate streams, through ISA-L: reading gzip and zlib, and writing them in pieces that threads can make."""
+
+import bz2
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, Literal
+
+from isal import igzip, isal_zlib
+
+Packing = Literal["gzip", "zlib", "bzip2"]
+
+GZIP_MARK = b"\x1f\x8b"
+crc32 = isal_zlib.crc32
+
+_PIECE = 1 << 18
+# No name and no time, so that equal content gives equal files.
+_HEADERS = {"gzip": GZIP_MARK + b"\x08\x00\x00\x00\x00\x00\x04\xff", "zlib": b"\x78\x01"}
+_LAST_BLOCK = b"\x03\x00"
+
+
+@contextmanager
+def unpacked(path: str, packing: Packing | None, start: int = 0) -> Iterator[IO[bytes]]:
+    """What the file `path` holds from byte `start` on. A packed stream is read forwards only."""
+    with Path(path).open("rb") as file:
+        file.seek(start)
+        openers: dict[Any, Any] = {"gzip": igzip.open, "zlib": _open_zlib, "bzip2": bz2.open}
+        with openers[packing](file) if packing else file as stream:
+            yield stream
+
+
+class _ZlibReader(io.RawIOBase):
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._inflater = file, isal_zlib.decompressobj()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._inflater.eof:
+            packed = self._inflater.unconsumed_tail or self._file.read(_PIECE)
+            if piece := self._inflater.decompress(packed, min(len(buffer), 4 * _PIECE)):
+                buffer[: len(piece)] = piece
+                return len(piece)
+            if not packed and not self._inflater.eof:
+                raise EOFError("its compressed data breaks off")
+        return 0
+
+
+def _open_zlib(file: IO[bytes]) -> IO[bytes]:
+    return io.BufferedReader(_ZlibReader(file))
+
+
+def deflated(content: Any) -> bytes:
+    """A piece of a deflate stream that stands alone."""
+    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15)
+    return compressor.compress(content) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+
+
+def zlib_compressed(content: Any) -> bytes:
+    return isal_zlib.compress(content, 2)
+
+
+class Packer:
+    """Joins `deflated` pieces to one ordinary gzip member or zlib stream."""
+
+    def __init__(self, file: IO[bytes], packing: Packing) -> None:
+        self._file, self._gzip = file, packing == "gzip"
+        self._sum, self._size = int(not self._gzip), 0
+        file.write(_HEADERS[packing])
+
+    def add(self, content: Any, pieces: list[bytes]) -> None:
+        self._file.writelines(pieces)
+        self._sum = (crc32 if self._gzip else isal_zlib.adler32)(content, self._sum)
+        self._size += memoryview(content).nbytes
+
+    def finish(self) -> None:
+        ending = struct.pack("<II", self._sum, self._size % 2**32) if self._gzip else struct.pack(">I", self._sum)
+        self._file.write(_LAST_BLOCK + ending)

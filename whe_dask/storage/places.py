@@ -1,0 +1,230 @@
+"""Paths and fsspec URLs behind the same few operations.
+
+Names are never treated as patterns, which fsspec's own `rm` and `copy` would do with brackets.
+"""
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from whe_dask.errors import ArgumentError
+from whe_dask.storage.deflate import crc32
+
+PathLike = str | os.PathLike[str]
+
+# For each file that was written: a text that stands for its bytes.
+Checksums = dict[str, str]
+
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+
+_LITTER = (".ds_store", "desktop.ini", "thumbs.db", ".directory", "__macosx", "@eadir", "")
+_PIECE, _STAMPED_BYTES = 1 << 20, 1 << 12
+
+
+def is_litter(name: str) -> bool:
+    """What file managers and object stores leave in any folder. A folder's marker in S3 has an empty name."""
+    return name.lower() in _LITTER or name.startswith("._") or name.endswith("_$folder$")
+
+
+def is_hidden(name: str) -> bool:
+    return name.startswith(".") or is_litter(name)
+
+
+def is_http(place: str) -> bool:
+    return place.lower().startswith(("http://", "https://"))
+
+
+def is_url(place: str) -> bool:
+    return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", place) is not None
+
+
+def absolute(place: PathLike) -> str:
+    """A form of `place` that means the same in any working directory."""
+    if not isinstance(place, str | os.PathLike) or not os.fspath(place) or "\0" in os.fspath(place):
+        raise ArgumentError(f"Expected a path or a URL, not {type(place).__name__} {str(place)[:40]!r}.")
+    text = os.fspath(place).removeprefix("file://")
+    if is_url(text):
+        return text.rstrip("/")
+    # The last part stays as it is, because the name of a link tells its format.
+    path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's own raises on an unknown ~name
+    return real(path) if path.name in ("", "..") else str(Path(real(path.parent), path.name))
+
+
+def real(path: PathLike) -> str:
+    """With links followed as far as they lead. `Path.resolve` would raise on one that loops."""
+    return os.path.realpath(path)
+
+
+def split(place: str) -> tuple[str, str]:
+    """The folder and the name."""
+    if is_url(place):
+        folder, _, name = place.rpartition("/")
+        return folder, name
+    return str(Path(place).parent), Path(place).name
+
+
+def contains(folder: str, place: str) -> bool:
+    """Whether `place` is `folder` or lies in it, links followed."""
+    if is_url(folder) or is_url(place):
+        return f"{place}/".startswith(f"{folder}/")
+    outer, inner = Path(folder), Path(real(place))
+    return outer.exists() and any(each.exists() and each.samefile(outer) for each in (inner, *inner.parents))
+
+
+def remote(url: str) -> tuple[Any, str]:
+    """The file system of `url`, and the path in it."""
+    import fsspec
+
+    try:
+        system, path = fsspec.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        remedy = "Install the package that fsspec needs for it, such as s3fs for s3://."
+        raise ArgumentError(f"{url} cannot be opened: {str(error).rstrip('.')}. {remedy}") from error
+    system.invalidate_cache()  # Other processes write here too.
+    return system, path
+
+
+def exists(place: str) -> bool:
+    if not is_url(place):
+        return os.path.lexists(place)
+    system, path = remote(place)
+    if is_http(place):  # A server need not list folders, so a store is known by its metadata.
+        return any(system.exists(path + ending) for ending in (*(f"/{name}" for name in ZARR_METADATA), ""))
+    return bool(system.exists(path))
+
+
+def read(place: str) -> bytes | None:
+    """The bytes of a small file, or None if it is not there."""
+    with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        if not is_url(place):
+            return Path(place).read_bytes()
+        system, path = remote(place)
+        return bytes(system.cat_file(path))
+    return None
+
+
+def write(place: str, content: Any) -> None:
+    """Write bytes or a buffer to a file, whole or not at all."""
+    if is_url(place):
+        system, path = remote(place)
+        system.pipe_file(path, bytes(content))
+        return
+    target = Path(place)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_checked(place: str, content: Any) -> Checksums:
+    write(place, content)
+    return {place: _checksum([memoryview(content).cast("B")])}
+
+
+def checksum(place: str) -> str | None:
+    """What `write_checked` gave for the bytes that are at `place` now; None if there are none."""
+    if is_url(place):
+        content = read(place)
+        return None if content is None else _checksum([content])
+    with suppress(OSError), Path(place).open("rb") as file:
+        return _checksum(iter(lambda: file.read(_PIECE), b""))
+    return None
+
+
+def _checksum(pieces: Iterable[Any]) -> str:
+    size = crc = 0
+    for piece in pieces:
+        size, crc = size + len(piece), crc32(piece, crc)
+    return f"{size}-{crc:08x}"
+
+
+def files_below(place: str) -> list[str]:
+    """All files in the folder `place` and its subfolders; or `place`, if it is a file."""
+    if is_url(place):
+        system, path = remote(place)
+        return sorted(place + name.removeprefix(path) for name in system.find(path) if not name.endswith("/"))
+    if not Path(place).is_dir():
+        return [place] * exists(place)
+    return [file for name in names(place) for file in files_below(f"{place}/{name}")]
+
+
+def sync(place: str) -> None:
+    """Wait until a local file or folder is on the disk, where the system can tell."""
+    try:
+        descriptor = os.open(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    except PermissionError:  # Windows opens no folders.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def names(folder: str) -> list[str]:
+    """What is directly in `folder`; nothing if it is not there."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if not is_url(folder):
+            return sorted(child.name for child in Path(folder).iterdir())
+        system, path = remote(folder)
+        children = (child.rstrip("/") for child in system.ls(path, detail=False))
+        return sorted(child.rpartition("/")[2] for child in children if child != path.rstrip("/"))
+    return []
+
+
+def stamps(place: str) -> Iterator[tuple[str, str]]:
+    """For the file `place`, or each file below it: its relative name, and a text that changes when its content does.
+
+    Permissions, attributes and litter do not count. Some of the bytes do, as a copy can keep the old time.
+    """
+    if is_url(place):
+        system, path = remote(place)
+        if is_http(place):
+            names_there = [f"{path}/{name}" for name in ZARR_METADATA if system.exists(f"{path}/{name}")]
+            entries = {name: system.info(name) for name in names_there}
+        else:
+            entries = system.find(path, detail=True)
+        for name, entry in sorted(entries.items()):
+            marks = [entry.get(key) for key in ("size", "ETag", "etag", "md5Hash", "mtime", "created")]
+            if not is_litter(name.rpartition("/")[2]):
+                yield name.removeprefix(path).lstrip("/"), str(marks)
+    elif Path(place).is_dir():
+        for name in names(place):
+            if not is_litter(name):
+                yield from ((f"{name}/{below}".rstrip("/"), stamp) for below, stamp in stamps(f"{place}/{name}"))
+    else:
+        with Path(place).open("rb", buffering=0) as file:
+            status, crc = os.fstat(file.fileno()), 0
+            for start in (0, status.st_size // 2, max(0, status.st_size - _STAMPED_BYTES)):
+                file.seek(start)
+                crc = crc32(file.read(_STAMPED_BYTES), crc)
+        yield "", f"{status.st_size} {status.st_mtime_ns} {crc}"
+
+
+def status_stamp(path: str) -> str:
+    """A text that changes with anything about a local file, permissions included. It takes no reading."""
+    status = Path(path).stat()
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def remove(place: str) -> None:
+    """Remove a file or a folder, if it is there."""
+    if is_url(place):
+        system, path = remote(place)
+        for name in system.find(path):
+            system.rm_file(name)
+    elif Path(place).is_dir() and not Path(place).is_symlink():
+        shutil.rmtree(place)
+    else:
+        Path(place).unlink(missing_ok=True)

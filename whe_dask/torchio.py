@@ -1,0 +1,40 @@
+"""A transform for TorchIO. Put it before any crop or patch: a pixel's brightness depends on all of its slice."""
+
+from typing import Any
+
+from torchio import IntensityTransform
+
+from whe_dask.pipeline.tensors import TensorMapping
+from whe_dask.settings import Settings
+from whe_dask.storage.places import PathLike
+
+_TORCHIO_ARGUMENTS = ("p", "copy", "include", "exclude", "keys", "keep", "parse_input", "label_keys")
+
+
+class ToneMap(IntensityTransform):
+    """Tone-map each scalar image of a subject; label maps stay. Spacing and slice axis come from the affine.
+
+    The arguments are those of `whe_dask.monai.ToneMap`, and those of every TorchIO transform, such as `include`.
+    """
+
+    def __init__(
+        self,
+        preset: str | Settings | None = None,
+        *,
+        config: PathLike | None = None,
+        axis: int | None = None,
+        mask: str | None = None,
+        workers: int | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(**{name: settings.pop(name) for name in _TORCHIO_ARGUMENTS if name in settings})
+        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, settings)
+        # What a subject's history keeps.
+        self.preset, self.dtype = self.mapping.settings, self.mapping.settings.dtype
+        self.axis, self.mask, self.workers = axis, mask, workers
+        self.args_names = ["preset", "dtype", "axis", "mask", "workers"]
+
+    def apply_transform(self, subject: Any) -> Any:
+        for image in self.get_images(subject):
+            image.set_data(self.mapping(image.data, image.affine))
+        return subject

@@ -1,0 +1,1 @@
+"""Looking at results: previews, the batch index, the demo and the napari plug-in."""

@@ -1,0 +1,144 @@
+"""A batch's page: each source beside its result, with whatever looks unlike the rest first."""
+
+import base64
+import html
+import io
+import os
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from whe_dask.errors import WheError
+from whe_dask.formats.opening import open_source
+from whe_dask.pipeline.batch.dataset import process_many
+from whe_dask.pipeline.job import Job
+from whe_dask.pipeline.report import Report, batch_summary
+from whe_dask.quality.comparison import Comparison
+from whe_dask.quality.documents import check_document, write_document
+from whe_dask.quality.greys import windowed
+from whe_dask.runtime import log
+from whe_dask.storage import places
+from whe_dask.viewing.cuts import View
+from whe_dask.viewing.page import fill
+from whe_dask.viewing.sheet import in_proportion
+
+_THUMBNAIL = 224
+_TITLE = b"<title>whe batch</title>"
+# A spacing, or the width of a range, is unusual if it is off the dataset's median by this factor.
+_UNUSUAL = 1.9
+
+
+def process_with_index(
+    sources: places.PathLike, target_dir: places.PathLike, output: str, **options: Any
+) -> list[Report]:
+    """`process_many`, then the page `output`; if that is empty, index.html among the results."""
+    place = places.absolute(output or f"{places.absolute(target_dir)}/index.html")
+    ours = not places.is_url(place) and Path(place).is_file() and _TITLE in (places.read(place) or b"")
+    check_document(place, (".html",), [], ours or options.get("overwrite", False))
+    jobs: dict[str | None, Job] = {}
+    reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
+    if not options.get("dry_run"):
+        write_index(reports, jobs, place)
+        log.info("Index page: %s", place)
+    return reports
+
+
+@dataclass
+class _Card:
+    report: Report
+    name: str
+    images: str
+    unusual: list[str] = field(default_factory=list)
+
+
+def write_index(reports: list[Report], jobs: dict[str | None, Job], place: str) -> None:
+    folders = zip(*(Path(report.source).parent.parts for report in reports), strict=False)
+    shared = str(Path(*(names[0] for names in takewhile(lambda names: len(set(names)) == 1, folders)))) + os.sep
+    rows, cards = [], []
+    for report in sorted(reports, key=lambda report: report.status != "failed"):
+        name = report.source.removeprefix(shared) + (f", series {report.series}" if report.series else "")
+        status, cause = report.status, report.cause
+        if status in ("done", "unchanged") and report.target in jobs:
+            try:
+                cards.append(_Card(report, name, _thumbnails(jobs[report.target])))
+                continue
+            except WheError as error:
+                status, cause = "failed", str(error)
+        if status in ("failed", "skipped"):
+            cells = "".join(f"<td>{_text(cell)}</td>" for cell in (status, name, (cause or "").replace(shared, "")))
+            rows.append(f'<tr class="{status}">{cells}</tr>')
+    _mark_unusual(cards)
+    cards.sort(key=lambda card: (-len(card.unusual), not card.report.notes))
+    summary = ", ".join(f"{count} {status}" for status, count in batch_summary(reports)["counts"].items())
+    figures = "\n".join(_figure(card, place) for card in cards)
+    write_document(place, fill("index.html", summary=summary, rows="\n".join(rows), figures=figures))
+
+
+def _mark_unusual(cards: list[_Card]) -> None:
+    """Whatever sets a minority apart from the rest."""
+    reports = [card.report for card in cards]
+    if len(reports) < 3:
+        return
+    for what, labels in (
+        ("orientation", [report.orientation for report in reports]),
+        ("values", [(report.values or "").partition(":")[0] for report in reports]),
+    ):
+        counts = Counter(labels)
+        for card, label in zip(cards, labels, strict=True):
+            card.unusual += [what] * (2 * counts[label] <= max(counts.values()))
+    spacings = np.array([report.spacing or (1, 1, 1) for report in reports])
+    ranges = np.array([report.value_range or (0, 1) for report in reports])
+    usual = np.median(ranges, axis=0)
+    odd_spacing = (np.abs(np.log(spacings / np.median(spacings, axis=0))) > np.log(_UNUSUAL)).any(axis=1)
+    odd_width = np.abs(np.log(np.ptp(ranges, axis=1) / np.ptp(usual))) > np.log(_UNUSUAL)
+    odd_range = odd_width | (np.abs(ranges[:, 0] - usual[0]) > np.ptp(usual) / 5)
+    for card, spacing, value_range in zip(cards, odd_spacing.tolist(), odd_range.tolist(), strict=True):
+        card.unusual += ["spacing"] * spacing + ["range"] * value_range
+
+
+def _figure(card: _Card, place: str) -> str:
+    report, link = card.report, str(card.report.target)
+    with suppress(ValueError):  # Windows has no relative path to another drive.
+        link = link if places.is_url(link) else os.path.relpath(link, Path(place).parent)
+    address = quote(os.fsencode(link.replace(os.sep, "/")), safe="/:" if places.is_url(link) else "/")
+    sizes = (" × ".join(f"{number:.4g}" for number in each or ()) for each in (report.shape, report.spacing))
+    facts = ["{} voxels of {} mm".format(*sizes), report.orientation]
+    facts.append(report.value_range and "range {:g} to {:g}".format(*report.value_range))
+    warnings = [f"Unlike the rest: {', '.join(card.unusual)}."] * bool(card.unusual) + list(report.notes)
+    return (
+        f'<figure>{card.images}<figcaption><a href="{html.escape(address)}">{_text(card.name)}</a></figcaption>'
+        f"<p>{_text(', '.join(filter(None, facts)))}</p>"
+        + "".join(f'<p class="warning">{_text(each)}</p>' for each in warnings)
+        + "</figure>"
+    )
+
+
+def _text(text: str) -> str:
+    return html.escape(text.encode(errors="replace").decode())
+
+
+def _thumbnails(job: Job) -> str:
+    result = open_source(job.target)
+    both = Comparison(result, result)
+    with suppress(WheError):  # A result with other pixels than its source's is shown alone.
+        both = Comparison.of(open_source(job.source, job.choice), result)
+    view = View.of(both)
+    axis = view.order.index(0)
+    cuts = view.read([tuple(np.array([n // 2]) if each == axis else np.arange(n) for each, n in enumerate(view.shape))])
+    source = np.rint(255 * windowed(cuts.shown.in_unit(cuts.sources[0]), *cuts.shown.windows[cuts.shown.usual]))
+    greys = {"source": source} if both.source is not result or not both.recorded_white else {}
+    images = []
+    for name, grey in (greys | ({"result": cuts.results[0]} if both.recorded_white else {})).items():
+        content = io.BytesIO()
+        picture = in_proportion(grey.astype(np.uint8).squeeze(axis), view.steps(axis), _THUMBNAIL, _THUMBNAIL)
+        picture.save(content, "JPEG", quality=80)
+        images.append(
+            f'<img alt="{name}" src="data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}">'
+        )
+    return "".join(images)
