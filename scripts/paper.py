@@ -10,15 +10,14 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import cv2
 import numpy as np
 from matplotlib.figure import Figure
+from peers import opencv, skimage
 from PIL import Image
-from skimage.exposure import equalize_adapthist
-from whe_dask.quality.pairs import new_figure, show, to_png
 
 import whe_dask as whe
 from whe_dask.quality import halo
+from whe_dask.quality.figures import new_figure, show, to_png
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 NAMES = ("chest", "head")
@@ -53,15 +52,6 @@ def luminance(operator: str, source: Path) -> np.ndarray:
         if not target.exists():
             sys.exit(f"{LUMINANCE} failed on {source} with {name}: {done.stderr or done.stdout}")
         return np.asarray(Image.open(target).convert("L"))
-
-
-def opencv(image: np.ndarray, clip_limit: float = 40) -> np.ndarray:
-    """For 12 bits from 0 up. Stretched to 16, as OpenCV spreads what it clips over all of them."""
-    return cv2.createCLAHE(clip_limit, (8, 8)).apply(image.astype(np.uint16) << 4) / 257
-
-
-def skimage(image: np.ndarray, clip_limit: float = 0.01) -> np.ndarray:
-    return 255 * equalize_adapthist(image / 4095, clip_limit=clip_limit)
 
 
 def best_clip_limit(operator: Callable, limits: np.ndarray, images: Images) -> float:

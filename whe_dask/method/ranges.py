@@ -78,7 +78,7 @@ def without_outliers(extent: Extent, sample: np.ndarray, found: Meaning, total: 
         return None
     lo, hi = measured[[int(_RARE * len(measured)), -1 - int(_RARE * len(measured))]]
     fences = (lo - (hi - lo), hi + (hi - lo))
-    if found.offset:
+    if found.offset and found.is_ct:
         fences = (found.offset + HOUNSFIELD_RANGE[0], found.offset + HOUNSFIELD_RANGE[1])
     most = _SQUEEZED * (extent.highest - extent.lowest)
     if not 0 < hi - lo < most:
@@ -87,7 +87,11 @@ def without_outliers(extent: Extent, sample: np.ndarray, found: Meaning, total: 
     # A long tail, as of bright spots in PET, runs right up to a fence. It is data.
     apart = kept.lowest > lo - 0.9 * (hi - lo) and kept.highest < hi + 0.9 * (hi - lo)
     rare = extent.size - kept.size <= _RARE / 10 * extent.size
-    return kept.ends if (found.offset or apart or rare) and 0 < kept.highest - kept.lowest < most else None
+    return (
+        kept.ends
+        if ((found.offset and found.is_ct) or apart or rare) and 0 < kept.highest - kept.lowest < most
+        else None
+    )
 
 
 def percentiles(wanted: tuple[float, ...], dtype: np.dtype[Any], total: Total) -> tuple[float, ...]:

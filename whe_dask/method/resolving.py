@@ -45,6 +45,12 @@ class Resolved:
     def stored_range(self) -> tuple[float, float]:
         return self.value_range[0] + self.offset, self.value_range[1] + self.offset
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Stored values beyond these are all alike, so a reader that interpolates may hold them within."""
+        ends = (*self.stored_range, *(end + self.offset for end in HOUNSFIELD_RANGE))
+        return min(ends), self.padding or max(ends)
+
     def unpadded(self, plane: np.ndarray) -> np.ndarray:
         if self.padding is None:
             return plane
@@ -125,21 +131,24 @@ def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
         found = values.Meaning(given, padding=scan.meaning.padding)
     elif needs_sample(settings, mask):
         found = scan.meaning
-    offset, padding = 0.0, None
-    if found and (given is not None or settings.units == "hu"):
+    in_hu, offset, padding = given is not None or settings.units == "hu", 0.0, None
+    is_shifted_ct = bool(found and found.offset and found.is_ct)
+    if mask.name == "body" and settings.value_range == "auto" and is_shifted_ct and not in_hu:
+        in_hu = stated_hounsfield(scan) or scan.extent.hounsfield  # Its padding would pass for air.
+    if found and in_hu:
         if found.offset is None:
             raise NotHounsfieldError(
                 f"{scan.name} is not in Hounsfield units: {found.doubt}. The preset or settings need those. Leave them "
                 "out, or give --value-range in its own values; if it is CT, --hu-offset says what to subtract."
             )
         offset, padding, settings = found.offset, found.padding, replace(settings, hu_offset=found.offset)
-    if found and found.offset and given is None and (settings.units == "hu" or mask.name == "body"):
-        notes.append(f"The values look like {found}, so that offset was subtracted. --hu-offset overrides it.")
+    if given is None and (offset or (is_shifted_ct and mask.name == "body")):
+        notes.append(f"The values look like {found}, and that offset is allowed for. --hu-offset overrides it.")
     if found and found.wrapped:
         notes.append(f"The values are used as stored, but {found.doubt}. Export the scan again with signed pixels.")
     if settings.fixed_range:
         lo, hi = settings.fixed_range
-    elif settings.value_range == "auto" and (given is not None or settings.units == "hu"):
+    elif settings.value_range == "auto" and in_hu:
         lo, hi = HOUNSFIELD_RANGE
     elif settings.value_range == "auto":
         (lo, hi), left_out = auto_range(scan)

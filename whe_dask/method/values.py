@@ -47,11 +47,17 @@ class Meaning:
     padding: float | None = None
     # Whether negative HU were read as large positive numbers.
     wrapped: bool = False
+    # Without air or a header that says so, values can be taken for HU, but may be something else.
+    unsure: bool = False
+
+    @property
+    def is_ct(self) -> bool:
+        return self.offset is not None and not self.unsure
 
     def __str__(self) -> str:
         if self.offset is None:
             return f"not HU: {self.doubt}"
-        return f"HU + {self.offset:g}" if self.offset else "HU"
+        return "possibly " * self.unsure + (f"HU + {self.offset:g}" if self.offset else "HU")
 
 
 def meaning(sample: np.ndarray, claim: Claim = None) -> Meaning:
@@ -62,7 +68,7 @@ def meaning(sample: np.ndarray, claim: Claim = None) -> Meaning:
         sample[sample == padding] = np.nan
     values = _Values(sample)
     if not values.count:
-        return Meaning(0.0)
+        return Meaning(0.0, unsure=True)
     if claim == "other":
         return Meaning(None, "its header says that it is no CT scan", padding)
     offset = 0 if _looks_like_ct(values, 0) else _offset_by_air(values, sample)
@@ -73,9 +79,9 @@ def meaning(sample: np.ndarray, claim: Claim = None) -> Meaning:
             doubt = f"negative values seem to be stored as {top} plus the value, which makes air white"
             return Meaning(None, doubt, padding, wrapped=True)
     if (offset := _offset_by_tissue(values)) is not None:
-        return Meaning(float(offset), padding=padding)
+        return Meaning(float(offset), padding=padding, unsure=True)
     doubt = _doubt(values, sample, claim)
-    return Meaning(None if doubt else 0.0, doubt, padding)
+    return Meaning(None if doubt else 0.0, doubt, padding, unsure=claim != "hu" and values.lowest > TISSUE_ABOVE_HU)
 
 
 def fits_hounsfield_range(sample: np.ndarray, found: Meaning) -> bool:
@@ -87,10 +93,12 @@ def fits_hounsfield_range(sample: np.ndarray, found: Meaning) -> bool:
 
 def body_threshold(sample: np.ndarray, found: Meaning, value_range: tuple[float, float]) -> float:
     """The stored value that parts tissue from air."""
-    if found.offset is not None:
-        return found.offset + TISSUE_ABOVE_HU
     lo, hi = value_range
     usual = lo + (hi - lo) / 8  # Where −500 HU lies in 12-bit CT.
+    if found.offset is not None and (found.is_ct or lo < 0):
+        # Results that people have made of such CT stay as they are, as long as an eighth lies well between the two.
+        is_twelve_bit = lo == 0 and found.offset and _BETWEEN[0] < usual - found.offset < _BETWEEN[1]
+        return usual if is_twelve_bit else found.offset + TISSUE_ABOVE_HU
     values = np.sort(sample[np.isfinite(sample) & (sample != found.padding)].astype(float))
     measured = values[values > values[:1]]
     # Padding below the air would pass for the darker class, unless it is the only background that there is.

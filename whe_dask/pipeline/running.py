@@ -213,8 +213,7 @@ class _Runner:
         source, resolved = self.volume, None
         if source.resampled and not source.reader.sequential:  # Interpolating needs the range.
             resolved = self._resolve(settings, source, None, workspace)
-            ends = (*resolved.stored_range, *(end + resolved.offset for end in HOUNSFIELD_RANGE))
-            source = source.replace(reader=source.reader.limited(min(ends), resolved.padding or max(ends)))
+            source = source.replace(reader=source.reader.limited(*resolved.limits))
         # Unpacking keeps one core busy; meanwhile another can load the kernels.
         with self.executor.meanwhile(partial(load_kernels, settings) if source.reader.sequential else None):
             source, extent = self._readable(source, "source", workspace)

@@ -43,9 +43,15 @@ def measure(result: np.ndarray) -> Halo:
     )
 
 
-def at_contrast(operator: Callable[[np.ndarray, float], np.ndarray], contrast: float, lo: float, hi: float) -> Halo:
+def at_contrast(
+    operator: Callable[[np.ndarray, float], np.ndarray],
+    contrast: float,
+    lo: float,
+    hi: float,
+    edge: tuple[float, ...] = (),
+) -> Halo:
     """The halo of `operator(image, strength)` at the strength between `lo` and `hi` that comes nearest `contrast`."""
-    image, tried = step_edge(), []
+    image, tried = step_edge(*edge), []
     for _ in range(14):
         strength = math.sqrt(lo * hi)
         tried.append(measure(operator(image, strength)))

@@ -93,7 +93,7 @@ def sweep(
     if np.isnan(fidelity).all():
         raise ArgumentError("The mask leaves nothing to score on the sampled slices. Sample more with --slices.")
     figures = {"structural_fidelity": fidelity}
-    is_ct = trial.is_hounsfield or base.hu_offset != "auto"
+    is_ct = trial.is_hounsfield or base.hu_offset != "auto" or base.units == "hu"
     sites = lesions.find_sites(trial, base, (USUAL_DIAMETER,)) if by == "contrast" or (is_ct and not by) else []
     if sites:
         figures |= _lesion_figures(trial, resolved, sites, progress)

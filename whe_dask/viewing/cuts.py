@@ -111,7 +111,7 @@ class Shown:
         """From the usual sample, `probe`. `hu_offset` counts if it is a number."""
         found = meaning(probe, scan.claim)
         found = Meaning(hu_offset, padding=found.padding) if isinstance(hu_offset, float | int) else found
-        if found.offset is None:
+        if found.offset is None or not found.is_ct:
             lo, hi = Extent.of(probe).ends
             windows = {"Full range": (lo, hi), "Lower half": (lo, (lo + hi) / 2), "Upper half": ((lo + hi) / 2, hi)}
         else:
@@ -119,7 +119,7 @@ class Shown:
             is_head = any(shows_brain(plane - found.offset, tuple(steps[1:])) for plane in probe)
             windows = {name: ends for name, ends in WINDOWS.items() if is_head or name != "Brain"}
         windows = {name: (ends[1], ends[0]) if scan.inverted else ends for name, ends in windows.items()}
-        return cls("" if found.offset is None else "HU", found.offset or 0, windows, found.padding)
+        return cls("HU", found.offset or 0, windows, found.padding) if found.is_ct else cls("", 0, windows)
 
     @property
     def usual(self) -> str:

@@ -1,7 +1,7 @@
 """Sorting a source's files into series."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -100,15 +100,15 @@ def _order(stack: Stack) -> tuple[object, ...]:
 
 def _keys(stacks: list[Stack]) -> list[str]:
     """A stack that holds the images of others has the plain series number, and the others have N.1, N.2, …"""
-    holders = Counter(id(image) for stack in stacks for image in stack.images)
     numbered = defaultdict(list)
     for stack in stacks:
         numbered[stack.images[0].series_number].append(stack)
     keys: dict[Stack, str] = {}
     for number, own in numbered.items():
         whole = max(own, key=lambda stack: len(stack.images))
-        rivals = [stack for stack in own if len(stack.images) > 1 and holders[id(stack.images[0])] == 1]
-        is_plain = len(own) == 1 or (holders[id(whole.images[0])] > 1 and not rivals)
+        held = set(map(id, whole.images))
+        apart = [stack for stack in own if held.isdisjoint(map(id, stack.images))]
+        is_plain = len(own) == 1 or (len(apart) < len(own) - 1 and all(len(stack.images) == 1 for stack in apart))
         parts = [stack for stack in own if not (is_plain and stack is whole)]
         keys |= {whole: number} | {stack: f"{number}.{at}" for at, stack in enumerate(parts, 1)}
     return [keys[stack] for stack in stacks]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import struct
+import time
 from pathlib import Path
 from typing import Any
 
@@ -108,14 +109,8 @@ class DicomWriter:
         )
         out.ImageComments = to_text(self.record)
         out.SoftwareVersions = f"whe-dask {VERSION}"
-        # The source's dates and not today's, so that a rerun gives the same files under the same UIDs.
-        for what, others in (
-            ("Series", ("Acquisition", "Content", "Study")),
-            ("Content", ("Acquisition", "Series", "Study")),
-        ):
-            if dated := next((each for each in (what, *others) if source.get(f"{each}Date")), None):
-                setattr(out, f"{what}Date", source.get(f"{dated}Date"))
-                setattr(out, f"{what}Time", source.get(f"{dated}Time"))
+        out.SeriesDate, out.SeriesTime = _moment(source, image, ("Series", "Acquisition", "Content", "Study"))
+        out.ContentDate, out.ContentTime = _moment(source, image, ("Content", "Acquisition", "Series", "Study"))
         if not ct:
             out.ConversionType, out.PatientOrientation = "WSD", source.get("PatientOrientation")
         if "Laterality" not in out and "BodyPartExamined" not in out:
@@ -160,6 +155,15 @@ class DicomWriter:
 
     def _uid(self, role: str) -> str:
         return uid.generate_uid(entropy_srcs=[self.seed, role])
+
+
+def _moment(source: Dataset, image: Image, events: tuple[str, ...]) -> tuple[Any, Any]:
+    """Of the first event that the source dates, or else of its file. Never now: a rerun must give the same files."""
+    for event in events:
+        if source.get(f"{event}Date"):
+            return source.get(f"{event}Date"), source.get(f"{event}Time") or "000000"
+    written = time.gmtime(Path(image.file.path).stat().st_mtime)
+    return time.strftime("%Y%m%d", written), time.strftime("%H%M%S", written)
 
 
 def _mark_loss(out: Dataset, image: Image) -> None:

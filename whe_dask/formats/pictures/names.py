@@ -64,7 +64,10 @@ def _name(path: str) -> str:
 def _stacks(paths: list[str]) -> list[Numbered]:
     """z0.25 and z0.5 have one number, but scan1.8 and scan2.8 have two: the reading without gaps is taken."""
     decimal = _split(paths, _DECIMAL)
-    if len({len(re.findall(_WHOLE, _name(path))) for path in paths}) > 1:
+    steps = {round(b - a, 9) for a, b in pairwise(decimal[0].numbers)}
+    if (len(decimal) == len(steps) == 1 and 0 not in steps) or len(
+        {len(re.findall(_WHOLE, _name(path))) for path in paths}
+    ) > 1:
         return decimal
     whole = _split(paths, _WHOLE)
     counts_up = all(b - a == 1 for stack in whole for a, b in pairwise(stack.numbers))

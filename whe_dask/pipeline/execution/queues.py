@@ -12,6 +12,7 @@ from typing import Any
 
 import dask
 import psutil
+from distributed import Status
 
 from whe_dask.errors import ArgumentError, RunError, writing
 from whe_dask.pipeline.execution.cluster import POLL_SECONDS, ExistingCluster
@@ -64,6 +65,9 @@ class QueuedCluster(ExistingCluster):
         try:
             cluster.sync(scale)
         except Exception as error:
+            for job in cluster.workers.values():  # Or closing the cluster would wait for them, and then fail.
+                job.status = job.status if job.job_id else Status.failed
+            cluster.worker_spec.clear()
             said = " ".join((str(error).partition("stdout:")[2] or str(error)).replace("stderr:", "").split())
             raise RunError(f"The queue did not take the job: {said.rstrip('.')}. Correct [cluster].") from error
         return [str(job.job_id) for job in cluster.workers.values()]

@@ -1,0 +1,1 @@
+"""`whe view` and the napari plug-in. Only `dock`, `controls` and `background` need Qt."""

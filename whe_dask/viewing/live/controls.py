@@ -1,0 +1,130 @@
+"""The form for the settings."""
+
+import json
+import tomllib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFormLayout, QLineEdit, QScrollArea, QSlider, QWidget
+from superqt import QCollapsible
+
+from whe_dask.config import load_settings, presets
+from whe_dask.method.masks import FOUND_MASKS, Mask
+from whe_dask.pipeline.masks import parse_mask
+from whe_dask.settings import MODES, Settings
+
+_DEFAULTS, _NO_MASK = "defaults", "none"
+_SLIDER_STEPS, _SLIDER_END = 20, 3
+_FOLDED = [name for name in Settings().as_dict() if name not in ("strength", "mode")]
+
+
+class Controls(QWidget):
+    """Preset, strength, mode and mask, and a line for each other setting that overrides the preset if it is filled."""
+
+    def __init__(self, changed: Callable[[], None]) -> None:
+        super().__init__()
+        self._changed, self._silent = changed, False
+        self.preset, self.mode, self.mask = QComboBox(), QComboBox(), QComboBox()
+        self.strength, self._slider = QDoubleSpinBox(), QSlider(Qt.Orientation.Horizontal)
+        self.strength.setRange(0, 1000)
+        self.strength.setSingleStep(0.1)
+        self.strength.setDecimals(3)
+        self.strength.setValue(1)
+        self.strength.setKeyboardTracking(False)
+        self._slider.setRange(0, _SLIDER_STEPS * _SLIDER_END)
+        self._slider.setValue(_SLIDER_STEPS)
+        form = QFormLayout(self)
+        form.setContentsMargins(0, 0, 0, 0)
+        for box, items in (
+            (self.preset, [*presets(), _DEFAULTS]),
+            (self.mode, MODES),
+            (self.mask, [_NO_MASK, *FOUND_MASKS]),
+        ):
+            box.addItems(items)
+            box.currentTextChanged.connect(self._tell)
+        for label, widget in (
+            ("Preset", self.preset),
+            ("Strength", self.strength),
+            ("", self._slider),
+            ("Mode", self.mode),
+            ("Mask", self.mask),
+        ):
+            form.addRow(label, widget)
+        self.lines = {name: QLineEdit() for name in _FOLDED}
+        form.addRow(self._folded())
+        self.strength.valueChanged.connect(self._tell)
+        self._slider.valueChanged.connect(lambda steps: self._silent or self.strength.setValue(steps / _SLIDER_STEPS))
+
+    def _folded(self) -> QWidget:
+        fold, area, inner = QCollapsible("Other settings"), QScrollArea(), QWidget()
+        form = QFormLayout(inner)
+        for name, line in self.lines.items():
+            form.addRow(name, line)
+            line.editingFinished.connect(partial(self._edited, line))
+        area.setWidget(inner)
+        area.setWidgetResizable(True)
+        fold.addWidget(area)
+        return fold
+
+    def _edited(self, line: QLineEdit) -> None:
+        if line.isModified():
+            line.setModified(False)
+            self._tell()
+
+    def _tell(self, *_: Any) -> None:
+        if self._silent:
+            return
+        self._refresh()
+        self._changed()
+
+    def _refresh(self) -> None:
+        self._silent, usual = True, self._base().as_dict()
+        self._slider.setValue(round(min(self.strength.value(), _SLIDER_END) * _SLIDER_STEPS))
+        for name, line in self.lines.items():
+            line.setPlaceholderText("" if usual[name] is None else json.dumps(usual[name]))
+        self._silent = False
+
+    def _base(self) -> Settings:
+        return load_settings(None if self.preset.currentText() == _DEFAULTS else self.preset.currentText())
+
+    def settings(self) -> Settings:
+        """Raises if a line holds no valid value."""
+        changes = {name: _parsed(text) for name, line in self.lines.items() if (text := line.text().strip())}
+        return self._base().updated({**changes, "strength": self.strength.value(), "mode": self.mode.currentText()})
+
+    def chosen_mask(self) -> Mask[Any]:
+        return parse_mask(None if self.mask.currentText() == _NO_MASK else self.mask.currentText())
+
+    def fill(self, settings: Settings, mask: str | None) -> None:
+        """Show `settings` as the nearest preset and what differs from that, without telling of a change."""
+        own = settings.as_dict()
+
+        def differing(name: str) -> list[str]:
+            usual = load_settings(None if name == _DEFAULTS else name).as_dict()
+            return [each for each in _FOLDED if own[each] != usual[each]]
+
+        self._silent, nearest = True, min([_DEFAULTS, *presets()], key=lambda name: len(differing(name)))
+        changed = differing(nearest)
+        # These would otherwise be reset along with the exponent and the range.
+        changed += ["factors", "volume_exponent"] * ("exponent" in changed) + ["units"] * ("value_range" in changed)
+        for name, line in self.lines.items():
+            line.setText("" if name not in changed else "none" if own[name] is None else json.dumps(own[name]))
+        if mask and self.mask.findText(mask) < 0:
+            self.mask.addItem(mask)
+        self.preset.setCurrentText(nearest)
+        self.mode.setCurrentText(settings.mode)
+        self.mask.setCurrentText(mask or _NO_MASK)
+        self.strength.setValue(settings.strength)
+        self._refresh()
+
+
+def _parsed(text: str) -> Any:
+    """As in a config file, where a word needs no quotes and a list no brackets."""
+    for form in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {form}")["value"]
+        except tomllib.TOMLDecodeError:
+            continue
+    return None if text.lower() == "none" else text

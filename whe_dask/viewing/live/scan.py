@@ -1,0 +1,230 @@
+"""A scan and its picture, cut by cut, as a viewer asks for them. Nothing here knows napari."""
+
+import math
+import shutil
+import tempfile
+import threading
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from whe_dask.formats.opening import Choice
+from whe_dask.formats.reader import Box, Reader, cut
+from whe_dask.formats.volume import Volume
+from whe_dask.method.colour import brightness
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.masks import Mask
+from whe_dask.method.resolving import resolve
+from whe_dask.method.slab import Slab
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.masks import open_mask
+from whe_dask.pipeline.plan import Footprint, make_plan, usual_slab
+from whe_dask.pipeline.resume.journal import Journal
+from whe_dask.pipeline.stages.copying import working_copy
+from whe_dask.pipeline.stages.inspecting import inspection
+from whe_dask.pipeline.stages.mapping import run_mapping
+from whe_dask.pipeline.stages.tasks import Route
+from whe_dask.runtime import Progress, checkpoint, no_progress
+from whe_dask.settings import Settings
+from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.places import Checksums
+from whe_dask.viewing.cuts import Shown
+
+# Chunks with more voxels than this take too long to decode for each slice.
+_LARGEST_GRAIN = 1 << 24
+_WORKERS = 2
+
+
+class _Temporary:
+    """A folder that goes when this object does."""
+
+    def __init__(self) -> None:
+        self.folder = tempfile.mkdtemp(prefix="whe-view-")
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+
+
+class _Cuts(_Temporary):
+    """Takes slabs, and keeps them on disk such that a cut across `axis` is one short read from each."""
+
+    def __init__(self, like: Reader, dtype: Any, slab: int, axis: int) -> None:
+        super().__init__()
+        self._order = (axis, *(other for other in range(3) if other != axis), *(3,) * len(like.channels))
+        shape, chunk = (*like.shape, *like.channels), (slab, *like.shape[1:], *like.channels)
+        turned = ([sizes[at] for at in self._order] for sizes in (shape, chunk))
+        self._array = ChunkedArray(self.folder, (like.frames, *next(turned)), (1, *next(turned)), np.dtype(dtype))
+
+    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
+        where = (slice(frame, frame + 1), *(box[at] for at in self._order[:3]))
+        return self._array.write(where, values.transpose(self._order)[None])
+
+    def cut(self, frame: int, index: int) -> np.ndarray:
+        return self._array[slice(frame, frame + 1), slice(index, index + 1)][0, 0]
+
+
+class Cuttable(ABC):
+    """Slices come at once. Cuts across the other axes, and all of them in volume mode, need `prepare` first."""
+
+    def __init__(self, reader: Reader, dtype: Any) -> None:
+        self.reader, self.dtype = reader, np.dtype(dtype)
+        self._prepared: dict[int, _Cuts] = {}
+        self._lock = threading.Lock()
+
+    def is_ready(self, axis: int) -> bool:
+        return axis == 0 or axis in self._prepared
+
+    def prepare(self, axis: int, progress: Progress = no_progress) -> None:
+        """One pass over the scan."""
+        with self._lock:
+            if not self.is_ready(axis):
+                self._prepared[axis] = self._pass(axis, progress)
+
+    def cut(self, frame: int, axis: int, index: int) -> np.ndarray:
+        if not self.is_ready(axis):
+            self.prepare(axis)
+        return self._prepared[axis].cut(frame, index) if axis in self._prepared else self.plane(frame, index)
+
+    @abstractmethod
+    def plane(self, frame: int, z: int) -> np.ndarray:
+        """One slice, without any preparation."""
+
+    @abstractmethod
+    def _pass(self, axis: int, progress: Progress) -> _Cuts:
+        """All cuts across `axis`."""
+
+
+class Stored(Cuttable):
+    """The values of a file: a scan, or a saved result. What cannot be read slice by slice is copied to disk first."""
+
+    def __init__(self, volume: Volume, progress: Progress = no_progress) -> None:
+        reader, self.extent = volume.reader, None
+        self.slab = usual_slab(reader.shape)
+        if (reader.sequential and volume.files) or reader.grain[0] > max(
+            1, _LARGEST_GRAIN // math.prod(reader.shape[1:])
+        ):
+            self._copy = _Temporary()
+            executor = Executor.of(_WORKERS)
+            reader, self.extent = working_copy(reader, self._copy.folder, self.slab, Journal(), executor, progress)
+        super().__init__(reader, reader.dtype)
+        self.volume = volume.replace(reader=reader)
+        self._read = slices_of(reader, reader.grain[0] if self.extent is None else 1)
+
+    def plane(self, frame: int, z: int) -> np.ndarray:
+        return self._read(frame, z)
+
+    def _pass(self, axis: int, progress: Progress) -> _Cuts:
+        cuts, reader = _Cuts(self.reader, self.dtype, self.slab, axis), self.reader
+        slabs = [(frame, slices) for frame in range(reader.frames) for slices in cut(reader.shape[0], self.slab)]
+        for done, (frame, slices) in enumerate(slabs, 1):
+            checkpoint()
+            cuts.write(frame, reader.slab_box(slices), reader.slab(frame, slices))
+            progress("Cutting across", done, len(slabs))
+        return cuts
+
+
+def slices_of(reader: Reader, most: int) -> Callable[[int, int], np.ndarray]:
+    """A function of frame and slice that decodes a chunk of up to `most` slices once while one scrolls through it."""
+    depth = min(reader.grain[0], most)
+
+    @lru_cache(maxsize=2)
+    def chunk(frame: int, start: int) -> np.ndarray:
+        return reader.slab(frame, range(start, min(start + depth, reader.shape[0])))
+
+    return lambda frame, z: chunk(frame, z // depth * depth)[z % depth]
+
+
+class Scan(Stored):
+    """A source, with what its values mean. `choice` is how it was opened."""
+
+    def __init__(self, volume: Volume, choice: Choice, progress: Progress = no_progress) -> None:
+        super().__init__(volume, progress)
+        self.choice = choice
+        self.inspection = inspection(self.volume, Executor.of(_WORKERS), extent=self.extent)
+        self.shown = Shown.of(self.volume, self.inspection.sample)
+
+    def resolves_at_once(self, settings: Settings) -> bool:
+        """Whether the range takes no pass over the scan."""
+        return bool(settings.fixed_range) or (settings.value_range == "data" and self.extent is not None)
+
+
+class Mapped(Cuttable):
+    """What `process` would make of a scan, byte for byte."""
+
+    def __init__(self, scan: Scan, settings: Settings, mask: Mask[Any]) -> None:
+        volume, resolved = scan.volume, resolve(settings, scan.inspection, mask)
+        reader = volume.reader.limited(*resolved.limits) if volume.resampled else volume.reader
+        super().__init__(reader, settings.dtype)
+        self.scan, self.notes = scan, resolved.notes
+        self._read = slices_of(reader, 1) if volume.resampled else scan.plane
+        self._mask = open_mask(mask, volume, scan.choice).through(lambda each: each.reader)
+        self._equaliser = Equaliser.of(resolved, reader.shape, volume.spacing, volume.inverted)
+
+    def is_ready(self, axis: int) -> bool:
+        return axis in self._prepared or (axis == 0 and not self._equaliser.weighs_volume)
+
+    def plane(self, frame: int, z: int) -> np.ndarray:
+        mask = self._mask.through(lambda reader: reader.slab(frame % reader.frames, range(z, z + 1)))
+        return Slab(self._equaliser, self._read(frame, z)[None], mask).mapped()[0]
+
+    def _pass(self, axis: int, progress: Progress) -> _Cuts:
+        executor, work = Executor.of(_WORKERS), _Temporary()
+        footprint = Footprint(self.scan.volume.name, self.reader, self._mask.voxels, self._equaliser, self.dtype)
+        plan = make_plan(footprint, executor.resources())
+        executor.start(plan.workers)
+        cuts = _Cuts(self.reader, self.dtype, plan.slab, axis)
+        route = Route(self.reader, self._mask, self._equaliser, cuts, plan.slab, Journal(work.folder))
+        run_mapping(route, plan, executor, progress)
+        return cuts
+
+
+class LayerData:
+    """`cuttable` as an array for a layer, with its axes in `order` and those in `flips` reversed.
+
+    While `waits` is off, a cut that is not ready is black, and does not hold up the caller.
+    """
+
+    def __init__(
+        self, cuttable: Cuttable, order: tuple[int, ...], flips: tuple[int, ...], shown: Shown | None = None
+    ) -> None:
+        self.cuttable, self.order, self.flips, self.shown, self.waits = cuttable, order, flips, shown, True
+        reader = cuttable.reader
+        self._framed = reader.frames > 1
+        self.shape = (*(reader.frames,) * self._framed, *(reader.shape[axis] for axis in order))
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        self.dtype = self._in_unit(np.zeros(0, cuttable.dtype)).dtype
+        self._cut = lru_cache(maxsize=2)(cuttable.cut)
+
+    def _in_unit(self, values: np.ndarray) -> np.ndarray:
+        return self.shown.in_unit(values) if self.shown else values
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __getitem__(self, where: Any) -> Any:
+        """Takes whole numbers and slices."""
+        keys = list(where) if isinstance(where, tuple) else [where]
+        at = next((at for at, key in enumerate(keys) if key is ...), len(keys))
+        keys[at : at + 1] = [slice(None)] * (self.ndim - len(keys) + (at < len(keys)))
+        picks: list[Any] = [np.atleast_1d(np.arange(n)[key]) for n, key in zip(self.shape, keys, strict=True)]
+        frames, space = picks[0] if self._framed else [0], picks[-3:]
+        stored = {
+            axis: self.cuttable.reader.shape[axis] - 1 - pick if at in self.flips else pick
+            for at, (axis, pick) in enumerate(zip(self.order, space, strict=True))
+        }
+        # Across the axis with the fewest cuts, but one that is ready if that takes only one.
+        along = min(range(3), key=lambda axis: (len(stored[axis]) > 1, not self.cuttable.is_ready(axis), axis))
+        out = np.zeros((len(frames), *(len(stored[axis]) for axis in range(3))), self.dtype)
+        if self.waits or self.cuttable.is_ready(along):
+            rest = np.ix_(*(stored[axis] for axis in range(3) if axis != along))
+            for own, frame in zip(np.moveaxis(out, along + 1, 1), frames, strict=True):
+                for target, index in zip(own, stored[along], strict=True):
+                    plane = brightness(self._cut(int(frame), along, int(index))[None])[0]
+                    target[...] = self._in_unit(plane[rest])
+        out = out.transpose(0, *(axis + 1 for axis in self.order))[slice(None) if self._framed else 0]
+        return out[tuple(slice(None) if isinstance(key, slice) else 0 for key in keys)]
