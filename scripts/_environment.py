@@ -8,6 +8,16 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 
+# numba compiles each inner loop on first use, for each type of pixel.
+_COMPILE = """
+import logging, numpy, whe_dask
+logging.disable()
+for dtype in ("int16", "float32", "float64"):
+    image = numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64))
+    for settings in ({"preset": "all-in-one"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}):
+        whe_dask.tone_map(image, **settings)
+"""
+
 
 def run(extras: list[str], *arguments: str) -> None:
     """Replace this process by the environment's Python, with the package and its `extras` installed."""
@@ -37,3 +47,4 @@ def _install(folder: Path, python: Path, extras: list[str]) -> None:
     package = f".[{','.join(extras)}]" if extras else "."
     if subprocess.call([*pip, "install", "--quiet", "--editable", package], cwd=ROOT, stdout=sys.stderr):
         sys.exit("The installation failed; pip's message is above.")
+    subprocess.call([python, "-c", _COMPILE])

@@ -5,15 +5,17 @@ import io
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
-from whe_dask.quality.pairs import new_figure, show, to_png
 
 import whe_dask as whe
-from whe_dask.quality.phantom import chest
-from whe_dask.viewing.cuts import HOUNSFIELD_WINDOWS
+from whe_dask.quality.figures import new_figure, show, to_png
+from whe_dask.quality.greys import WINDOWS
+from whe_dask.quality.phantom import chest, chest_and_head
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 ROWS = {
+    "strength": [{"preset": "all-in-one", "strength": s} for s in (0, 0.5, 1, 2)],
     "exponent": [{"exponent": a, "clip_limit": 20} for a in (0, 1, 2, 3)],
     "clip-limit": [{"clip_limit": c} for c in (1, 4, 8, 30)],
     "value-range": [{"value_range": r} for r in ("auto", "data", (-1024, 400), (-300, 500))],
@@ -25,7 +27,7 @@ ROWS = {
         {"exponent": (1, 3), "factors": (1, 300)},
     ],
     "masks": [{"mask": None}, {"mask": "fov"}, {"mask": "body"}],
-    "presets": [{"preset": name} for name in ("paper", "soft-tissue", "lung", "brain")],
+    "presets": [{"preset": name} for name in ("all-in-one", "paper", "soft-tissue", "lung", "brain")],
 }
 
 
@@ -34,7 +36,26 @@ def draw(name: str, panels: list[tuple[str, np.ndarray, float, float]], aspect: 
     figure = new_figure(3.1 * len(panels), 3 * aspect * height / width + 0.4)
     for axes, (title, image, black, white) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         show(axes, image, black, white, title, aspect=aspect, interpolation="bilinear")
+    save(figure, name)
+
+
+def save(figure: Figure, name: str) -> None:
     Image.open(io.BytesIO(to_png(figure))).convert("L").save(FOLDER / f"{name}.jpg", quality=88)
+
+
+def before_and_after() -> None:
+    phantom = chest_and_head(72, 448)
+    values, figure = phantom.data.compute(), new_figure(12.4, 5.9)
+    cuts = {
+        ("Lung", "Soft tissue", "Bone"): (values[36], np.s_[55:405, :]),
+        ("Brain", "Soft tissue", "Bone"): (values[103], np.s_[105:345, 70:378]),
+    }
+    for row, (names, (plane, shown)) in zip(figure.subplots(2, 4), cuts.items(), strict=True):
+        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="all-in-one")
+        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("All in one", result, (0, 255))]
+        for axes, (title, image, ends) in zip(row, panels, strict=True):
+            show(axes, image[shown], *ends, title, interpolation="bilinear")
+    save(figure, "before-after")
 
 
 def main() -> None:
@@ -43,8 +64,7 @@ def main() -> None:
     phantom = chest()
     values, spacing = phantom.data.compute(), phantom.spacing
     plane, body = values[len(values) // 2], slice(55, 345)
-    windows = [(f"Before: {name.lower()} window", plane[body], *ends) for name, ends in HOUNSFIELD_WINDOWS.items()]
-    draw("before-after", [*windows, ("After: whe map", whe.tone_map(plane, spacing=spacing[1:])[body], 0, 255)])
+    before_and_after()
     y, x = np.ogrid[-1 : 1 : plane.shape[0] * 1j, -1 : 1 : plane.shape[1] * 1j]
     padded = np.where(x * x + y * y < 1, plane, -3024)
     for name, row in ROWS.items():

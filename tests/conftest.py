@@ -26,6 +26,15 @@ def missing(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--partners", action="store_true", help="also test with napari, torch, SLURM and Orthanc")
+
+
+def pytest_runtest_setup(item):
+    if item.path.parent.name == "partners" and not item.config.getoption("--partners"):
+        pytest.skip("needs a heavy partner, which .ci/run installs; then add --partners")
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()

@@ -16,6 +16,13 @@ from whe_dask.config import load_settings, presets, to_toml
         *({"value_range": value} for value in ((5, 5), (9, 1), (0, np.inf), "hu", 7, (1, 2, 3))),
         *({"downscale": 0.5}, {"reach": 0}, {"reach": 2}, {"dither_levels": "yes"}, {"dtype": "int8"}),
         *({"mode": "3d"}, {"distance": 0.5}, {"distance": "taxi"}, {"cutoff": 0}, {"factors": [1, 2]}, {"factors": 0}),
+        *(
+            {"strength": -1},
+            {"noise_range": (4, 9)},
+            {"units": "cm"},
+            {"hu_offset": "x"},
+            {"value_range": ("9%", "1%")},
+        ),
     ],
     ids=lambda bad: str(bad)[:30],
 )
@@ -71,3 +78,23 @@ def test_every_preset_loads_and_gives_its_reason():
 )
 def test_default_levels(value_range, integers, levels):
     assert whe.Settings().resolved(value_range, (512, 512), integers).levels == levels
+
+
+@pytest.mark.parametrize("name", ["curve", "slope_limit", "level_weights"])
+@pytest.mark.parametrize(
+    "points",
+    [[], [[2, 1], [1, 1]], [[1, 1], [1, 2]], [[0, -1]], [[0, 0]], [1, 2], [[0, 1, 2]], "steep", [[np.nan, 1]]],
+    ids=str,
+)
+def test_bad_points_get_one_clear_message(name, points):
+    with pytest.raises(whe.WheError, match=rf"^{name} is .*, but it must be 1 to 1000 points \[value, number\]"):
+        whe.Settings(**{name: points})
+
+
+def test_a_config_changes_the_presets_points_and_all_survive_toml(tmp_path):
+    (tmp_path / "c.toml").write_text("curve = [[0, 1], [100, 2]]\nMode = 'Volume'\n")
+    settings = load_settings("All-In-One", tmp_path / "c.toml")
+    assert (settings.curve, settings.exponents, settings.units) == (((0, 1), (100, 2)), (2.6,), "hu")
+    assert settings.updated({"exponent": 1}).exponents == (1,)
+    (tmp_path / "c.toml").write_text(to_toml(settings))
+    assert load_settings(config=tmp_path / "c.toml") == settings

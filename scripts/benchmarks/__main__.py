@@ -7,15 +7,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, files, scale
+from benchmarks import arrays, files, scale, viewer
 from benchmarks.tools import Bench
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(arrays.slices, arrays.stages, arrays.exact, arrays.volume),
-        *(files.startup, files.nifti, files.workers, files.sizes),
+        *(files.startup, files.usual, files.nifti, files.dicom, files.workers, files.sizes, files.itk),
         *(scale.promise, scale.graph, scale.batch),
+        viewer.viewer,
     )
 }
 

@@ -9,9 +9,10 @@ import SimpleITK as sitk
 from skimage.exposure import equalize_adapthist
 
 import whe_dask as whe
-from benchmarks.tools import Bench, apart, command, cores, timed
+from benchmarks.tools import Bench, Cost, apart, command, cores, timed
 from whe_dask.config import load_settings
 from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.resolving import Resolved
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 
@@ -20,36 +21,47 @@ def _unsigned(values: np.ndarray) -> np.ndarray:
 
 
 def slices(bench: Bench) -> None:
-    """The defaults on one core."""
+    """On one core."""
     stack = np.concatenate([bench.chest[::8], whe.open_volume(bench.data / "dicom/abdomen").data[::2].compute()])
     stack, clahe = stack.astype(np.int16), cv2.createCLAHE(tileGridSize=(8, 8))
     unsigned = _unsigned(stack)
+    narrow = (unsigned >> 4).astype(np.uint8)
     cv2.setNumThreads(1)
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
-    ours = partial(whe.tone_map, value_range=HOUNSFIELD_RANGE, workers=1)
-    ours(stack[0])
+    ours = partial(whe.tone_map, preset="all-in-one", workers=1)
     with cores(1):
-        whole, opencv, one, opencv_one, skimage, itk = bench.race(
+        whole, singly, defaults, opencv, opencv_8 = bench.race(
             timed(lambda: ours(stack)),
+            timed(lambda: [ours(plane) for plane in stack]),
+            timed(lambda: whe.tone_map(stack, workers=1)),
             timed(lambda: [clahe.apply(plane) for plane in unsigned]),
-            timed(lambda: ours(stack[12])),
-            timed(lambda: clahe.apply(unsigned[12])),
-            timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
-            timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
+            timed(lambda: [clahe.apply(plane) for plane in narrow]),
             rounds=3 * bench.rounds,
         )
-    each = f"{1e3 * whole.seconds / len(stack):.1f} ms a slice against {1e3 * opencv.seconds / len(stack):.1f} ms"
-    bench.row(f"Speed against OpenCV, stack of {len(stack)}", opencv.seconds / whole.seconds, each, least=2.5)
-    for name, peer, least in (("OpenCV", opencv_one, 1), ("scikit-image", skimage, 0), ("SimpleITK", itk, 0)):
-        detail = f"{1e3 * one.seconds:.1f} ms against {1e3 * peer.seconds:.0f} ms"
-        bench.row(f"Speed against {name}, one slice", peer.seconds / one.seconds, detail, least=least)
+        one, skimage, itk = bench.race(
+            timed(lambda: ours(stack[12])),
+            timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
+            timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
+        )
+
+    def compare(what: str, first: Cost, second: Cost, count: int, **target: float) -> None:
+        detail = f"{1e3 * first.seconds / count:.1f} ms a slice against {1e3 * second.seconds / count:.1f} ms"
+        ratio = first.seconds / second.seconds
+        bench.row(what, ratio if "most" in target else 1 / ratio, detail, **target)
+
+    compare("All-in-one, a stack: speed against OpenCV's 16-bit CLAHE", whole, opencv, len(stack), least=4)
+    compare("All-in-one, a stack: speed against OpenCV's 8-bit CLAHE", whole, opencv_8, len(stack))
+    compare("The defaults, a stack: speed against OpenCV's 16-bit CLAHE", defaults, opencv, len(stack), least=2.5)
+    compare("All-in-one, one slice at a time: time against a stack", singly, whole, len(stack), most=1.15)
+    compare("All-in-one, one slice: speed against scikit-image", one, skimage, 1)
+    compare("All-in-one, one slice: speed against SimpleITK", one, itk, 1)
 
 
 def exact(bench: Bench) -> None:
     """Preset paper."""
     path = bench.data / "paper/chest.png"
     plane = whe.open_volume(path).data[0].compute()
-    settings = load_settings("paper").resolved((float(plane.min()), float(plane.max())), plane.shape, True)
+    settings = Resolved.of(load_settings("paper"), (float(plane.min()), float(plane.max())), plane.shape, True)
     occupied = np.count_nonzero(Equaliser.of(settings, plane.shape, (1, 1)).to_levels(plane, None).census())
     single = plane.astype(np.float32)
     whe.tone_map(plane[:32, :32], preset="paper")
@@ -94,20 +106,22 @@ def volume(bench: Bench) -> None:
 
 
 def stages(bench: Bench) -> None:
-    """Where the time of one slice goes."""
+    """Where the time of one slice goes, with all-in-one."""
     plane = bench.chest[90]
-    steps = Equaliser.of(whe.Settings().resolved(HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1))
+    steps = Equaliser.of(
+        Resolved.of(load_settings("all-in-one"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1)
+    )
     levelled = steps.to_levels(plane, None)
     bins = steps.bins_of(levelled)
     ((block, layer, scale),) = steps.smoothed_blocks(levelled, bins)
-    partial_sum = steps.blank()
+    correction = steps.blank()
     named = {
         "levels": lambda: steps.bins_of(steps.to_levels(plane, None, levelled.buffers)),
         "counting": lambda: (layer.fill(0), steps.count(levelled, bins, 0, layer)),
         "convolving": lambda: steps.smooth(layer),
-        "clipping": lambda: steps.clip(layer, scale, bins, block),
-        "looking up": lambda: (partial_sum.fill(0), steps.look_up(layer, bins, block, levelled, partial_sum)),
-        "dithering": lambda: steps.finish(levelled, partial_sum),
+        "clipping": lambda: steps.clip(layer, scale, bins, block, levelled.noise),
+        "looking up": lambda: (correction.fill(0), steps.look_up(layer, bins, block, levelled, correction)),
+        "dithering": lambda: steps.finish(levelled, correction),
     }
     with cores(1):
         costs = bench.race(*map(timed, named.values()), rounds=50 * bench.rounds)

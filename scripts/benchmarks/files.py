@@ -1,17 +1,23 @@
 """Whole processes, from file to file."""
 
 import itertools
+import os
 import shutil
+import tempfile
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
+import dcm2niix
 import nibabel as nib
 import numpy as np
+import SimpleITK as sitk
 from matplotlib.figure import Figure
 
 import whe_dask as whe
-from benchmarks.tools import Bench, Cost, apart, command, cores, local_cluster, python, timed
+from benchmarks.tools import Bench, Cost, apart, command, cores, local_cluster, program, python, timed
 
 _OPENCV_SCRIPT = """
 import sys, cv2, nibabel, numpy
@@ -22,35 +28,57 @@ for z, plane in enumerate(values):
     out[z] = clahe.apply((plane.clip(-1024, 3071) + 1024).astype(numpy.uint16) << 4) >> 8
 nibabel.save(nibabel.Nifti1Image(out.T, image.affine), sys.argv[2])
 """
-_LIBRARIES = "import click, dask.threaded, filelock, isal.igzip, nibabel, numba, pyfftw, rich.progress, scipy.fft, zarr"
 _SIZES = (200, 1000, 2000)
 
 
-def nifti(bench: Bench) -> None:
-    """Against a script around OpenCV, on two cores."""
-    source, ours_file, other_file = (
-        bench.scan(1000, "nii.gz"),
-        bench.folder / "out.nii.gz",
-        bench.folder / "other.nii.gz",
-    )
+def _against_the_script(bench: Bench, name: str, source: Path, least: float) -> tuple[Cost, Cost]:
     with cores(2):
-        ours, script, floor = bench.race(
-            bench.mapping(source, "nii.gz"),
-            python("-c", _OPENCV_SCRIPT, source, other_file),
-            command("convert", source, other_file, "--overwrite"),
+        ours, script = bench.race(
+            bench.mapping(source, "nii.gz"), python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz")
         )
-    name = "1000 slices, .nii.gz to .nii.gz"
-    bench.row(
-        f"{name}: speed against an OpenCV script", script.seconds / ours.seconds, f"{ours} against {script}", least=2.5
-    )
+    detail = f"{ours} against {script}"
+    bench.row(f"{name}: speed against an OpenCV script", script.seconds / ours.seconds, detail, least=least)
+    return ours, script
+
+
+def usual(bench: Bench) -> None:
+    """The chest as it is, on two cores."""
+    source = bench.data / "nifti/chest.nii.gz"
+    _against_the_script(bench, "192 slices, .nii.gz to .nii.gz", source, 2)
+    with cores(2):
+        plain, previewed = bench.race(bench.mapping(source, "nii.gz"), bench.mapping(source, "nii.gz", "--preview"))
+    detail = f"{previewed} against {plain}"
+    bench.row("The same with `--preview`: time against without", previewed.seconds / plain.seconds, detail, most=2)
+
+
+def dicom(bench: Bench) -> None:
+    """1000 uncompressed files, on two cores."""
+    source, theirs = bench.series(1000), bench.folder / "dcm2niix"
+    theirs.mkdir(exist_ok=True)
+    with cores(2):
+        ours, peer, to_nifti, to_dicom = bench.race(
+            command("convert", source, bench.folder / "out.nii", "--overwrite"),
+            program(dcm2niix.bin, "-z", "n", "-w", "1", "-f", "out", "-o", theirs, source),
+            bench.mapping(source, "nii"),
+            command("map", source, bench.folder / "derived", "--format", "dicom", "--overwrite"),
+        )
+    for what, first, second, most in (
+        ("`whe convert`, 1000 DICOM files to .nii: time against dcm2niix", ours, peer, 2),
+        ("`whe map`, 1000 DICOM files to DICOM: time against to .nii", to_dicom, to_nifti, 1.3),
+    ):
+        bench.row(what, first.seconds / second.seconds, f"{first} against {second}", most=most)
+
+
+def nifti(bench: Bench) -> None:
+    """A long scan, on two cores."""
+    source, name = bench.scan(1000, "nii.gz"), "1000 slices, .nii.gz to .nii.gz"
+    ours_file, other_file = bench.folder / "out.nii.gz", bench.folder / "other.nii.gz"
+    ours, script = _against_the_script(bench, name, source, 3)
     bench.row(f"{name}: memory against that script", ours.megabytes / script.megabytes, "", most=0.5)
     result = nib.load(ours_file)
     nib.save(nib.Nifti1Image(np.asarray(result.dataobj), result.affine), other_file)
     bench.row(
         f"{name}: size against nibabel's file", ours_file.stat().st_size / other_file.stat().st_size, "", most=1.15
-    )
-    bench.row(
-        f"{name}: time against `whe convert`", ours.seconds / floor.seconds, f"reading and writing alone: {floor}"
     )
     marks: dict[str, float] = {}
     started = time.perf_counter()
@@ -88,12 +116,16 @@ def workers(bench: Bench) -> None:
 
 
 def startup(bench: Bench) -> None:
-    ours = bench.mapping(bench.scan(1, "nii.gz"), "nii.gz")
+    ours = bench.mapping(bench.scan(1, "nii.gz"), "nii.gz", "--preset", "all-in-one")
+
+    def first_run() -> Cost:
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            return ours()
+
     ours()
-    cost, imports = bench.race(ours, python("-c", _LIBRARIES), rounds=3 * bench.rounds)
-    bench.row(
-        "One slice, time against the imports", cost.seconds / imports.seconds, f"{cost} against {imports}", most=1.3
-    )
+    later, first = bench.race(ours, first_run)
+    bench.row("One slice, a whole command", later.seconds, str(later), unit=" s")
+    bench.row("Compiling, on the first run", first.seconds - later.seconds, str(first), unit=" s")
 
 
 def sizes(bench: Bench) -> None:
@@ -124,3 +156,13 @@ def sizes(bench: Bench) -> None:
     memory.set(xlabel="Slices of 512 × 512", ylabel="Peak MB with --memory 1GB", xlim=0, ylim=(0, 1000))
     seconds.legend()
     figure.savefig("scaling.png", dpi=90)
+
+
+def itk(bench: Bench) -> None:
+    source = bench.folder / "scan-2000.mha"
+    if not source.exists():
+        sitk.WriteImage(sitk.ReadImage(bench.scan(2000, "nii.gz")), source, useCompression=True, compressionLevel=1)
+    cost = bench.mapping(source, "nrrd", "--memory", "600MB")()
+    bench.row(
+        "2000 slices, compressed .mha to .nrrd, `--memory 600MB`", cost.megabytes, str(cost), most=600, unit=" MB"
+    )

@@ -1,5 +1,6 @@
 """Timing, measuring from outside, and the scans to do it on."""
 
+import itertools
 import multiprocessing
 import os
 import statistics
@@ -16,6 +17,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import psutil
+import pydicom
 from distributed import Client
 
 import whe_dask as whe
@@ -67,11 +69,11 @@ def apart(*jobs: Callable[[], Any]) -> Callable[[], Cost]:
     return lambda: Cost(timed(run)().seconds / len(jobs))
 
 
-def python(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
+def program(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
     """A whole process, measured from outside."""
 
     def measure() -> Cost:
-        command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+        command = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, arguments)]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
         seconds, megabytes, returned = map(float, done.stdout.split())
         if returned != code:
@@ -79,6 +81,10 @@ def python(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
         return Cost(seconds, megabytes)
 
     return measure
+
+
+def python(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
+    return program(sys.executable, *arguments, code=code)
 
 
 def command(*arguments: Any, code: int = 0) -> Callable[[], Cost]:
@@ -164,6 +170,22 @@ class Bench:
         elif not path.exists():
             self.save(self.chest[np.pad(np.arange(len(self.chest)), (0, slices), "symmetric")[:slices]], path)
         return path
+
+    def series(self, slices: int) -> Path:
+        """The abdomen's files with their own headers, uncompressed and repeated to a length of `slices`."""
+        folder = self.folder / f"series-{slices}"
+        if not folder.exists():
+            folder.mkdir()
+            files = sorted(
+                map(pydicom.dcmread, (self.data / "dicom/abdomen").iterdir()), key=lambda f: f.InstanceNumber
+            )
+            for number, file in zip(range(slices), itertools.cycle(files), strict=False):
+                if file.file_meta.TransferSyntaxUID.is_compressed:
+                    file.decompress()
+                file.SOPInstanceUID = file.file_meta.MediaStorageSOPInstanceUID = pydicom.uid.generate_uid()
+                file.InstanceNumber, file.ImagePositionPatient[2], file.SliceLocation = number + 1, -number, -number
+                file.save_as(folder / f"{number}.dcm")
+        return folder
 
     def mapping(self, source: Path, suffix: str, *flags: Any) -> Callable[[], Cost]:
         return command("map", source, self.folder / f"out.{suffix}", "--overwrite", *flags)

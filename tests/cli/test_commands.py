@@ -103,3 +103,12 @@ def test_the_demo_can_be_run_again_but_replaces_nothing_else(cli, tmp_path):
     assert np.array_equal(voxels(tmp_path / "demo/mapped.nii.gz"), expected.compute())
     save_nifti(tmp_path / "demo/phantom.nii.gz", ct())
     assert "not the demo's" in cli("demo", tmp_path / "demo", code=2).err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can be without a display")
+def test_view_says_what_to_do_without_napari_or_a_display(cli, scan, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    for found, words in ((None, "[view]"), (True, "needs a display")):
+        monkeypatch.setattr("whe_dask.viewing.live.launching.find_spec", lambda _, found=found: found)
+        assert words in cli("view", scan, code=2).err

@@ -1,13 +1,20 @@
 """What every reader must do."""
 
 import gzip
+import multiprocessing
+import os
 import pickle
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import imagecodecs
 import ngff_zarr
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 import tifffile
 
 import whe_dask as whe
@@ -16,6 +23,7 @@ from tests.support.scans import LPS, SPACING, contents, ct, names, nifti_values,
 
 VALUES = ct()
 POSITIVE = (VALUES + 1024).astype(np.uint16)
+BYTES = (POSITIVE // 8).astype(np.uint8)
 
 
 def swapped(folder):
@@ -47,6 +55,19 @@ def ours(folder, name, **options):
     return folder / name
 
 
+def itk(folder, name, compress):
+    image = sitk.GetImageFromArray(VALUES)
+    image.SetSpacing(SPACING[::-1])
+    image.SetOrigin((-10, -20, -30))
+    sitk.WriteImage(image, folder / name, compress)
+    return folder / name
+
+
+def zipped_store(folder):
+    store = save_zarr(folder.parent / "a.zarr", VALUES, (2, 24, 20))
+    return Path(shutil.make_archive(folder / "a.zarr", "zip", store.parent, store.name))
+
+
 # Each with its maker, its values, and whether it has the geometry of LPS.
 SOURCES = {
     "nii": (lambda f: save_nifti(f / "a.nii", VALUES), VALUES, True),
@@ -67,6 +88,13 @@ SOURCES = {
     "sharded": (lambda f: save_zarr(f / "a.zarr", VALUES, (1, 8, 5), shards=(4, 16, 10)), VALUES, False),
     "ome-0.4": (lambda f: ome(f, "0.4"), VALUES, True),
     "ome-0.5": (lambda f: ome(f, "0.5"), VALUES, True),
+    "zarr-zip": (zipped_store, VALUES, False),
+    **{
+        f"{suffix}{'-packed' * packed}": (lambda f, s=suffix, p=packed: itk(f, f"a.{s}", p), VALUES, True)
+        for suffix in ("nrrd", "nhdr", "mha", "mhd")
+        for packed in (False, True)
+    },
+    "bmp-folder": (lambda f: pictures(f, "bmp", BYTES), BYTES, False),
     "tiff": (tiff, POSITIVE, False),
     "tiff-deflate": (lambda f: tiff(f, compression="zlib", byteorder=">", tile=(16, 16)), POSITIVE, False),
     "tiff-one-directory": (lambda f: tiff(f, imagej=True, truncate=True), POSITIVE, False),
@@ -77,11 +105,26 @@ SOURCES = {
         POSITIVE[:1],
         False,
     ),
-    **{f"our-{n}": (lambda f, n=n: ours(f, f"a.{n}"), VALUES, True) for n in ("zarr", "nii.gz", "tif")},
+    **{
+        f"our-{n}": (lambda f, n=n: ours(f, f"a.{n}"), VALUES, True)
+        for n in ("zarr", "nii.gz", "tif", "nrrd", "mha", "mhd")
+    },
     "our-dicom": (lambda f: ours(f, "a", format="dicom"), VALUES, True),
 }
 # A checksum covers every voxel of these, so no damage may go unnoticed.
-CHECKSUMMED = ("nii.gz", "upper-case", "misnamed-gzip", "zip", "png-folder", "png-grey-as-rgb", "our-nii.gz")
+CHECKSUMMED = (
+    "nii.gz",
+    "upper-case",
+    "misnamed-gzip",
+    "zip",
+    "png-folder",
+    "png-grey-as-rgb",
+    "our-nii.gz",
+    "zarr-zip",
+)
+# These end in their voxels, as they are.
+PLAIN = ("nii", "nifti-2", "swapped-nifti", "dicom", "implicit", "big-endian", "nrrd", "mha", "our-dicom")
+METADATA = ("zarr.json", ".zarray")
 
 
 @pytest.fixture(params=SOURCES)
@@ -113,6 +156,57 @@ def test_maps_like_the_array_and_stays_unchanged(source, tmp_path):
     assert contents(path) == before
 
 
+def read_at_random(reader, values, seed):
+    """Whether many reads all give the right slice."""
+    for z in np.random.default_rng(seed).integers(len(values), size=60).tolist():
+        if not np.array_equal(reader.slab(0, range(z, z + 1))[0], values[z]):
+            return False
+    return True
+
+
+def exit_with(reader, values, seed):
+    os._exit(0 if read_at_random(reader, values, seed) else 1)
+
+
+@pytest.fixture(scope="module")
+def spawned():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        yield pool
+
+
+def test_readers_are_safe_across_threads_fork_and_spawn(source, spawned):
+    _, path, values, _ = source
+    reader = whe.open_volume(path).reader
+    assert np.array_equal(reader.slab(0, range(len(values))), values)  # Whatever it keeps open is open now.
+    children = [
+        multiprocessing.get_context("fork").Process(target=exit_with, args=(reader, values, n)) for n in range(2)
+    ]
+    for child in children:
+        child.start()
+    with ThreadPoolExecutor(2) as threads:
+        assert all(threads.map(partial(read_at_random, reader, values), range(2)))
+    for child in children:
+        child.join(60)
+    assert [child.exitcode for child in children] == [0, 0]
+    assert np.array_equal(spawned.apply(reader.slab, (0, range(len(values)))), values)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.zip", "a.mha"])
+def test_forked_readers_share_no_position_in_a_file(tmp_path, name):
+    values = ct((40, 128, 128))
+    if name == "a.zip":
+        dicom.zipped(dicom.save(tmp_path / "a", dicom.slices(values)))
+    else:
+        whe.convert(save_nifti(tmp_path / "b.nii", values), tmp_path / name)
+    reader = whe.open_volume(tmp_path / name).reader
+    reader.slab(0, range(1))
+    with multiprocessing.get_context("fork").Pool(6) as pool:
+        slices = [range(z, z + 1) for z in range(40)] * 40
+        assert np.array_equal(
+            np.concatenate(pool.map(partial(reader.slab, 0), slices, 20)), np.tile(values, (40, 1, 1))
+        )
+
+
 def outcome(path, target):
     """The converted voxels, or None after a clean refusal."""
     try:
@@ -142,11 +236,20 @@ def test_damage_gives_an_error_or_the_right_result(source, tmp_path, damage):
         file.write_bytes(whole[:at] if damage == "truncate" else flipped)
         result = outcome(path, target)
         refused += result is None
-        # A changed byte among plain pixels is another valid scan; there, ending cleanly is all that can be asked.
         if result is not None and (damage == "truncate" or name in CHECKSUMMED):
             assert np.array_equal(result, values), (file.name, at)
+        elif result is not None and name in PLAIN and at >= len(whole) - values.nbytes // len(files):
+            assert np.count_nonzero(result != values) == 1, (file.name, at)  # Another valid scan.
         file.write_bytes(whole)
-    assert refused or damage == "corrupt"
+    # Whatever luck the seeded bytes had, no format survives the loss of its header.
+    file = (
+        path
+        if path.is_file() and name != "pair"
+        else max(files, key=lambda each: (each.name in METADATA, -each.stat().st_size))
+    )
+    for each in {file, *(each for each in files if each.name in METADATA)}:
+        each.write_bytes(bytes([7]) * 200 + each.read_bytes()[200:])
+    assert (refused or damage == "corrupt") and outcome(path, target) is None
 
 
 def test_a_wrong_gzip_checksum_is_seen(tmp_path):

@@ -2,11 +2,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import imagecodecs
 import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
 import SimpleITK as sitk
+from pydicom import uid
+from pydicom.encaps import encapsulate
 
 import whe_dask as whe
 from tests.support import dicom
@@ -79,3 +82,49 @@ def test_it_needs_a_dicom_source_and_integers(tmp_path):
         whe.process(
             dicom.save(tmp_path / "scan", dicom.slices(ct())), tmp_path / "out", format="dicom", dtype="float32"
         )
+
+
+def derived(tmp_path, datasets, name="out", **options):
+    whe.process(dicom.save(tmp_path / "scan", datasets), tmp_path / name, format="dicom", **options)
+    return [pydicom.dcmread(file) for file in sorted((tmp_path / name).iterdir())]
+
+
+def test_phases_of_one_series_share_no_uid(tmp_path):
+    phases = dicom.slices(ct(), AcquisitionNumber=1) + dicom.slices(ct(seed=1), AcquisitionNumber=2)
+    first, second = (derived(tmp_path, phases, key, series=key) for key in ("2.1", "2.2"))
+    assert len({ds.SOPInstanceUID for ds in first + second}) == 12
+    assert first[0].SeriesInstanceUID != second[0].SeriesInstanceUID
+    assert (first[0].AcquisitionNumber, second[0].AcquisitionNumber) == (1, 2)
+
+
+def test_dates_localizers_and_nested_private_tags(tmp_path):
+    other = pydicom.Dataset()
+    other.PatientID = "OTHER"
+    other.private_block(0x0011, "MAKER", create=True).add_new(1, "LO", "PRIVATE")
+    tags = {"ImageType": ["ORIGINAL", "PRIMARY", "LOCALIZER"], "OtherPatientIDsSequence": [other]}
+    (ds,) = derived(tmp_path, dicom.slices(ct()[:1], StudyDate="20200102", StudyTime="030405", **tags))
+    assert (ds.ImageType[2], ds.SeriesDate, ds.ContentDate, ds.ContentTime) == (
+        "LOCALIZER",
+        "20200102",
+        "20200102",
+        "030405",
+    )
+    assert ds.OtherPatientIDsSequence[0].PatientID == "OTHER"
+    assert not any(element.is_private for element in ds.iterall())
+
+
+@pytest.mark.parametrize(
+    ("syntax", "encode", "lossy"),
+    [
+        (uid.JPEGExtended12Bit, lambda v: imagecodecs.jpeg8_encode(v, 90, bitspersample=12), "01"),
+        (uid.JPEG2000, lambda v: imagecodecs.jpeg2k_encode(v, 60, codecformat="j2k", reversible=False), "01"),
+        (uid.JPEG2000, lambda v: imagecodecs.jpeg2k_encode(v, codecformat="j2k", reversible=True), None),
+        (uid.JPEGLSNearLossless, lambda v: imagecodecs.jpegls_encode(v, 2), "01"),
+    ],
+)
+def test_a_loss_that_the_source_did_not_flag_is_flagged(tmp_path, syntax, encode, lossy):
+    stored = (ct()[:1] + 1024).astype(np.uint16)
+    (ds,) = dicom.slices(stored, BitsStored=12, HighBit=11, RescaleIntercept=-1024)
+    ds.PixelData, ds.file_meta.TransferSyntaxUID = encapsulate([encode(stored[0])]), syntax
+    assert derived(tmp_path, [ds])[0].get("LossyImageCompression") == lossy
+    assert errors(tmp_path / "out/000001.dcm") == set()

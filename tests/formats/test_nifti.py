@@ -114,3 +114,10 @@ def test_the_seven_variants_agree(data, tmp_path):
     assert len(results) == 7
     frames = np.concatenate([result.reshape(128, 128, 41, -1) for result in results], axis=3)
     assert np.ptp(frames, axis=3).max() < 1e-4
+
+
+def test_an_img_whose_first_voxel_looks_like_gzip(tmp_path):
+    values = ct().view(np.uint16).copy()
+    values[0, 0, :2] = 0x8B1F, 8
+    save_nifti(tmp_path / "a.img", values, kind=nib.Nifti1Pair)
+    assert np.array_equal(whe.open_volume(tmp_path / "a.hdr").data.compute(), values)

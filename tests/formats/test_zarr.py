@@ -1,4 +1,8 @@
 import json
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import ngff_zarr
 import numpy as np
@@ -68,3 +72,56 @@ def test_a_newer_format_version_is_refused(tmp_path):
     (tmp_path / "b.zarr/zarr.json").write_text(json.dumps(group))
     with pytest.raises(whe.WheError, match="Upgrade"):
         whe.open_volume(tmp_path / "b.zarr")
+
+
+def edited(store, change):
+    group = json.loads((store / "zarr.json").read_text())
+    change(group["attributes"]["ome"]["multiscales"][0])
+    (store / "zarr.json").write_text(json.dumps(group))
+    return whe.open_volume(store)
+
+
+def test_metadata_that_someone_corrected_outranks_our_record(tmp_path):
+    whe.convert(save_nifti(tmp_path / "a.nii", ct()), store := tmp_path / "a.zarr")
+    steps = [{"type": "scale", "scale": [0.025, 0.007, 0.007]}]
+    edited(store, lambda image: image["datasets"][0].update(coordinateTransformations=steps))
+    volume = edited(store, lambda image: [axis.update(unit="decimeter") for axis in image["axes"]])
+    assert (volume.spacing, volume.orientation) == (pytest.approx((2.5, 0.7, 0.7)), "SPL")
+    save_zarr(store / "scale", np.array([0.05, 0.01, 0.01]))
+    steps = [{"type": "scale", "path": "scale"}]
+    edited(store, lambda image: image["datasets"][0].update(coordinateTransformations=steps))
+    whe.convert(store, tmp_path / "b.nii")
+    assert whe.open_volume(tmp_path / "b.nii").spacing == pytest.approx((5, 1, 1))
+
+
+@pytest.mark.parametrize("empty", [False, True])
+def test_a_result_that_lost_a_shard_is_refused(tmp_path, empty):
+    whe.process(save_nifti(tmp_path / "a.nii", ct((40, 128, 128))), tmp_path / "a.zarr")
+    opened, shard = whe.open_volume(tmp_path / "a.zarr"), tmp_path / "a.zarr/0/c.1.0.0"
+    shard.write_bytes(b"") if empty else shard.unlink()
+    for action in (opened.data.compute, lambda: whe.open_volume(tmp_path / "a.zarr")):
+        with pytest.raises(whe.WheError, match=r"c\.1\.0\.0 is missing or empty"):
+            action()
+
+
+@pytest.mark.parametrize("missing", [404, 403])
+def test_over_http_without_listings(tmp_path, cli, missing):
+    class Handler(SimpleHTTPRequestHandler):
+        def send_head(self):
+            return super().send_head() if Path(self.translate_path(self.path)).is_file() else self.send_error(missing)
+
+        def log_message(self, *_):
+            pass
+
+    values = ct((8, 24, 20))
+    values[2:4] = 0  # A chunk of the fill value is not stored.
+    save_zarr(tmp_path / "a.zarr", values, (2, 24, 20))
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}"
+        try:
+            cli("map", f"{url}/a.zarr", tmp_path / "b.nii", "--scheduler", "local", "--workers", 1)
+            assert "no Zarr metadata" in cli("info", f"{url}/absent.zarr", code=2).err
+        finally:
+            server.shutdown()
+    assert np.array_equal(voxels(tmp_path / "b.nii"), whe.tone_map(values))

@@ -1,9 +1,15 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 import whe_dask as whe
 from tests.support.definition import definition, floyd_steinberg
-from tests.support.scans import HU, ct, rms
+from tests.support.scans import HU, ct, rms, torso
+from whe_dask.config import load_settings
+from whe_dask.method import definition as plain_version
+from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.resolving import Resolved
 
 
 def random_case(seed, ndim):
@@ -113,3 +119,66 @@ def test_a_cutoff_smaller_than_a_cell_leaves_no_empty_histogram_at_a_masks_edge(
     mask[16:32, 16:32] = True
     settings = {"mask": mask, "downscale": 16, "value_range": (0, 1), "clip_limit": np.inf, "dtype": "float32"}
     assert np.abs(whe.tone_map(image, cutoff=1, **settings) - whe.tone_map(image, **settings)).max() < 0.01
+
+
+def random_points(rng, lo, hi):
+    return [(at, rng.uniform(lo, hi)) for at in np.sort(rng.uniform(-900, 1100, rng.integers(1, 6))).tolist()]
+
+
+def case_by_level(seed, ndim):
+    """Soft tissue whose noise lies around `noise_range`, with other values strewn in."""
+    rng, _, settings = random_case(seed, ndim)
+    shape = rng.integers(8, 24, 2) if ndim == 2 else (3, *rng.integers(8, 11, 2))
+    image = rng.normal(60, rng.uniform(2, 12, (*shape[:-2], 1, 1)), shape)
+    image = np.where(rng.random(shape) < 0.02, rng.uniform(-800, 1000, shape), image)
+    settings["value_range"] = (-700.3, 900)  # No whole value then lies on an edge, where rounding would decide.
+    settings |= {"levels": int(rng.choice([7, 40, 64])), "strength": rng.choice([0.4, 1, 3])}
+    options = {"curve": random_points(rng, 0.02, 1), "level_weights": random_points(rng, 0.1, 20)}
+    options["slope_limit"] = random_points(rng, 0.05, 1)
+    settings |= {name: value for name, value in options.items() if rng.random() < 0.8}
+    if "slope_limit" in settings and seed % 3:
+        settings |= {"quiet_slope_limit": random_points(rng, 0.5, 4), "noise_range": (3, 25)}
+    return rng, image.round().astype(np.int16) if seed % 2 else image, settings
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("seed", range(200, 216))
+def test_settings_by_level_equal_brute_force_and_the_plain_version(seed, ndim):
+    rng, image, settings = case_by_level(seed, ndim)
+    mask = rng.random(image.shape) < (0.99 if seed % 4 == 0 else 1)
+    assert np.abs(exact(image, mask=mask, **settings) - definition(image, mask=mask, **settings)).max() < 1e-4
+    settings["dither_levels"] = False
+    expected, spacing = definition(image, mask=mask, **settings), settings.pop("spacing")
+    resolved = whe.Settings(mode="slice" if ndim == 2 else "volume", **settings)
+    plain = plain_version.tone_map(np.where(mask, image, np.nan), tuple(spacing), resolved)
+    assert np.abs(plain - expected).max() < 1e-6
+    assert np.abs(plain - exact(image, mask=mask, spacing=spacing, **settings)).max() < 1e-4
+
+
+@pytest.mark.parametrize(("shape", "exponent"), [((1, 30, 34), 1.6), ((3, 12, 12), 2.6)])
+def test_all_in_one_equals_brute_force(shape, exponent):
+    image, preset = torso(shape, noise=6).squeeze(), load_settings("all-in-one").as_dict()
+    names = ("levels", "value_range", "curve", "slope_limit", "quiet_slope_limit", "noise_range", "level_weights")
+    expected = definition(
+        image, (1,) * image.ndim, exponent=exponent, clip_limit=np.inf, **{n: preset[n] for n in names}
+    )
+    assert np.abs(exact(image, preset="all-in-one") - expected).max() < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_tone_curve_at_every_place_never_falls(seed):
+    """The histograms stay as they are, while all pixels look up one rising value after another."""
+    _, image, settings = case_by_level(seed, 2)
+    spacing = tuple(settings.pop("spacing"))
+    chosen = whe.Settings(**settings) if seed % 2 else load_settings("all-in-one")
+    image = image if seed % 2 else torso((1, 50, 60), noise=seed)[0]
+    chosen = chosen.updated({"dtype": "float32", "downscale": 1 + seed % 4, "dither_levels": False})
+    steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, spacing)
+    levelled, before = steps.to_levels(image, None), 0
+    for value in np.linspace(*chosen.value_range, 150):
+        probe = steps.to_levels(np.full(image.shape, value), None)
+        probe = dataclasses.replace(probe, counted=levelled.counted, noise=levelled.noise)
+        result = steps.finish(probe, steps.correction(probe))
+        assert (result - before).min() > -1e-6
+        before = result
+    assert before.min() == 1

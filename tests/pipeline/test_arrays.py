@@ -109,3 +109,20 @@ def test_bad_arguments(image, options):
     with pytest.raises(whe.WheError) as caught:
         whe.tone_map(image, **options)
     assert isinstance(caught.value, ValueError)
+
+
+@pytest.mark.parametrize("mode", ["slice", "volume"])
+def test_a_masked_array_keeps_its_mask_when_it_is_lazy(mode):
+    masked = np.ma.masked_less(ct(), 0)
+    expected = whe.tone_map(masked, mode=mode)
+    assert not expected[masked.mask].any() and expected.std() > 10
+    assert np.array_equal(whe.tone_map(da.from_array(masked, 5, asarray=False), mode=mode).compute(), expected)
+
+
+@pytest.mark.parametrize(("shape", "spacing"), [((64, 64, 20), None), ((30, 40, 50), (0.7, 0.7, 5))])
+def test_a_likely_wrong_axis_gets_a_warning(caplog, shape, spacing):
+    whe.tone_map(ct(shape).T, spacing=spacing and spacing[::-1])
+    whe.tone_map(ct(shape), spacing=spacing, axis=2)
+    assert "axis=2" not in caplog.text
+    whe.tone_map(ct(shape), spacing=spacing)
+    assert "axis=2" in caplog.text

@@ -3,10 +3,11 @@
 import gc
 import json
 import os
+import re
 import socket
 import sys
 import time
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import dask
@@ -22,6 +23,7 @@ from tests.support import dicom
 from tests.support.processes import WHE, finished_steps, interrupt_after, running, wait_for
 from tests.support.scans import SPACING, contents, ct, save_nifti, save_zarr, voxels
 from whe_dask.config import read_toml
+from whe_dask.errors import RunError
 from whe_dask.pipeline.execution.cluster import LocalProcesses
 from whe_dask.pipeline.execution.queues import jobqueue_cluster
 from whe_dask.pipeline.execution.resources import Resources
@@ -146,6 +148,43 @@ def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, m
         with pytest.raises(whe.WheError, match=f"^Worker {address} {message}"):
             whe.process(save_zarr(tmp_path / "a.zarr", ct()), tmp_path / "b.zarr", client=client)
     assert not (tmp_path / "b.zarr").exists()
+
+
+@pytest.mark.parametrize("is_replaced_by_an_unfit_one", [False, True])
+def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfit_one):
+    source, file = save_zarr(tmp_path / "a.zarr", VALUES, (8, 180, 190)), tmp_path / "scheduler.json"
+    monkeypatch.setattr(
+        "whe_dask.pipeline.execution.cluster.PATIENCE_SECONDS", 60 if is_replaced_by_an_unfit_one else 1
+    )
+    (tmp_path / "older.py").write_text("import whe_dask.version as v; v.VERSION = '0.0.1'")
+    command = [*DASK, "worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny", *LOOPBACK]
+    with ExitStack() as stack:
+        stack.enter_context(running(*DASK, "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK))
+        only = stack.enter_context(running(*command))
+        wait_for(file.exists)
+
+        def kill(stage, done, total):
+            if (stage, done) == ("Mapping", 1):
+                only.kill()
+                if is_replaced_by_an_unfit_one:
+                    stack.enter_context(running(*command, "--preload", tmp_path / "older.py"))
+
+        with pytest.raises(RunError, match="has whe-dask 0.0.1" if is_replaced_by_an_unfit_one else "no workers"):
+            whe.process(source, tmp_path / "b.zarr", scheduler=file, downscale=3, progress=kill)
+    assert "Continuing" in cli("map", source, tmp_path / "b.zarr", "--downscale", 3).err
+
+
+def test_a_queues_scheduler_turns_strangers_away(tmp_path):
+    options = {"cores": 1, "memory": "1GB", "scheduler_options": {"host": "127.0.0.1"}}
+    with jobqueue_cluster("slurm", options | {"shared_temp_directory": str(tmp_path)}) as queue:
+        secrets = re.findall(r"--tls-key (\S+)", queue.job_script())
+        assert secrets and all(Path(file).stat().st_mode & 0o077 == 0 for file in secrets)
+        with Client(queue, set_as_default=False) as own:
+            assert own.run_on_scheduler(lambda: 42) == 42
+        address = queue.scheduler_address
+        for where, security in ((address.replace("tls:", "tcp:"), None), (address, Security.temporary())):
+            with pytest.raises(OSError):
+                Client(where, security=security, timeout=1, set_as_default=False)
 
 
 def test_a_bad_file_keeps_its_message_and_a_batch_goes_on(cluster, tmp_path):

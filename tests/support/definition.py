@@ -19,6 +19,26 @@ def floyd_steinberg(values, top):
     return out
 
 
+def at_points(points, values):
+    return np.exp(np.interp(values, [at for at, _ in points], np.log([number for _, number in points])))
+
+
+def noise(plane):
+    """Patch by patch, as docs/method.md has it. For planes of up to 368 pixels a side."""
+
+    def starts(n):
+        half = n // 16 + 1 if n >= 8 else 0
+        first = [int(at * (n - 8) / (2 * half - 1)) for at in range(half)]
+        return first + [n - 8 - at for at in first]
+
+    patches = [plane[y : y + 8, x : x + 8] for y in starts(plane.shape[0]) for x in starts(plane.shape[1])]
+    soft = [p for p in patches if 0 < p.mean() < 200]
+    if not soft:
+        return np.inf
+    differences = [(abs(p[4:] - p[:4]).mean() + abs(p[:, 4:] - p[:, :4]).mean()) / 2 for p in soft]
+    return np.quantile(differences, 0.15) * np.sqrt(np.pi) / 2 / min(1, len(soft) / (0.02 * len(patches)))
+
+
 def definition(
     image,
     spacing,
@@ -32,12 +52,37 @@ def definition(
     distance=2,
     cutoff=np.inf,
     factors=None,
+    strength=1,
+    curve=None,
+    slope_limit=None,
+    quiet_slope_limit=None,
+    noise_range=None,
+    level_weights=None,
 ):
     """All axes of `image` are weighted."""
     lo, hi = value_range
     values = np.where(True if mask is None else mask, np.asarray(image, float), np.nan)
     inside = ~np.isnan(values)
     t = levels * np.clip((values - lo) / (hi - lo), 0, 1)
+    edges = np.linspace(lo, hi, levels + 1)
+    if curve:
+        fine = np.linspace(lo, hi, 400_001)
+        rise = np.cumsum([0, *at_points(curve, (fine[1:] + fine[:-1]) / 2)])
+        edges = np.interp(np.linspace(0, rise[-1], levels + 1), rise, fine)
+        t = np.interp(values, edges, np.arange(levels + 1))
+    middles = (edges[1:] + edges[:-1]) / 2
+
+    def caps_of(limit):
+        own = at_points(limit, middles) * np.diff(edges) / 255 if limit else np.inf
+        return np.minimum(strength * np.minimum(own, clip_limit / levels), 1)
+
+    def caps_in(plane):
+        if not noise_range:
+            return caps_of(slope_limit)
+        share = np.interp(np.log(max(noise(plane), 1e-9)), np.log(noise_range), (0, 1))
+        return caps_of(quiet_slope_limit) ** (1 - share) * caps_of(slope_limit) ** share
+
+    caps = [caps_in(plane) for plane in values.reshape(-1, *t.shape[-2:])]
     level = np.minimum(np.floor(np.nan_to_num(t)), levels - 1).astype(int)
     if dither_levels:
         planes = np.clip(t - 0.5, 0, levels - 1).reshape(-1, *t.shape[-2:])
@@ -55,7 +100,8 @@ def definition(
     for pixel in map(tuple, np.argwhere(inside)):
         around = tuple(slice(at, at + 2 * n + 1) for at, n in zip(pixel, t.shape, strict=True))
         histogram = np.bincount(mirrored_level[around].ravel(), (weight * mirrored_inside[around]).ravel(), levels)
-        clipped = np.minimum(histogram / histogram.sum(), clip_limit / levels)
+        histogram = histogram * at_points(level_weights or [(0, 1)], middles)
+        clipped = np.minimum(histogram / histogram.sum(), caps[pixel[0] if t.ndim == 3 else 0])
         below = clipped @ np.clip(t[pixel] - np.arange(levels), 0, 1)
         out[pixel] = below + (1 - clipped.sum()) * t[pixel] / levels
     return out

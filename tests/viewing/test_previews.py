@@ -1,3 +1,4 @@
+import errno
 import re
 from contextlib import contextmanager
 
@@ -7,16 +8,17 @@ import pytest
 from PIL import Image
 
 import whe_dask as whe
-from tests.support import dicom
-from tests.support.scans import LPS, ct, save_nifti
+from tests.support import dicom, scans
+from tests.support.scans import LPS, STORAGE, ct, padded, save_nifti, torso
 from whe_dask.formats.dicom.reader import SeriesReader
 from whe_dask.formats.reader import sample
+from whe_dask.quality.phantom import chest_and_head
+from whe_dask.storage import places
 from whe_dask.viewing import page as viewer
 from whe_dask.viewing import sheet
 from whe_dask.viewing.preview import preview
 
 MARKUP = '<img src=x onerror="alert(1)"> & {{data}} $\\x$.nii'
-STORAGE = {"LPS": [[0, 1], [1, 1], [2, 1]], "RAS": [[0, -1], [1, -1], [2, 1]], "sagittal": [[2, -1], [0, 1], [1, -1]]}
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +52,7 @@ def previewed(source, suffix):
 
 
 def marked(tmp_path, storage):
-    """Air, with a bright rod on the patient's left that reaches to the front and the top."""
-    values = np.full((12, 40, 40), -1000, np.int16)
-    values[5:, 4:22, 30:36] = 1000
-    assert (LPS @ [33, 10, 8, 1] - LPS @ [20, 20, 6, 1])[0] < 0  # RAS+ x falls towards the left.
-    nib.save(nib.Nifti1Image(values.T, LPS).as_reoriented(STORAGE[storage]), tmp_path / "a.nii.gz")
+    nib.save(scans.marked(storage), tmp_path / "a.nii.gz")
     return tmp_path / "a.nii.gz"
 
 
@@ -162,3 +160,91 @@ def test_a_preview_replaces_neither_its_source_nor_anything_unasked(tmp_path, cl
     cli("map", source, result, "--preview")
     assert "would overwrite" in cli("preview", source, result, "-o", source, "--overwrite", code=2).err
     assert "--overwrite" in cli("preview", source, result, "-o", tmp_path / "b.preview.png", code=2).err
+
+
+def test_zoom_pan_side_by_side_and_settings(tmp_path, browse):
+    values = ct((5, 48, 40))
+    with browse(previewed(save_nifti(tmp_path / "a.nii", values), ".html")) as page:
+        page.click("summary")
+        assert "clip_limit = 8.0" in page.inner_text("#settings")
+        page.click("summary")
+        page.wait_for_timeout(100)
+        near, far = read_out(page, 100, 50)[1], read_out(page, 200, 50)[1]
+        read_out(page, 100, 50)
+        for _ in range(6):
+            page.keyboard.press("+")
+        assert read_out(page, 100, 50)[1] == near
+        assert 0 < read_out(page, 200, 50)[1][2] - near[2] < (far[2] - near[2]) / 2
+        grabbed = read_out(page, 100, 50)
+        page.mouse.down()
+        assert read_out(page, -120, -60) == grabbed
+        page.mouse.up()
+        page.click("#fit")
+        page.select_option("#layout", "Side by side")
+        assert read_out(page, -225 + 40, 30) == read_out(page, 225 + 40, 30)
+        value, voxel = read_out(page, 225 + 40, 30)
+        assert value == values[voxel]
+
+
+@pytest.mark.parametrize("is_head", [False, True])
+def test_only_heads_get_a_brain_window(tmp_path, browse, is_head):
+    phantom = chest_and_head(20, 128)
+    values = phantom.data.compute()[slice(26, None) if is_head else slice(20)]
+    source = save_nifti(tmp_path / "a.nii", values, np.diag([*phantom.spacing[::-1], 1]))
+    assert Image.open(previewed(source, ".png")).width == sheet.LEFT + (4 + is_head) * (sheet.PANEL + sheet.GAP)
+    with browse(previewed(source, ".html")) as page:
+        assert ("Brain" in page.inner_text("#window")) == (page.input_value("#window") == "Brain") == is_head
+
+
+def test_the_windows_allow_for_an_offset(tmp_path, browse):
+    source = save_nifti(tmp_path / "a.nii", padded(torso(noise=0) + np.int32(1024), 63536).astype(np.uint16))
+    with browse(previewed(source, ".html")) as page:
+        assert read_out(page)[0] == 70
+
+
+def test_a_large_scans_page_goes_to_the_mapped_plane(tmp_path, monkeypatch):
+    monkeypatch.setattr(viewer, "MAX_BYTES", 1_500_000)
+    page = previewed(save_nifti(tmp_path / "a.nii", ct((200, 90, 80))), ".html").read_text()
+    axial, coronal, sagittal = map(int, re.findall(r"(\d+) of \d+ \w+ cuts", page))
+    assert axial > 70 and coronal + sagittal < 20
+    assert 0.75 * 1_500_000 < len(page) <= 1_500_000
+
+
+def test_the_index_links_results_and_puts_the_odd_one_first(tmp_path, browse, cli):
+    for name in ("a", "b", "c #?"):
+        save_nifti(tmp_path / f"in/{name}.nii", ct())
+    save_nifti(tmp_path / "in/y.nii", ct(), LPS @ np.diag([1, 1, 3, 1]))
+    save_nifti(tmp_path / "in/z.nii", ct() + 20000, LPS @ np.diag([-1, 1, 1, 1]))
+    for _ in range(2):  # The second run opens no scan, and must know as much.
+        cli("batch", tmp_path / "in", tmp_path / "out", "--preview")
+        with browse(tmp_path / "out/index.html") as page:
+            figures = page.locator("figure").all_inner_texts()
+            assert [text.split(".nii")[0].strip() for text in figures] == ["z", "y", "a", "b", "c #?"]
+            assert "orientation" in figures[0] and "range" in figures[0] and "rest: spacing." in figures[1]
+            assert "6 × 24 × 20 voxels of 2.5 × 0.75 × 0.75 mm" in figures[2]
+            assert page.evaluate("document.links[4].href") == (tmp_path / "out/c #?.nii").as_uri()
+
+
+def test_a_disk_that_fills_during_the_preview(tmp_path, cli, monkeypatch):
+    source, write = save_nifti(tmp_path / "a.nii.gz", ct()), places.write
+
+    def full_at_the_page(place, content):
+        if place.endswith(".html"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(place, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(places, "write", full_at_the_page)
+        assert "No space left" in cli("map", source, tmp_path / "b.nii", "--preview", code=1).err
+    assert "Mapping" not in cli("map", source, tmp_path / "b.nii", "--preview").err
+    assert scans.names(tmp_path) == ["a.nii.gz", "b.nii", "b.preview.html", "b.preview.png"]
+
+
+@pytest.mark.parametrize(
+    "flags", [["--untilt"], ["--spacing", "3,1,1"], ["--format", "dicom"], ["--format", "png-slices"]]
+)
+def test_previews_follow_the_grid_of_the_result(tmp_path, cli, flags):
+    tilted = dicom.slices(ct(), [0, 2.5, 5, 10, 12.5, 15], ImageOrientationPatient=[1, 0, 0, 0, 0.96, -0.28])
+    target = tmp_path / ("b" if "--format" in flags else "b.zarr")
+    cli("map", dicom.save(tmp_path / "a", tilted), target, "--preview", *flags)
+    assert np.asarray(Image.open(tmp_path / "b.preview.png").convert("L")).std() > 20

@@ -21,6 +21,8 @@ SHARE_IN_RANGE = 0.99
 _SAMPLE_SLICES, _SAMPLE_SIDE = 9, 64
 _AIR, _BETWEEN, _SOFT = (-1060, -940), (-700, -250), (-150, 200)
 _BELOW_AIR = -1100
+# Only CT that was clipped to a brain window is kept in 8 bits as it is.
+_BRAIN_WINDOW_TOP = 100
 _MOST_METAL = 0.1
 # No tissue and no cone-beam scanner's bone reaches this, where air is at −1000.
 _FAR_ABOVE = 12000
@@ -61,6 +63,8 @@ class Meaning:
 
 
 def meaning(sample: np.ndarray, claim: Claim = None) -> Meaning:
+    if sample.dtype == np.uint8 and claim != "hu" and sample.max(initial=0) > _BRAIN_WINDOW_TOP:
+        return Meaning(None, f"its values run from {sample.min()} to {sample.max()}, as an 8-bit picture's do")
     sample = sample.astype(float)
     sample[np.isinf(sample)] = np.nan
     padding = _bright_padding(sample)
@@ -171,6 +175,8 @@ def _offset_by_air(values: _Values, sample: np.ndarray) -> int | None:
     fitting = [offset for offset in USUAL_OFFSETS if _looks_like_ct(values, offset)]
     if not fitting:
         return None
+    # Where several are far apart, the lower took the padding for air, and the air for soft tissue.
+    fitting = [offset for offset in fitting if max(fitting) - offset < 100]
     air = values.within(_AIR, fitting[0])
     # In HU that were clipped at 0, soft tissue would pass for air and bone for soft tissue. But air lies around.
     marks = (sample > values.lowest) & (sample >= air[0]) & (sample <= air[-1])
@@ -214,7 +220,7 @@ def _doubt(values: _Values, sample: np.ndarray, claim: Claim) -> str:
         return f"{span}, as an 8-bit picture's do"
     middle = _middle(sample)
     tissue = middle[middle > values.lowest]
-    if claim != "hu" and values.lowest > -20 and low < 0.1 * high and len(tissue) and np.median(tissue) > _SOFT[1]:
+    if claim != "hu" and values.lowest > -5 and low < 0.1 * high and len(tissue) and np.median(tissue) > _SOFT[1]:
         return f"{span}, without the peaks of air and soft tissue"
     return ""
 

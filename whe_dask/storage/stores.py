@@ -53,7 +53,7 @@ class _Guarded(WrapperStore[Any]):
 def open_store(place: str, archive: str = "") -> Any:
     """For reading. With `archive`, `place` is a path inside that zip file."""
     if archive:
-        return StorePath(ZipStore(archive, mode="r"), place.removeprefix(archive).strip("/"))
+        return StorePath(_run_here(ZipStore.open(archive, mode="r")), place.removeprefix(archive).strip("/"))
     if not places.is_url(place):
         return LocalStore(place, read_only=True)
     places.remote(place)  # For its message, should the file system's package be missing.

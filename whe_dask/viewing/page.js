@@ -189,7 +189,8 @@ Promise.all(data.blocks.map(unpack)).then(() => {
   windows.value = data.window;
   planes.selectedIndex = data.plane;
   planes.oninput = choosePlane;
-  windows.oninput = layouts.oninput = slider.oninput = wipe.oninput = window.onresize = draw;
+  windows.oninput = layouts.oninput = slider.oninput = wipe.oninput = draw;
+  new ResizeObserver(draw).observe(canvas);
   canvas.onpointermove = canvas.onpointerdown = track;
   canvas.onpointerleave = () => { pointer = null; readOut(); };
   canvas.addEventListener("wheel", turnWheel, { passive: false });

@@ -32,7 +32,7 @@ def _header(path: str) -> tuple[dict[str, str], list[str], int]:
             if name == "ElementDataFile":
                 local = value.upper() == "LOCAL"
                 return (fields, [path], file.tell()) if local else (fields, data_files(path, value, file), 0)
-            if name and not equals and not name.startswith(("#", "//")):
+            if name and not (equals and name.isprintable()) and not name.startswith(("#", "//")):
                 break
             fields[name] = value
     raise SourceError(f"{path} has no whole MetaImage header. Check that it is what its name says.")

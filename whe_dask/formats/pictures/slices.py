@@ -39,7 +39,7 @@ class _Layout:
         viewing, backwards = volume.viewing_axes
         order = (0, *(axis for axis in viewing if axis))
         # Pictures are numbered as DICOM's axes run: towards the head, the back or the patient's left.
-        reversed_axes = {viewing[at] for at in set(backwards) ^ {0}}
+        reversed_axes = {viewing[at] for at in set(backwards) ^ ({0} if viewing[0] == 0 else set())}
         flips = tuple(at for at, axis in enumerate(order) if axis in reversed_axes)
         shape, steps = [volume.reader.shape[axis] for axis in order], [volume.spacing[axis] for axis in order]
         height, width = (round(n * step / min(steps[1:])) for n, step in zip(shape[1:], steps[1:], strict=True))

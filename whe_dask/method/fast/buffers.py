@@ -17,7 +17,7 @@ _thread = threading.local()
 class Buffers:
     """Arrays by name. Asking for a name again takes its memory from whoever had it, so each thread has its own.
 
-    Fresh memory for each slice costs a third of the mapping in block faults wherever the allocator returns it to the
+    Fresh memory for each slice costs a third of the mapping in page faults wherever the allocator returns it to the
     system at once, as it does in Dask's workers.
     """
 

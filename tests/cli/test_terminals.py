@@ -1,0 +1,65 @@
+"""What people type, and what their terminals can show."""
+
+import os
+import subprocess
+
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support.processes import WHE
+from tests.support.scans import SPACING, ct, save_nifti, torso, voxels
+
+
+@pytest.fixture(autouse=True)
+def at_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    save_nifti(tmp_path / "a.nii", torso())
+
+
+@pytest.mark.parametrize("words", [["map", "--help"], ["info", "胸部.nii"], ["map", "胸部.nii", "結果.nii"]], ids=str)
+def test_output_in_a_windows_code_page(tmp_path, words):
+    save_nifti(tmp_path / "胸部.nii", ct())
+    done = subprocess.run([*WHE, *words], env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
+    assert (done.returncode, b"Traceback" in done.stderr) == (0, False)
+
+
+def test_a_decimal_comma_is_explained(cli):
+    assert "0.7" in cli("map", "a.nii", "b.nii", "--exponent", "0,7").err
+
+
+def test_any_letter_case_and_a_tilde(tmp_path, cli):
+    (tmp_path / "own.toml").write_text("strength = 2")
+    flags = [
+        "--preset",
+        "All-In-One",
+        "--mode",
+        "Volume",
+        "--mask",
+        "BODY",
+        "--dtype",
+        "UINT16",
+        "--config",
+        "~/own.toml",
+    ]
+    cli("map", "~/a.nii", "~/B.NII.GZ", *flags)
+    settings = {"preset": "all-in-one", "mode": "volume", "mask": "body", "dtype": "uint16", "strength": 2}
+    assert np.array_equal(voxels(tmp_path / "B.NII.GZ"), whe.tone_map(torso(), spacing=SPACING, **settings))
+
+
+def test_a_newline_in_a_name_fakes_no_line(tmp_path, cli):
+    source = save_nifti(tmp_path / "in/a\nError: fake.nii", ct())
+    for words, code in ((["info", source], 0), (["batch", "in", "out"], 0), (["map", source, source], 2)):
+        printed = cli(*words, code=code)
+        assert not any(line.startswith("Error: fake") for line in (printed.out + printed.err).splitlines())
+
+
+def test_all_in_one_is_mentioned_only_for_ct_without_settings(tmp_path, cli):
+    assert "--preset all-in-one" in cli("map", "a.nii", "b.nii").err
+    assert "all-in-one" not in cli("map", "a.nii", "c.nii", "--clip-limit", 3).err
+    assert "all-in-one" not in cli("map", save_nifti(tmp_path / "z.nii", torso() / 900), "d.nii").err
+
+
+def test_the_overview_cuts_no_summary_short(cli):
+    assert "..." not in cli("--help").out.partition("Commands:")[2]

@@ -1,0 +1,69 @@
+"""Real MONAI and TorchIO pipelines on a Decathlon layout."""
+
+import json
+import pickle
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support.scans import LPS, STORAGE, torso
+
+pytestmark = pytest.mark.xdist_group("torch")
+
+
+@pytest.fixture
+def dataset(tmp_path):
+    """Its cases, and for each what `whe map` gives, turned to RAS."""
+    cases, expected = [], []
+    for seed, (name, storage) in enumerate(STORAGE.items()):
+        values = torso((8, 60, 52), seed=seed)
+        for folder, own in (("imagesTr", values), ("labelsTr", (values > 300).astype(np.uint8))):
+            (tmp_path / folder).mkdir(exist_ok=True)
+            nib.save(nib.Nifti1Image(own.T, LPS).as_reoriented(storage), tmp_path / folder / f"{name}.nii.gz")
+        cases.append({"image": f"./imagesTr/{name}.nii.gz", "label": f"./labelsTr/{name}.nii.gz"})
+        whe.process(tmp_path / cases[-1]["image"], tmp_path / f"{name}.nii", preset="all-in-one", dtype="float32")
+        expected.append(nib.as_closest_canonical(nib.load(tmp_path / f"{name}.nii")).get_fdata())
+    (tmp_path / "dataset.json").write_text(json.dumps({"training": cases}))
+    return cases, expected
+
+
+def test_monai(tmp_path, dataset):
+    from monai import data, transforms
+
+    from whe_dask.monai import ToneMap, ToneMapd
+
+    keys = ["image", "label"]
+    steps = [
+        transforms.LoadImaged(keys, ensure_channel_first=True),
+        transforms.Orientationd(keys, "RAS"),
+        pickle.loads(pickle.dumps(ToneMapd("image", preset="all-in-one"))),
+        transforms.SpatialCropd(keys, roi_start=(4, 5, 1), roi_end=(40, 50, 7)),
+    ]
+    cases = data.Dataset(data.load_decathlon_datalist(tmp_path / "dataset.json"), transforms.Compose(steps))
+    for batch, expected in zip(data.DataLoader(cases, num_workers=2), dataset[1], strict=True):
+        image, label = batch["image"], batch["label"]
+        assert np.allclose(image[0, 0], expected[4:40, 5:50, 1:7], atol=1e-5)
+        assert image.numpy().dtype == np.float32 and np.allclose(image.affine, label.affine)
+        assert "imagesTr" in image.meta["filename_or_obj"][0] and set(np.unique(label)) == {0, 1}
+    plane = torso()[0]
+    assert np.allclose(ToneMap()(plane[None])[0], whe.tone_map(plane, dtype="float32"), atol=1e-5)
+
+
+def test_torchio(tmp_path, dataset):
+    import torchio as tio
+
+    from whe_dask.torchio import ToneMap
+
+    subjects = [
+        tio.Subject(image=tio.ScalarImage(tmp_path / case["image"]), label=tio.LabelMap(tmp_path / case["label"]))
+        for case in dataset[0]
+    ]
+    steps = tio.Compose([tio.ToCanonical(), pickle.loads(pickle.dumps(ToneMap(preset="all-in-one"))), tio.Crop(1)])
+    loader = tio.SubjectsLoader(tio.SubjectsDataset(subjects, steps), num_workers=2)
+    for batch, expected in zip(loader, dataset[1], strict=True):
+        assert np.allclose(batch["image"]["data"][0, 0], expected[1:-1, 1:-1, 1:-1], atol=1e-5)
+        assert set(np.unique(batch["label"]["data"])) == {0, 1}
+    once = steps(subjects[0])
+    assert np.array_equal(once.get_composed_history()(subjects[0]).image.data, once.image.data)

@@ -1,0 +1,108 @@
+"""The viewer in a real window. .ci/run gives it a display through Xvfb."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy.ndimage import center_of_mass
+
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.processes import wait_for
+from tests.support.scans import SPACING, STORAGE, ct, marked, save_nifti, torso, voxels
+from whe_dask.config import load_settings
+from whe_dask.viewing.live.launching import open_window
+
+pytestmark = pytest.mark.xdist_group("napari")
+
+
+@pytest.fixture(autouse=True)
+def windows(monkeypatch, tmp_path_factory):
+    monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path_factory.getbasetemp() / "napari.yaml"))
+    yield
+    import napari
+
+    napari.Viewer.close_all()
+
+
+def settled(dock):
+    from qtpy.QtWidgets import QApplication
+
+    def is_idle():
+        QApplication.processEvents()
+        return not (dock.working.is_busy or dock.saving.is_busy)
+
+    for _ in range(10):
+        wait_for(is_idle)
+    return dock
+
+
+def on_screen(dock, layer):
+    """The values that napari has handed to its canvas."""
+    return np.array(dock.viewer.window._qt_viewer.canvas.layer_to_visual[layer].node._data)
+
+
+def test_scroll_change_read_and_save_real_dicom(data, tmp_path):
+    source = data / "dicom/abdomen"
+    dock = settled(open_window(str(source)))
+    viewer, values = dock.viewer, voxels(source)
+    assert dock.controls.settings() == load_settings("all-in-one")
+    viewer.dims.set_current_step(0, 3)
+    before = on_screen(settled(dock), dock.result)
+    dock.controls.strength.setValue(0.5)
+    shown = on_screen(settled(dock), dock.result)
+    assert not np.array_equal(shown, before)
+    (z,) = (z for z in range(len(values)) if np.array_equal(values[z], on_screen(dock, dock.source)))
+    viewer.cursor.position = tuple(dock.result.data_to_world((3, 250, 200)))
+    assert viewer.status.startswith(f"{values[z, 250, 200]} HU")
+    dock.save(target=str(tmp_path / "saved.zarr"))
+    assert "Saved" in settled(dock).message.text()
+    saved = voxels(tmp_path / "saved.zarr")
+    assert np.array_equal(saved[z], shown)
+    viewer.keymap[next(key for key in viewer.keymap if str(key) == "P")](viewer)
+    viewer.dims.set_current_step(1, 260)
+    assert np.array_equal(on_screen(settled(dock), dock.result), saved[::-1, 260])
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+def test_the_patients_left_is_on_the_right_of_the_screen(tmp_path, storage):
+    nib.save(marked(storage), tmp_path / "a.nii.gz")
+    dock = settled(open_window(str(tmp_path / "a.nii.gz"), preset="lung"))
+    dock.viewer.dims.set_current_step(0, 2)
+    screen = settled(dock).viewer.screenshot(canvas_only=True, flash=False)[..., 2] > 128  # The caption has no blue.
+    for half in np.array_split(screen, 2, axis=1):
+        row, column = np.divide(center_of_mass(half), half.shape)
+        assert row < 0.48 and column > 0.6
+
+
+def test_the_plug_in_opens_our_zarr_and_maps_any_layer(tmp_path):
+    import napari
+
+    whe.convert(save_nifti(tmp_path / "a.nii", torso()), tmp_path / "a.zarr")
+    viewer = napari.Viewer()
+    (layer,) = viewer.open(tmp_path / "a.zarr", plugin="whe-dask")
+    assert tuple(layer.scale) == SPACING
+    viewer.layers.clear()
+    viewer.add_image(torso(), scale=SPACING)
+    dock = settled(viewer.window.add_plugin_dock_widget("whe-dask")[1])
+    dock.save(target=str(tmp_path / "b.nii"))
+    expected = whe.tone_map(torso(), spacing=SPACING, preset="all-in-one")
+    assert np.array_equal(on_screen(settled(dock), dock.result), expected[viewer.dims.current_step[0]])
+    assert np.array_equal(voxels(tmp_path / "b.nii"), expected)
+
+
+def test_saved_settings_serve_a_batch(tmp_path, monkeypatch):
+    dock = settled(open_window(str(save_nifti(tmp_path / "in/a.nii", torso()))))
+    dock.controls.strength.setValue(1.5)
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(tmp_path / "own"), ""))
+    dock.settings_button.click()
+    (report,) = whe.process_many(tmp_path / "in", tmp_path / "out", config=tmp_path / "own.toml")
+    assert (report.settings.strength, report.settings.curve) == (1.5, load_settings("all-in-one").curve)
+
+
+def test_several_series_bring_a_choice_and_an_error_a_message(tmp_path, monkeypatch):
+    folder = dicom.save(tmp_path / "a", dicom.slices(ct()) + dicom.slices(ct((4, 24, 20)), series=3))
+    monkeypatch.setattr("qtpy.QtWidgets.QInputDialog.getItem", lambda *arguments: (arguments[3][1], True))
+    assert settled(open_window(str(folder))).source.data.shape == (4, 24, 20)
+    source = save_nifti(tmp_path / "b.nii.gz", ct())
+    source.write_bytes(source.read_bytes()[:-900])
+    assert "b.nii.gz is damaged" in settled(open_window(str(source))).message.text()

@@ -1,0 +1,97 @@
+"""Memory, disks and caches as real machines have them."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support.processes import WHE
+from tests.support.scans import ct, names, save_nifti, save_zarr, torso
+from whe_dask.pipeline.execution.resources import container_memory, memory_limit
+
+# Linux carries a parent's peak over into its child, so a small process stands between the test and the command.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+@pytest.mark.parametrize(
+    ("shape", "flags"), [((1200, 512, 512), ["--preview", "--preset", "all-in-one"]), ((2, 1, 4_000_000), [])]
+)
+def test_a_real_process_stays_within_its_limit(tmp_path, shape, flags):
+    plane = np.resize(torso((1, 512, 512)), shape[1:])
+    source = save_zarr(tmp_path / "a.zarr", np.broadcast_to(plane, shape), (8, *shape[1:]), compressors=None)
+    command = [*WHE, "map", source, tmp_path / "b.nii", "--memory", "600MB", "--workers", "4", *flags]
+    done = subprocess.run([sys.executable, "-S", "-c", PEAK, *command], capture_output=True, text=True)
+    if needed := re.search(r"needs.*--memory (\d+)MB", done.stderr):  # A refusal keeps the promise too.
+        assert shape[1] == 1
+        command[command.index("600MB")] = f"{needed[1]}MB"
+        done = subprocess.run([sys.executable, "-S", "-c", PEAK, *command], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout) <= 1e6 * int(needed[1] if needed else 600)
+    shutil.rmtree(tmp_path)
+
+
+def test_tone_map_refuses_what_cannot_fit(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "420")
+    with pytest.raises(whe.WheError, match="MB"):
+        whe.tone_map(ct((40, 256, 256)), mode="volume", downscale=1)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{"SLURM_MEM_PER_NODE": "1000"}, {"SLURM_MEM_PER_CPU": "250", "SLURM_CPUS_ON_NODE": "4"}],
+    ids=["node", "cpu"],
+)
+def test_slurms_grant_is_the_default_limit(monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert memory_limit(None) == int(0.9 * 1000 * 2**20)
+
+
+def test_memory_high_counts(tmp_path):
+    for name, text in (("memory.max", "max"), ("memory.high", "700"), ("cgroup", "0::/")):
+        (tmp_path / name).write_text(text)
+    assert container_memory(tmp_path, tmp_path / "cgroup") == 700
+
+
+def test_a_volume_too_large_for_the_disk_is_refused_at_once_and_alone(tmp_path, cli, monkeypatch):
+    large = save_nifti(tmp_path / "in/a.nii.gz", ct((64, 180, 190)))
+    save_nifti(tmp_path / "in/b.nii.gz", ct())
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=500_000))
+    assert "Free some space" in cli("map", large, tmp_path / "a.nii", code=1).err
+    assert names(tmp_path) == ["in"]
+    assert [report.status for report in whe.process_many(tmp_path / "in", tmp_path / "out")] == ["failed", "done"]
+    assert not list(tmp_path.glob("out/.*.whe-work"))
+
+
+def one_kernel(tmp_path, preamble=""):
+    """Runs a kernel in a new process, and returns what it logged."""
+    (tmp_path / "own.py").exists() or (tmp_path / "own.py").write_text(
+        "from whe_dask.method.fast.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
+    )
+    code = f"import own\n{preamble}\nprint(own.double(21), len(own.double.stats.cache_hits))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    return subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+
+
+def test_a_cache_that_cannot_grow_does_not_fail_the_run(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    assert one_kernel(tmp_path, full).stdout == "42 0\n"
+
+
+def test_a_change_to_the_intrinsics_empties_the_cache(tmp_path):
+    copy = shutil.copytree(Path(whe.__file__).parent, tmp_path / "whe_dask", ignore=shutil.ignore_patterns("*.nb?"))
+    assert [one_kernel(tmp_path).stdout for _ in range(2)] == ["42 0\n", "42 1\n"]
+    with (copy / "method/fast/simd.py").open("a") as file:
+        file.write("# changed\n")
+    assert one_kernel(tmp_path).stdout == "42 0\n"
