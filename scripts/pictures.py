@@ -1,10 +1,11 @@
-"""Draws the pictures of the phantom that the docs show."""
+"""Draws the pictures of the phantom that the docs show, and writes the Python reference."""
 
 import argparse
 import io
 from pathlib import Path
 
 import numpy as np
+import reference
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -60,6 +61,7 @@ def before_and_after() -> None:
 
 def main() -> None:
     argparse.ArgumentParser("scripts/draw_docs", description=__doc__).parse_args()
+    reference.PAGE.write_text(reference.page(), "utf-8")
     FOLDER.mkdir(exist_ok=True)
     phantom = chest()
     values, spacing = phantom.data.compute(), phantom.spacing

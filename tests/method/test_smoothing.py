@@ -13,11 +13,11 @@ def filtered(shape, occupied):
     """Three pairs of bins in which a share of the rows is `occupied`: as we filter them, and as scipy does."""
     rng = np.random.default_rng(0)
     rows = rng.random((3, *shape[:-1], 1, 1)) < occupied
-    page, gains = rng.random((3, *shape, 2), np.float32) * rows, rng.random(shape)
+    block, gains = rng.random((3, *shape, 2), np.float32) * rows, rng.random(shape)
     axes = range(1, len(shape) + 1)
-    expected = scipy.fft.idctn(scipy.fft.dctn(page.astype(float), axes=axes) * gains[..., None], axes=axes)
-    smoothing.smooth(page, smoothing.arrange(gains / gains.size))
-    return page, expected
+    expected = scipy.fft.idctn(scipy.fft.dctn(block.astype(float), axes=axes) * gains[..., None], axes=axes)
+    smoothing.smooth(block, smoothing.arrange(gains / gains.size))
+    return block, expected
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -30,12 +30,12 @@ def test_equals_scipys_dct_whatever_the_buffers_held_before(shape):
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 def test_an_unknown_release_of_pyfftw_gives_the_same_bits(shape, monkeypatch):
     usual = filtered(shape, 0.1)[0]
-    monkeypatch.setattr(transforms, "_execute", transforms.entry_point("0.150.1"))
+    monkeypatch.setattr(transforms, "_execute", transforms.entry_point("0.15.99"))
     assert transforms._execute is None
     assert filtered(shape, 0.1)[0].tobytes() == usual.tobytes()
 
 
-@pytest.mark.skipif(not pyfftw.__version__.startswith("0.15."), reason="add this pyFFTW to method/transforms.py")
+@pytest.mark.skipif(pyfftw.__version__ not in ("0.15.0", "0.15.1"), reason="this pyFFTW runs through Python")
 def test_the_c_entry_point_runs_a_plan():
     plan = pyfftw.FFTW(*(pyfftw.zeros_aligned(12, np.complex64) for _ in range(2)))
     plan.input_array[:] = np.arange(12)

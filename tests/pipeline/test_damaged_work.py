@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import gzip
 import os
 
 import numpy as np
@@ -35,7 +36,7 @@ def test_seeded_rounds_of_kill_damage_and_resume(tmp_path):
     assert all(np.sum(outcomes, axis=0))
 
 
-@pytest.mark.parametrize("name", ["out.zarr", "out.nii"])
+@pytest.mark.parametrize("name", ["out.zarr", "out.nii.gz"])
 @pytest.mark.parametrize("part", ["source", "result", "done"])
 @pytest.mark.parametrize("damage", [None, lambda _: b"", lambda whole: bytes(len(whole))], ids=range(3))
 def test_a_damaged_piece_is_made_again_and_the_rest_kept(tmp_path, scan, name, part, damage):
@@ -126,3 +127,11 @@ def test_without_flock_the_first_run_works_and_a_second_is_refused(tmp_path, sca
 def test_work_paths_are_little_longer_than_the_target(tmp_path, scan, name):
     work = interrupted(scan, tmp_path / name, mode="volume")
     assert max(len(str(path)) for path in work.rglob("*")) - len(str(tmp_path / name)) < 64
+
+
+@pytest.mark.parametrize(("size", "resumed"), [(0, 0), (200_000, 1), (10**7, 3)])
+def test_a_file_that_is_written_in_place_keeps_its_whole_slabs(tmp_path, scan, size, resumed):
+    os.truncate(next(interrupted(scan, tmp_path / "out.nii").glob("*/result")), size)
+    assert whe.process(scan, tmp_path / "out.nii").resumed_slabs == resumed
+    whe.process(scan, tmp_path / "out.nii.gz")
+    assert (tmp_path / "out.nii").read_bytes() == gzip.decompress((tmp_path / "out.nii.gz").read_bytes())

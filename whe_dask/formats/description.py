@@ -68,6 +68,8 @@ class Output:
         For a folder: makes what the tasks write their slabs to.
     finish
         Called once all slabs are there. Without a `sink` it writes the file, from the voxels of `Result.like`.
+    head
+        For a file that is these bytes and then plain voxels, so that threads can write their slabs straight into it.
     is_result
         For a folder: whether it holds a result of ours and nothing else, so that it may be replaced.
     unfit, caution
@@ -91,6 +93,7 @@ class Output:
     aliases: tuple[str, ...] = ()
     sink: Callable[[Result], Sink] | None = None
     finish: Callable[[Result, Mapper], None] | None = None
+    head: Callable[[Result], bytes] | None = None
     is_result: Callable[[str], bool] | None = None
     unfit: Callable[["Volume"], str] | None = None
     caution: Callable[["Volume"], str] | None = None

@@ -4,25 +4,29 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from whe_dask.method.curves import LevelTable, level_table
 from whe_dask.method.fast import histograms
 from whe_dask.method.fast.buffers import Buffers
-from whe_dask.method.fast.dithering import quantise
-from whe_dask.method.fast.smoothing import smooth
+from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, neighbours, overlaps
-from whe_dask.method.levels import Bins, LevelAxis, Levelled, level_axis, to_bins
+from whe_dask.method.levels import Bins, LevelAxis, Levelled, every_level, level_axis, to_bins
 from whe_dask.method.resolving import Resolved
-from whe_dask.method.weights import DistanceWeight, Spectrum, spectrum
 from whe_dask.runtime import checkpoint
 from whe_dask.settings import Settings
+
+if TYPE_CHECKING:  # pyFFTW takes most of a second to import. Until it is needed, a scan can be planned and unpacked.
+    from whe_dask.method.weights import Spectrum
 
 # On a coarse grid, neighbouring levels share a bin while they hold at most this share of a slice's pixels ...
 _BIN_SHARE = 0.004
 # ... and while they would hold at most this share of a local histogram if they all lay in one cell.
 _BIN_LOCAL_SHARE = 0.05
+# Of so few levels, finding the empty ones costs more than convolving them.
+_FEW_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,8 @@ class Equaliser:
         return census / max(census[:-1].sum(), 1)
 
     def bins_of(self, levelled: Levelled) -> Bins:
+        if self.resolved.settings.level_weights and self.levels <= min(_FEW_LEVELS, self.grid.block_size):
+            return every_level(self.levels)
         census = levelled.census()
         return self.to_bins(census, self.loads(census))
 
@@ -130,6 +136,8 @@ class Equaliser:
 
     def smooth(self, block: np.ndarray) -> None:
         """Turn the counts on the whole grid into local histograms, in place."""
+        from whe_dask.method.fast.smoothing import smooth
+
         smooth(block, self._spectrum.gains)
 
     def scale(self, layer: np.ndarray, presence: np.ndarray | None) -> np.ndarray:
@@ -177,13 +185,16 @@ class Equaliser:
         out = np.empty(correction.shape, self.dtype) if out is None else out
         result = out if self.dtype == "float32" else levelled.buffers.empty("values", out.shape, np.float32)
         pixels = correction.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
-        histograms.finish(*pixels, self.levels, self.inverted, result.reshape(-1))
+        white = 1.0 if result is out else float(np.iinfo(out.dtype).max)
+        histograms.finish(*pixels, self.levels, self.inverted, white, result.reshape(-1))
         if result is not out:
-            quantise(result, out)
+            diffuse(result, white, out)
         return out
 
     @cached_property
-    def _spectrum(self) -> Spectrum:
+    def _spectrum(self) -> "Spectrum":
+        from whe_dask.method.weights import DistanceWeight, spectrum
+
         return spectrum(self.grid, DistanceWeight.of(self.resolved.settings))
 
     @cached_property

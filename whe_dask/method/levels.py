@@ -136,3 +136,9 @@ def to_bins(census: np.ndarray, loads: np.ndarray, capacity: float) -> Bins:
     # A spare bin that fills the last pair gets a level that no pixel has.
     firsts = np.append(occupied[np.searchsorted(of[occupied], np.arange(used))], len(census)).astype(np.uint32)
     return Bins(of, start, span, widths[: used + used % 2], firsts, bool(census[-1]))
+
+
+@lru_cache(maxsize=2)
+def every_level(levels: int) -> Bins:
+    """A bin for each level, whatever a slice holds."""
+    return to_bins(np.ones(levels + 1, np.int64), np.ones(levels + 1), 0.0)

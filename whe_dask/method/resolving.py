@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from whe_dask.method import ranges, values
 from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent, Total
 from whe_dask.settings import HOUNSFIELD_RANGE, Settings, percentile
+
+# New settings are checked point by point, which would take a tenth of the time of a slice that is mapped alone.
+_filled, _changed = lru_cache(maxsize=8)(Settings.resolved), lru_cache(maxsize=8)(replace)
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Resolved:
         cls, settings: Settings, value_range: tuple[float, float], plane: tuple[int, ...], integers: bool, **found: Any
     ) -> "Resolved":
         """For slices of the shape `plane`, which hold `integers` or real numbers."""
-        filled = settings.resolved(value_range, plane, integers)
+        filled = _filled(settings, tuple(value_range), tuple(plane), integers)
         assert filled.fixed_range and filled.levels and filled.downscale
         return cls(filled, filled.fixed_range, filled.levels, filled.downscale, **found)
 
@@ -141,7 +144,7 @@ def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
                 f"{scan.name} is not in Hounsfield units: {found.doubt}. The preset or settings need those. Leave them "
                 "out, or give --value-range in its own values; if it is CT, --hu-offset says what to subtract."
             )
-        offset, padding, settings = found.offset, found.padding, replace(settings, hu_offset=found.offset)
+        offset, padding, settings = found.offset, found.padding, _changed(settings, hu_offset=found.offset)
     if given is None and (offset or (is_shifted_ct and mask.name == "body")):
         notes.append(f"The values look like {found}, and that offset is allowed for. --hu-offset overrides it.")
     if found and found.wrapped:

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from whe_dask.errors import MemoryLimitError
 from whe_dask.formats.reader import Reader
-from whe_dask.method.equaliser import Equaliser
 from whe_dask.pipeline.execution.resources import MB, Resources, in_words
+
+if TYPE_CHECKING:  # A conversion needs no numba.
+    from whe_dask.method.equaliser import Equaliser
 
 # In voxels. Smaller slabs are all overhead. They grow past the usual size only to keep a store's files few.
 _SMALL_SLAB, _USUAL_SLAB, _LARGE_SLAB = 1 << 18, 1 << 22, 1 << 25
@@ -72,7 +75,7 @@ class Footprint:
     name: str
     source: Reader
     mask: Reader | None
-    equaliser: Equaliser | None
+    equaliser: "Equaliser | None"
     dtype: np.dtype
     # If the result goes through a working store to a single file, the axis along which that is written.
     export_axis: int | None = None
@@ -176,7 +179,7 @@ def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -
     return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, disk)
 
 
-def _parts(equaliser: Equaliser, slices: int, slab: int, workers: int) -> int:
+def _parts(equaliser: "Equaliser", slices: int, slab: int, workers: int) -> int:
     """Enough tasks for each slice to fill the workers; where that is cheap, enough to fill them several times."""
     grid, filling, rounds = equaliser.grid, math.ceil(workers / slices), 1
     if grid.exact and workers > 1:  # A coarser grid merges levels, which leaves most of its blocks unused.
@@ -227,13 +230,13 @@ def _bytes_per_pixel(footprint: Footprint) -> int:
     return 22 + 12 * dithered + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
 
 
-def _volume_blocks(equaliser: Equaliser, slab: int, room: int) -> tuple[int, int, int]:
+def _volume_blocks(equaliser: "Equaliser", slab: int, room: int) -> tuple[int, int, int]:
     """The bytes that the hungriest of the three stages adds to a task, and the blocks of levels and of layers."""
     choices = [_blocks_of(equaliser, slab, size) for size in _BLOCK_BYTES]
     return next((choice for choice in choices if choice[0] <= room), min(choices))
 
 
-def _blocks_of(equaliser: Equaliser, slab: int, budget: int) -> tuple[int, int, int]:
+def _blocks_of(equaliser: "Equaliser", slab: int, budget: int) -> tuple[int, int, int]:
     grid = equaliser.grid
     layers, level_bytes = grid.cells[0], 4 * math.prod(grid.cells[1:])
     level_block = min(equaliser.levels + 3, max(2, budget // (layers * level_bytes))) // 2 * 2
@@ -248,6 +251,6 @@ def _blocks_of(equaliser: Equaliser, slab: int, budget: int) -> tuple[int, int, 
     return max(counting, convolving, looking_up), level_block, layer_block
 
 
-def levels_counted_at_once(equaliser: Equaliser, level_block: int) -> int:
+def levels_counted_at_once(equaliser: "Equaliser", level_block: int) -> int:
     """Whole blocks that cover a block, so that a scan is usually counted in one pass."""
     return math.ceil((min(equaliser.grid.block_size, equaliser.levels) + 2) / level_block) * level_block

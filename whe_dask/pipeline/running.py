@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Reader
 from whe_dask.formats.record import new_record
 from whe_dask.formats.volume import Volume
-from whe_dask.method.equaliser import Equaliser, load_kernels
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Resolved, provisional, resolve, stated_hounsfield
 from whe_dask.pipeline import targets
@@ -29,12 +28,13 @@ from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.pipeline.resume.workspace import Workspace, has_work, open_workspace, work_folder
 from whe_dask.pipeline.stages import copying, exporting
 from whe_dask.pipeline.stages.inspecting import inspection
-from whe_dask.pipeline.stages.mapping import run_mapping
-from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import Progress
 from whe_dask.settings import HOUNSFIELD_RANGE, Settings
 from whe_dask.storage import places
 from whe_dask.version import VERSION
+
+if TYPE_CHECKING:  # A conversion needs no numba.
+    from whe_dask.method.equaliser import Equaliser
 
 Say = Callable[[int, str], None]
 
@@ -99,13 +99,16 @@ class _Runner:
         for place in self.job.companions:
             targets.check_replaceable(place, self.job.overwrite)
 
-    def _equaliser(self, resolved: Resolved) -> Equaliser:
+    def _equaliser(self, resolved: Resolved) -> "Equaliser":
+        from whe_dask.method.equaliser import Equaliser
+
         return Equaliser.of(resolved, self.volume.reader.shape, self.volume.spacing, self.volume.inverted)
 
     def _fingerprint(self, mask: list[Any]) -> str:
         job, volume = self.job, self.volume
         facts = (VERSION, job.output.name, job.compress, job.settings and job.settings.as_dict(), mask, self.plan.slab)
-        choice = (str(job.choice.series), volume.axes, volume.shape, volume.affine.tolist())
+        in_place = exporting.is_written_in_place(job.output, volume, self.executor)
+        choice = (in_place, str(job.choice.series), volume.axes, volume.shape, volume.affine.tolist())
         return fingerprint([file for each in self.inputs for file in each.files], facts, choice)
 
     def _report(self, status: str, resumed: int = 0) -> Report:
@@ -210,11 +213,15 @@ class _Runner:
 
     def _map(self, settings: Settings, workspace: Workspace) -> tuple[Volume, Volume | None]:
         """Returns the source, and the result if it is at hand in the work folder."""
+        from whe_dask.method.equaliser import load_kernels
+        from whe_dask.pipeline.stages.mapping import run_mapping
+        from whe_dask.pipeline.stages.tasks import Route
+
         source, resolved = self.volume, None
         if source.resampled and not source.reader.sequential:  # Interpolating needs the range.
             resolved = self._resolve(settings, source, None, workspace)
             source = source.replace(reader=source.reader.limited(*resolved.limits))
-        # Unpacking keeps one core busy; meanwhile another can load the kernels.
+        # Unpacking keeps one core busy; meanwhile another can load pyFFTW and the kernels.
         with self.executor.meanwhile(partial(load_kernels, settings) if source.reader.sequential else None):
             source, extent = self._readable(source, "source", workspace)
             resolved = resolved or self._resolve(settings, source, extent, workspace)
@@ -224,7 +231,7 @@ class _Runner:
         window = (0, 1 if self.dtype.kind == "f" else int(np.iinfo(self.dtype).max))
         like = self.volume.replace(record=record, inverted=False, hounsfield=False)
         result = self._result(like, self.dtype, window, seed, workspace)
-        sink = exporting.open_sink(self.job.output, result)
+        sink = exporting.open_sink(self.job.output, result, self.executor)
         route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, workspace.journal)
         self._note(*run_mapping(route, self.plan, self.executor, self.progress))
         exporting.finish(self.job.output, result, sink, self.executor, self.progress)
@@ -242,7 +249,7 @@ class _Runner:
         dtype = targets.converted_dtype(job.output, self.volume, known.lowest, known.highest)
         targets.check_dtype_fits(job.target, job.output, dtype)
         result = self._result(like, dtype, _window(known), json.dumps(like.record), workspace)
-        sink = exporting.open_sink(job.output, result)
+        sink = exporting.open_sink(job.output, result, self.executor)
         found = copying.convert_slabs(source.reader, sink, dtype, self.plan.slab, journal, self.executor, self.progress)
         if targets.converted_dtype(job.output, self.volume, found.lowest, found.highest) != dtype:
             journal.mark("extent", dataclasses.astuple(found))

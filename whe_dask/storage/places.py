@@ -26,6 +26,8 @@ ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _LITTER = (".ds_store", "desktop.ini", "thumbs.db", ".directory", "__macosx", "@eadir", "")
 _PIECE, _STAMPED_BYTES = 1 << 20, 1 << 12
 
+_REGION = re.compile(r"(.*)@(\d+)\+(\d+)", re.DOTALL)
+
 
 def is_litter(name: str) -> bool:
     """What file managers and object stores leave in any folder. A folder's marker in S3 has an empty name."""
@@ -127,20 +129,31 @@ def write(place: str, content: Any) -> None:
 
 def write_checked(place: str, content: Any) -> Checksums:
     write(place, content)
-    return {place: _checksum([memoryview(content).cast("B")])}
+    return {place: checksum_of([memoryview(content).cast("B")])}
 
 
 def checksum(place: str) -> str | None:
     """What `write_checked` gave for the bytes that are at `place` now; None if there are none."""
     if is_url(place):
         content = read(place)
-        return None if content is None else _checksum([content])
-    with suppress(OSError), Path(place).open("rb") as file:
-        return _checksum(iter(lambda: file.read(_PIECE), b""))
+        return None if content is None else checksum_of([content])
+    part = _REGION.fullmatch(place)
+    with suppress(OSError), Path(file_of(place)).open("rb") as file:
+        file.seek(int(part[2]) if part else 0)
+        return checksum_of([file.read(int(part[3]))] if part else iter(lambda: file.read(_PIECE), b""))
     return None
 
 
-def _checksum(pieces: Iterable[Any]) -> str:
+def region(path: str, offset: int, size: int) -> str:
+    """A name for part of a local file, which `checksum` and `file_of` take."""
+    return f"{path}@{offset}+{size}"
+
+
+def file_of(place: str) -> str:
+    return part[1] if (part := _REGION.fullmatch(place)) else place
+
+
+def checksum_of(pieces: Iterable[Any]) -> str:
     size = crc = 0
     for piece in pieces:
         size, crc = size + len(piece), crc32(piece, crc)
@@ -155,6 +168,13 @@ def files_below(place: str) -> list[str]:
     if not Path(place).is_dir():
         return [place] * exists(place)
     return [file for name in names(place) for file in files_below(f"{place}/{name}")]
+
+
+def start_syncing(descriptor: int, offset: int = 0, size: int = 0) -> None:
+    """Have Linux write part of a file to the disk now, so that a later `sync` need not wait for all of it."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
 
 
 def sync(place: str) -> None:

@@ -49,19 +49,21 @@ _PHASES = (
     ("CTReconstructionSequence", "ConvolutionKernel"),
     ("CTImageFrameTypeSequence", "ImageType"),
 )
-_WANTED = [
-    *(tag(keyword) for pair in _PHASES for keyword in pair if keyword),
-    *map(
-        tag,
-        """SOPClassUID SOPInstanceUID Modality SeriesInstanceUID SeriesNumber SeriesDescription InstanceNumber
+_WANTED = frozenset(
+    [
+        *(tag(keyword) for pair in _PHASES for keyword in pair if keyword),
+        *map(
+            tag,
+            """SOPClassUID SOPInstanceUID Modality SeriesInstanceUID SeriesNumber SeriesDescription InstanceNumber
         StudyInstanceUID AcquisitionDateTime AcquisitionDate AcquisitionTime ContentTime
         ImagePositionPatient ImageOrientationPatient SliceLocation PixelSpacing ImagerPixelSpacing SliceThickness
         SpacingBetweenSlices GridFrameOffsetVector ImageComments LossyImageCompression Rows Columns NumberOfFrames
         SamplesPerPixel PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
         RescaleSlope RescaleIntercept RescaleType ModalityLUTSequence SharedFunctionalGroupsSequence
         PerFrameFunctionalGroupsSequence""".split(),  # noqa: SIM905
-    ),
-]
+        ),
+    ]
+)
 
 
 @dataclass(frozen=True, slots=True)

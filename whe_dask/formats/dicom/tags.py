@@ -1,9 +1,7 @@
 """Reading a DICOM header, and quick access to the values in it."""
 
-import io
 import math
 import struct
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import IO, Any
@@ -12,24 +10,22 @@ from pydicom import uid
 from pydicom.datadict import tag_for_keyword
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
-from pydicom.filereader import read_dataset
-from pydicom.tag import BaseTag, Tag
 
+from whe_dask.formats.dicom.elements import is_explicit, read_elements
 from whe_dask.storage.files import File
 
 PIXEL_DATA = 0x7FE00010
 FUNCTIONAL_GROUPS = 0x52009229
 
 _AFTER_META = 0x00030000
-_UNDEFINED = 0xFFFFFFFF
 # Longer values, such as sequences, are too rarely alike to be worth remembering.
 _LONGEST_REMEMBERED = 256
 _MOST_REMEMBERED = 4096
 
 
 @cache
-def tag(keyword: str) -> BaseTag:
-    return Tag(tag_for_keyword(keyword) or 0)
+def tag(keyword: str) -> int:
+    return tag_for_keyword(keyword) or 0
 
 
 class Tags:
@@ -39,16 +35,17 @@ class Tags:
     def __init__(self, dataset: Dataset, known: dict[Any, Any]) -> None:
         self.dataset, self.known = dataset, known
         self._elements = {int(key): element for key, element in dataset.items()}
+        self._character_set = str(dataset.original_character_set)
 
     def __contains__(self, keyword: str) -> bool:
-        return int(tag(keyword)) in self._elements
+        return tag(keyword) in self._elements
 
     def get(self, keyword: str) -> Any:
         """None if it is absent or empty."""
-        raw = self._elements.get(int(tag(keyword)))
+        raw = self._elements.get(tag(keyword))
         if not isinstance(raw, RawDataElement) or raw.length > _LONGEST_REMEMBERED:
             return None if raw is None else self._converted(keyword)
-        key = (keyword, raw.VR, raw.value, raw.is_little_endian, str(self.dataset.original_character_set))
+        key = (keyword, raw.VR, raw.value, raw.is_little_endian, self._character_set)
         if key not in self.known:
             if len(self.known) > _MOST_REMEMBERED:
                 self.known.clear()
@@ -80,7 +77,7 @@ def read_header(
     file: File,
     stream: IO[bytes],
     until: int = PIXEL_DATA,
-    wanted: Collection[BaseTag] | None = None,
+    wanted: frozenset[int] | None = None,
     known: dict[Any, Any] | None = None,
 ) -> Header | None:
     """Read the open `file` up to the tag `until`, with or without preamble and file meta; None if it is not DICOM."""
@@ -90,15 +87,18 @@ def read_header(
         first = 128 if start[:128] == bytes(128) else 0
         if not _starts_dataset(start[first:]):
             return None
-    dataset, offset, _ = _read_until(stream, first, uid.ExplicitVRLittleEndian, _AFTER_META, None)
+    dataset, offset, _ = read_elements(stream, first, True, _AFTER_META, None, known.setdefault(_AFTER_META, []))
+    stream.seek(offset)
     meta = Tags(dataset, known)
     syntax = _as_uid(meta.get("TransferSyntaxUID") or _guess_syntax(stream.read(6)))
+    little = syntax != uid.ExplicitVRBigEndian
+    how = (little, until, wanted, known.setdefault((little, until, wanted), []))
     if syntax == uid.DeflatedExplicitVRLittleEndian:
         file = replace(file, deflated_from=offset)
         with file.open() as inflated:
-            dataset, offset, count = _read_until(inflated, 0, syntax, until, wanted)
+            dataset, offset, count = read_elements(inflated, 0, *how)
     else:
-        dataset, offset, count = _read_until(stream, offset, syntax, until, wanted)
+        dataset, offset, count = read_elements(stream, offset, *how)
     tags = Tags(dataset, known)
     sop_class = _as_uid(tags.get("SOPClassUID") or meta.get("MediaStorageSOPClassUID") or "")
     return Header(tags, syntax, file, offset, sop_class, count)
@@ -112,36 +112,15 @@ def _starts_dataset(start: bytes) -> bool:
     """Whether the bytes begin with an early element of group 2 or 8, of a believable length."""
     for order in "<>" if len(start) >= 8 else "":
         group, element, length = struct.unpack(f"{order}HHI", start[:8])
-        if group in (2, 8) and element <= 0x60 and (length < 256 or (start[4:6].isalpha() and start[4:6].isupper())):
+        if group in (2, 8) and element <= 0x60 and (length < 256 or is_explicit(start)):
             return True
     return False
 
 
 def _guess_syntax(start: bytes) -> str:
-    if not (start[4:6].isalpha() and start[4:6].isupper()):
+    if not is_explicit(start):
         return uid.ImplicitVRLittleEndian
     return uid.ExplicitVRBigEndian if start[0] == 0 else uid.ExplicitVRLittleEndian
-
-
-def _read_until(
-    stream: IO[bytes], start: int, syntax: uid.UID, until: int, wanted: Collection[BaseTag] | None
-) -> tuple[Dataset, int, int]:
-    size, count = stream.seek(0, io.SEEK_END), 0
-    stream.seek(start)
-
-    def stop(found: int, vr: str | None, length: int) -> bool:
-        nonlocal count
-        if int(found) >= until:
-            return True
-        if length > size and length != _UNDEFINED:
-            raise EOFError("an element claims more bytes than the file has")
-        count += 1
-        return False
-
-    implicit, little = syntax == uid.ImplicitVRLittleEndian, syntax != uid.ExplicitVRBigEndian
-    source: Any = stream
-    dataset = read_dataset(source, implicit, little, stop_when=stop, specific_tags=[*wanted] if wanted else None)
-    return dataset, stream.tell(), count
 
 
 def numbers(values: Any, count: int) -> tuple[float, ...] | None:

@@ -2,20 +2,19 @@
 
 import hashlib
 import json
-import struct
 import time
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydicom import uid
-from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.filebase import DicomBytesIO
-from pydicom.filewriter import write_data_element, write_file_meta_info
+from pydicom.dataset import Dataset
 from pydicom.valuerep import format_number_as_ds
 
 from whe_dask.errors import damaged, reading
 from whe_dask.formats.description import Result
+from whe_dask.formats.dicom.encoding import Elements, encoded, item, plain, whole_file
 from whe_dask.formats.dicom.headers import Image
 from whe_dask.formats.dicom.pixels import read_spans
 from whe_dask.formats.dicom.reader import SeriesReader
@@ -43,8 +42,6 @@ _IF_PRESENT = (
     *("TimezoneOffsetFromUTC",),
 )
 _SERIES_OFFSET = 1000
-_PREAMBLE = bytes(128) + b"DICM"
-_PIXEL_DATA = b"\xe0\x7f\x10\x00OW\0\0"
 
 
 def unfit(volume: Volume) -> str:
@@ -76,20 +73,13 @@ class DicomWriter:
         checksums: places.Checksums = {}
         source = _source_dataset(self.images[0])
         shared = self._shared(source, self.images[0], values)
-        encoded = _encoded(shared)
+        elements, sop_class = encoded(shared), shared.SOPClassUID
         for number, plane in enumerate(values, box[0].start):
-            pixels = plane.astype("<i2" if plane.dtype.kind == "i" else "<u2", order="C")
+            pixels = plane.astype("<i2" if plane.dtype.kind == "i" else "<u2", order="C").data
             with reading(str(self.images[number].file)):
-                own = self._own(self.images[number], number, shared.SOPClassUID == uid.CTImageStorage)
-            own.SOPInstanceUID = self._uid(f"image {number} {crc32(pixels.data)}")
-            meta = FileMetaDataset()
-            meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-            meta.MediaStorageSOPClassUID, meta.MediaStorageSOPInstanceUID = shared.SOPClassUID, own.SOPInstanceUID
-            head = DicomBytesIO()
-            write_file_meta_info(head, meta)
-            elements = [content for _, content in sorted((encoded | _encoded(own)).items())]
-            pieces = [_PREAMBLE, head.getvalue(), *elements, _PIXEL_DATA, struct.pack("<I", pixels.nbytes), pixels.data]
-            checksums |= places.write_checked(f"{self.folder}/{number + 1:06d}.dcm", b"".join(pieces))
+                own = self._own(self.images[number], number, sop_class == uid.CTImageStorage)
+            content = whole_file(elements | own, sop_class, self._uid(f"image {number} {crc32(pixels)}"), pixels)
+            checksums |= places.write_checked(f"{self.folder}/{number + 1:06d}.dcm", content)
         return checksums
 
     def _shared(self, source: Dataset, image: Image, values: np.ndarray) -> Dataset:
@@ -127,31 +117,28 @@ class DicomWriter:
         out.RescaleIntercept, out.RescaleSlope = 0, 1
         out.RescaleType = "HU" if image.hounsfield and not self.mapped else "US"
         lo, hi = self.window
-        out.WindowCenter, out.WindowWidth = _decimals([(lo + hi + 1) / 2, hi - lo + 1])
+        out.WindowCenter, out.WindowWidth = _decimals([(lo + hi + 1) / 2]), _decimals([hi - lo + 1])
         return out
 
-    def _own(self, image: Image, number: int, ct: bool) -> Dataset:
-        out = Dataset()
-        out.InstanceNumber = number + 1
+    def _own(self, image: Image, number: int, ct: bool) -> Elements:
+        own: dict[str, Any] = {"InstanceNumber": number + 1}
         for keyword in ("KVP", "AcquisitionNumber") if ct and image.frame is None else ():
             if image.phase_value(keyword) != self.images[0].phase_value(keyword):
-                setattr(out, keyword, image.phase_value(keyword) or None)
+                own[keyword] = image.phase_value(keyword)
         if image.sop_uid and image.sop_class:
-            reference = Dataset()
-            reference.ReferencedSOPClassUID, reference.ReferencedSOPInstanceUID = image.sop_class, image.sop_uid
+            reference = plain(ReferencedSOPClassUID=image.sop_class, ReferencedSOPInstanceUID=image.sop_uid)
             if image.frame is not None and image.sop_class != uid.CTImageStorage:
-                reference.ReferencedFrameNumber = image.frame + 1
-            out.SourceImageSequence = [reference]
+                reference |= plain(ReferencedFrameNumber=image.frame + 1)
+            own["SourceImageSequence"] = item(reference)
         if is_located(image):
-            out.ImagePositionPatient = _decimals(image.position)
-            out.ImageOrientationPatient = _decimals(image.orientation)
-            out.SliceThickness = _decimals([image.thickness]) if image.thickness else None
+            own["ImagePositionPatient"] = _decimals(image.position)
+            own["ImageOrientationPatient"] = _decimals(image.orientation)
+            own["SliceThickness"] = _decimals([image.thickness]) if image.thickness else ""
         elif image.location is not None:
-            out.SliceLocation = _decimals([image.location])
+            own["SliceLocation"] = _decimals([image.location])
         if image.spacing:
-            out.PixelSpacing = _decimals(image.spacing)
-        _mark_loss(out, image)
-        return out
+            own["PixelSpacing"] = _decimals(image.spacing)
+        return plain(**own) | _loss(image)
 
     def _uid(self, role: str) -> str:
         return uid.generate_uid(entropy_srcs=[self.seed, role])
@@ -166,14 +153,15 @@ def _moment(source: Dataset, image: Image, events: tuple[str, ...]) -> tuple[Any
     return time.strftime("%Y%m%d", written), time.strftime("%H%M%S", written)
 
 
-def _mark_loss(out: Dataset, image: Image) -> None:
+def _loss(image: Image) -> Elements:
     """Once compressed with loss, an image must say so for ever, even if its source forgot to."""
     method = None
     if image.encoding.codec not in ("native", "rle"):
         with image.file.open() as stream:
             method = image.encoding.lossy_method(read_spans(stream, image.spans[:1]))
     if not (method or image.lossy):
-        return
+        return {}
+    out = Dataset()
     out.LossyImageCompression = "01"
     source = _source_dataset(image)
     for keyword in ("LossyImageCompressionRatio", "LossyImageCompressionMethod"):
@@ -182,6 +170,7 @@ def _mark_loss(out: Dataset, image: Image) -> None:
     if method and "LossyImageCompressionMethod" not in out:
         out.LossyImageCompressionMethod = method
         out.LossyImageCompressionRatio = f"{image.encoding.nbytes / sum(length for _, length in image.spans):.4g}"
+    return encoded(out)
 
 
 def _source_dataset(image: Image) -> Dataset:
@@ -204,31 +193,28 @@ def _inherited(source: Dataset, always: tuple[str, ...]) -> Dataset:
     return out
 
 
-def _encoded(dataset: Dataset) -> dict[int, bytes]:
-    """The bytes of each element."""
-    elements = {}
-    for element in dataset:
-        content = DicomBytesIO()
-        content.is_little_endian, content.is_implicit_VR = True, False
-        write_data_element(content, element, dataset.get("SpecificCharacterSet"))
-        elements[int(element.tag)] = content.getvalue()
-    return elements
-
-
-def _decimals(numbers: Any) -> list[str]:
-    return [format_number_as_ds(float(number)) for number in numbers]
+def _decimals(numbers: Any) -> str:
+    return "\\".join(format_number_as_ds(float(number)) for number in numbers)
 
 
 def is_result(place: str) -> bool:
     """Whether the folder `place` holds a derived series of ours and nothing else."""
-
-    def is_ours(file: File) -> bool:
-        with file.open() as stream:
-            header = read_header(file, stream, wanted=[tag("ImageComments")])
-        return header is not None and from_text(header.tags.get("ImageComments")) is not None
-
-    paths = [path for path in Path(place).iterdir() if not places.is_litter(path.name)]
+    paths = [f"{place}/{name}" for name in places.names(place) if not places.is_litter(name)]
     try:
-        return all(path.is_file() and is_ours(File(str(path))) for path in paths)
+        return _are_ours(tuple((path, places.status_stamp(path)) for path in paths))
     except Exception:  # What cannot be read is not ours.
         return False
+
+
+@lru_cache(maxsize=2)
+def _are_ours(stamped: tuple[tuple[str, str], ...]) -> bool:
+    """A run asks before it starts, and again before it replaces them."""
+    known: dict[Any, Any] = {}
+    for path, _ in stamped:
+        if not Path(path).is_file():
+            return False
+        with File(path).open() as stream:
+            header = read_header(File(path), stream, wanted=frozenset({tag("ImageComments")}), known=known)
+        if header is None or from_text(header.tags.get("ImageComments")) is None:
+            return False
+    return True

@@ -5,9 +5,9 @@ from whe_dask.formats.description import Format, Lazy, Output
 _READER, _WRITER = f"{__name__}.reader", f"{__name__}.writer"
 
 
-def _output(name: str, writer: str) -> Output:
+def _output(name: str, writer: str, head: Lazy | None = None) -> Output:
     finish, caution = Lazy(_WRITER, writer), Lazy(_WRITER, "caution")
-    return Output(name, (f".{name}",), ("nifti",), finish=finish, caution=caution, in_stored_order=True)
+    return Output(name, (f".{name}",), ("nifti",), finish=finish, head=head, caution=caution, in_stored_order=True)
 
 
 NIFTI = Format(
@@ -19,6 +19,6 @@ NIFTI = Format(
     known_by_name=True,
     open=Lazy(_READER, "open_nifti"),
     files=Lazy(_READER, "nifti_files"),
-    outputs=(_output("nii.gz", "write_packed"), _output("nii", "write_plain")),
+    outputs=(_output("nii.gz", "write_packed"), _output("nii", "write_plain", Lazy(_WRITER, "head"))),
     has_ijk_axes=True,
 )

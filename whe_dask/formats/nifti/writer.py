@@ -21,7 +21,7 @@ _SCANNER = 1
 def write_plain(result: Result, mapper: Mapper, packing: Packing | None = None) -> None:
     stored = result.like.as_stored()
     with Path(result.place).open("wb") as file:
-        write_raw(file, stored.reader, packing, mapper, _head(stored))
+        write_raw(file, stored.reader, packing, mapper, head(result))
 
 
 def write_packed(result: Result, mapper: Mapper) -> None:
@@ -37,13 +37,14 @@ def caution(volume: Volume) -> str:
     )
 
 
-def _head(stored: Volume) -> bytes:
+def head(result: Result) -> bytes:
+    stored = result.like.as_stored()
     reader, layout = stored.reader, dict(stored.nifti or {})
     sizes = [*reader.shape[::-1], reader.frames, 1, 1, 1]
     wide = layout.pop("version", 1) == 2 or max(sizes) > _LONGEST_NIFTI1_AXIS
     header = (Nifti2Header if wide else Nifti1Header)(endianness="<")
     header["dim"] = [layout.pop("ndim", 4 if reader.frames > 1 else 3), *sizes]
-    header.set_data_dtype(file_dtype(reader.dtype))
+    header.set_data_dtype(file_dtype(result.dtype))
     header.set_slope_inter(1, 0)
     if stored.nifti:
         for name, value in layout.items():
@@ -56,7 +57,7 @@ def _head(stored: Volume) -> bytes:
         header.set_xyzt_units("mm")
     if "settings" in (stored.record or {}):
         header["descrip"] = b"Tone-mapped by whe-dask; not HU"
-        header["cal_max"] = 1 if reader.dtype.kind == "f" else np.iinfo(reader.dtype).max
+        header["cal_max"] = 1 if result.dtype.kind == "f" else np.iinfo(result.dtype).max
     text = to_text(stored.record).encode()
     text += bytes(-(len(text) + 8) % 16)
     extension = b"\x01\0\0\0" + struct.pack("<ii", len(text) + 8, COMMENT_CODE) + text

@@ -43,10 +43,3 @@ def diffuse(values: np.ndarray, top: float, out: np.ndarray) -> None:
                 target[index(base + row * (width - 2))] = whole[index(row)]
             if stop == _ROWS:
                 edge[step - 2 * _ROWS + 2] = errors_now[_ROWS]
-
-
-def quantise(result: np.ndarray, out: np.ndarray) -> None:
-    """Dither a float32 plane in 0..1, which is overwritten, to the whole range of the integers `out`."""
-    top = float(np.iinfo(out.dtype).max)
-    result *= np.float32(top)
-    diffuse(result, top, out)

@@ -5,7 +5,7 @@ A layer of cells has the shape (pairs of bins, rows, columns, 2), which is how t
 
 import numpy as np
 
-from whe_dask.method.fast.jit import index, kernel
+from whe_dask.method.fast.jit import index, inner, kernel
 from whe_dask.method.fast.simd import load, picker, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -31,15 +31,20 @@ def count(
     layer: np.ndarray,
 ) -> None:
     """Add `share` of a slice to `layer`, whose bins start at `first`. Levels have `weights`; axes are `overlaps`."""
-    bins, one = index(2 * len(layer)), index(1)
     pixel, cell, part = columns
+    flat, plane = layer.reshape(-1), layer[0].size
+    # For each level: where its bin starts in `flat`, and its weight, which is 0 if the bin is not in this layer.
+    place, worth = np.empty(len(bin_of), np.uint32), np.empty(len(bin_of), np.float32)
+    for z in range(len(bin_of)):
+        lane = bin_of[z] - first
+        place[z], worth[z] = (lane >> 1) * plane + (lane & 1), weights[z] if 0 <= lane < 2 * len(layer) else 0
     for i in range(len(rows[0])):
-        line, y, weight = counted[rows[0][i]], rows[1][i], np.float32(rows[2][i] * share)
+        line, weight = counted[rows[0][i]], np.float32(rows[2][i] * share)
+        start = index(rows[1][i] * layer.shape[2] * 2)
         for j in range(len(pixel)):
             z = line[pixel[j]]
-            lane = index(bin_of[z] - first)  # Bins before the first wrap round to huge numbers.
-            if lane < bins:
-                layer[lane >> one, y, cell[j], lane & one] += weight * part[j] * weights[z]
+            if worth[z] > 0:
+                flat[start + place[z] + index(2) * cell[j]] += weight * part[j] * worth[z]
 
 
 @kernel
@@ -92,7 +97,8 @@ def look_up(
             loaded, lower = upper, min(upper + 1, sums.shape[1] - 1)
             _fill_table(sums, upper, lower, stride, table)
             for x in range(width):
-                for side, row in enumerate((np.int64(upper), lower)):
+                for side in range(2):
+                    row = lower if side else np.int64(upper)
                     on_left = row_totals[row, left[x], 1]
                     totals[side, x] = on_left + (row_totals[row, right[x], 1] - on_left) * rightness[x]
         # Fetching and arithmetic are separate loops, so that the second is vectorised.
@@ -111,12 +117,12 @@ def look_up(
             correction[y, x] += np.int32(value * _ONE)
 
 
-@kernel
+@inner
 def _between(a: float, b: float, share: float) -> float:
     return a + (b - a) * share
 
 
-@kernel
+@inner
 def _fill_table(sums: np.ndarray, upper: int, lower: int, stride: int, table: np.ndarray) -> None:
     cells = sums.shape[2]
     for pair in range(len(sums)):
@@ -159,7 +165,7 @@ def add_exactly(
                 correction[i] += np.int32((low + high) * _ONE)
 
 
-@kernel
+@inner
 def _limited(value: np.float32, top: np.float32) -> np.float32:
     return min(max(value, np.float32(0)), top)
 
@@ -173,13 +179,19 @@ def blend(a: np.ndarray, b: np.ndarray, share: float) -> None:
 
 @kernel
 def finish(
-    correction: np.ndarray, level: np.ndarray, fraction: np.ndarray, levels: int, inverted: bool, out: np.ndarray
+    correction: np.ndarray,
+    level: np.ndarray,
+    fraction: np.ndarray,
+    levels: int,
+    inverted: bool,
+    white: float,
+    out: np.ndarray,
 ) -> None:
-    """Complete the sum of all blocks to the result in 0..1. All arrays are flat."""
+    """Complete the sum of all blocks to the result, from 0 to `white`. All arrays are flat."""
     zero, one, per_level = np.float32(0), np.float32(1), np.float32(1 / levels)
     for i in range(len(out)):
         z = np.int32(level[i])
         value = min(max((np.float32(z) + fraction[i]) * per_level + np.float32(correction[i]) / _ONE, zero), one)
         if z == levels - 1 and fraction[i] == one:
             value = one
-        out[i] = zero if z == levels else one - value if inverted else value
+        out[i] = zero if z == levels else np.float32(white) * (one - value if inverted else value)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from whe_dask.runtime import log
 
@@ -31,6 +32,10 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         compiled.enable_caching()
     compiled.compile = partial(_compile_despite_cache, compiled.compile)
     return compiled
+
+
+# For what only kernels call. It needs no way in from Python and no cache of its own, and so compiles sooner.
+inner = register_jitable(error_model="numpy")
 
 
 def _compile_despite_cache(compile: Callable[[Any], Any], signature: Any) -> Any:

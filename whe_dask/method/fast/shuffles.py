@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.method.fast.jit import index, kernel
+from whe_dask.method.fast.jit import index, inner, kernel
 from whe_dask.method.fast.simd import load, pair_picker, picker, prefetch, repeat, store
 
 # Columns on either side of the gains, which `_mix` reads but does not use.
@@ -70,7 +70,7 @@ def _store_rows(planes: np.ndarray, order: np.ndarray, buffer: np.ndarray, start
             planes[plane, order[y], x] = buffer[row, n - 1 - x // 2 if x % 2 else x // 2]
 
 
-@kernel
+@inner
 def _transpose_tile(source: np.ndarray, reads: tuple[int, ...], target: np.ndarray, writes: tuple[int, ...]) -> None:
     a, b, c, d = load(source, reads[0]), load(source, reads[1]), load(source, reads[2]), load(source, reads[3])
     a, b, c, d = _zip_evens(a, b), _zip_odds(a, b), _zip_evens(c, d), _zip_odds(c, d)
@@ -112,6 +112,13 @@ def _transpose(
 
 
 @kernel
+def _clear(buffer: np.ndarray, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        for x in range(buffer.shape[1]):
+            buffer[row, x] = 0
+
+
+@kernel
 def filter_planes(
     execute: Any,
     plans: np.ndarray,
@@ -135,13 +142,13 @@ def filter_planes(
                 if _load_rows(group, order, samples[row:], start + row, min(strip_size, count - row)):
                     execute(plans[strip, 0])
                 else:
-                    spectra[row : row + strip_size] = 0
+                    _clear(spectra, row, row + strip_size)
             _transpose(columns, height, places, spectra, start, count, False)
         for batch, start in enumerate(range(0, len(group) * per_plane, len(mixed))):
             count = min(len(mixed), len(group) * per_plane - start)
             execute(plans[STRIPS + batch, 0])
             _mix(column_spectra, mixed, gains, across, along, first * per_plane + start, count)
-            mixed[count:] = 0
+            _clear(mixed, count, len(mixed))
             execute(plans[STRIPS + batch, 1])
         for start in range(0, len(group) * height, len(samples)):
             count = min(len(samples), len(group) * height - start)
@@ -194,20 +201,20 @@ def _mix(
             store(out, at + width, high)
 
 
-@kernel
+@inner
 def _butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
     """`a ± twiddle · b`. `cos` has the twiddle's real part twice, and `sin` its imaginary part negated and plain."""
     turned = b * cos + _swapped(b, b) * sin
     return a + turned, a - turned
 
 
-@kernel
+@inner
 def _inverse_butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
     difference = a - b
     return a + b, difference * cos - _swapped(difference, difference) * sin
 
 
-@kernel
+@inner
 def _filtered(values: Any, mirrors: Any, twiddle: Any, gains: Any, mirror_gains: Any) -> tuple[Any, Any]:
     """Filter along a row. The mirror images and their gains are in the order of memory, which is backwards."""
     a, b = _butterfly(values, _backwards(mirrors, mirrors), twiddle[0], twiddle[1])

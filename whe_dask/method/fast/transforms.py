@@ -16,9 +16,9 @@ import pyfftw
 
 from whe_dask.runtime import after_fork
 
-# Where `execute_nogil` stands among the methods that pyfftw.pxd declares for the class, by release series.
-# A wrong guess would crash, so other releases go through Python.
-_SLOTS = {"0.15": 4}
+# Where `execute_nogil` stands among the methods that pyfftw.pxd declares for the class, in each release tested.
+# A wrong guess would crash, so other releases go through Python, which takes a third longer with the preset paper.
+_SLOTS = {"0.15.0": 4, "0.15.1": 4}
 
 _planning = threading.Lock()
 
@@ -31,7 +31,7 @@ def _unlock() -> None:
 
 def entry_point(version: str) -> Any:
     """`FFTW.execute_nogil` as a C function of a plan's address, or None if this `version` of pyFFTW is not known."""
-    slot = _SLOTS.get(".".join(version.split(".")[:2]))
+    slot = _SLOTS.get(version)
     capsule = getattr(pyfftw.FFTW, "__pyx_vtable__", None)
     if slot is None or capsule is None:
         return None

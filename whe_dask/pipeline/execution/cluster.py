@@ -38,6 +38,8 @@ _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 64 <
 class ClusterExecutor(Executor, ABC):
     """What all clusters share. A subclass says how to connect."""
 
+    is_local = False
+
     def __init__(self, resources: Resources) -> None:
         super().__init__(resources)
         self._owned = ExitStack()

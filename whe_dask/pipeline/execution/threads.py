@@ -15,6 +15,8 @@ from whe_dask.runtime import Progress, obey
 class Executor:
     """Threads of this process."""
 
+    is_local = True
+
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
         self.workers = resources.workers

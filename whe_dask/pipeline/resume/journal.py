@@ -57,7 +57,10 @@ class Journal:
             checkpoint()
             if places.checksum(f"{self.folder}/{name}") != checksum:
                 return []
-        return [self.place(step), *(f"{self.folder}/{name}" for name in entry["files"])] if entry else []
+        return [self.place(step), *self.files_of(entry)] if entry else []
+
+    def files_of(self, entry: dict[str, Any]) -> list[str]:
+        return [places.file_of(f"{self.folder}/{name}") for name in entry["files"]]
 
     def slab_values(self) -> list[Any]:
         return [entry["value"] for step in self.steps() if step.startswith(_SLAB) and (entry := self.entry(step))]

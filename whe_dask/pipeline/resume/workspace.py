@@ -4,6 +4,7 @@ import hashlib
 import os
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -20,6 +21,8 @@ _MARKER = "version"
 _PUBLISHING = "publishing"
 # Windows allows paths of 260 characters, and most file systems names of 255 bytes.
 _KEY_LENGTH, _LONGEST_NAME = 12, 240
+# A file system commits requests that wait together in one go.
+_SYNCS_AT_ONCE = 16
 
 
 def _beside(target: str, ending: str) -> str:
@@ -96,8 +99,9 @@ class Workspace:
             self._copy_objects()
             return
         result, data = Path(self.result), [f"{self.result}.data"] * len(self._companions)
-        for place in (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")}):
-            places.remove(place) if place.endswith(".partial") else places.sync(place)
+        written = (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")})
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+            list(pool.map(lambda place: (places.remove if place.endswith(".partial") else places.sync)(place), written))
         self.journal.mark(_PUBLISHING, _identity([self.result, *data]))
         if data:  # An old header must not describe the new voxels.
             places.remove(self.target)
@@ -111,7 +115,7 @@ class Workspace:
         """Someone who frees disk space during the run may have removed a finished slab."""
         there = set(places.files_below(self.result))
         for entry in filter(None, map(self.journal.entry, self.journal.steps())):
-            for file in (f"{self.folder}/{name}" for name in entry["files"]):
+            for file in self.journal.files_of(entry):
                 if file.startswith(f"{self.result}/") and file not in there:
                     raise RunError(f"{file} was removed during the run. The same command makes it again.")
         if not places.exists(self.marker):

@@ -1,15 +1,23 @@
 """Where tasks write their slabs, and what then makes those a result."""
 
+import math
+import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from whe_dask.formats.description import Output, Result, Sink
-from whe_dask.formats.reader import WorkReader
+from whe_dask.formats.raw import file_dtype
+from whe_dask.formats.reader import Box, WorkReader
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.plan import export_chunks
 from whe_dask.runtime import Progress, checkpoint
+from whe_dask.storage.places import Checksums
+from whe_dask.storage.regions import write_region
 
 
 def export_axis(output: Output, volume: Volume) -> int | None:
@@ -17,10 +25,40 @@ def export_axis(output: Output, volume: Volume) -> int | None:
     return None if output.is_folder else volume.axes.index(0) if output.in_stored_order else 0
 
 
-def open_sink(output: Output, result: Result) -> Sink:
-    """A folder takes the slabs as they come. For a single file they are gathered in the work folder first."""
+def is_written_in_place(output: Output, volume: Volume, executor: Executor) -> bool:
+    """Not on a cluster: network file systems can mix up what two machines write to one file."""
+    return bool(output.head and executor.is_local and not (output.in_stored_order and volume.axes != (0, 1, 2)))
+
+
+@dataclass(frozen=True)
+class _InPlace:
+    """The target's own file, whose voxels of `dtype` and `shape` (frames first) begin at `offset`."""
+
+    place: str
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
+        start = self._size(frame * self.shape[1] + box[0].start)
+        return write_region(self.place, start, np.ascontiguousarray(values, self.dtype).ravel())
+
+    def finish(self, head: bytes) -> None:
+        write_region(self.place, 0, head)
+        os.truncate(self.place, self._size(self.shape[0] * self.shape[1]))
+
+    def _size(self, slices: int) -> int:
+        return self.offset + slices * math.prod(self.shape[2:]) * self.dtype.itemsize
+
+
+def open_sink(output: Output, result: Result, executor: Executor) -> Sink:
+    """A folder or a plain file takes the slabs as they come. For other files they are gathered first."""
     if output.sink:
         return output.sink(result)
+    if output.head and is_written_in_place(output, result.like, executor):
+        Path(result.place).touch()
+        shape = (result.like.reader.frames, *result.like.reader.shape)
+        return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
     reader = result.like.reader
     chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
     return WorkReader(f"{result.place}-slabs", reader, result.dtype, chunks)
@@ -36,5 +74,7 @@ def finish(output: Output, result: Result, sink: Sink, executor: Executor, progr
 
     if isinstance(sink, WorkReader):
         result = replace(result, like=result.like.replace(reader=sink))
-    if output.finish:
+    if isinstance(sink, _InPlace) and output.head:
+        sink.finish(output.head(result))
+    elif output.finish:
         output.finish(result, mapper)
