@@ -4,7 +4,6 @@ imagecodecs does the decoding: unlike GDCM it raises on damaged data instead of 
 """
 
 import io
-import math
 import struct
 from dataclasses import dataclass
 from itertools import pairwise
@@ -169,18 +168,36 @@ def _words(data: bytes, encoding: Encoding) -> np.ndarray:
     import imagecodecs  # Most files need none of it.
 
     if encoding.codec == "rle":
-        if int.from_bytes(data[:4], "little") != word.itemsize:
-            raise ValueError("a frame does not have one RLE segment for each byte of a pixel")
-        words = np.frombuffer(imagecodecs.dicomrle_decode(data, word), word)
-        if not 0 <= len(words) - math.prod(encoding.shape) <= 1:  # Some writers pad to an even length.
-            raise ValueError("an RLE segment is not of the size that the header says")
-        return words[: math.prod(encoding.shape)].reshape(encoding.shape)
+        return _run_lengths(data, encoding.shape, word)
     # libjpeg fills a frame that is cut short with grey, and only warns.
     if _END not in data[-16:]:
         raise ValueError("a compressed frame has no end marker")
     if _coded(data)[0] != encoding.shape:
         raise ValueError("a compressed frame is not of the size that the header says")
     return getattr(imagecodecs, f"{encoding.codec}_decode")(data).reshape(encoding.shape).astype(word)
+
+
+def _run_lengths(data: bytes, shape: tuple[int, int], word: np.dtype[Any]) -> np.ndarray:
+    """RLE has one PackBits segment for each byte of a word, the highest first.
+
+    imagecodecs' own decoder for DICOM trusts the offsets, and ends the process on damaged ones.
+    """
+    import imagecodecs
+
+    count, *offsets = struct.unpack("<16I", data[:64])
+    if count != word.itemsize:
+        raise ValueError(f"a frame has {count} RLE segments")
+    words = np.zeros(shape, word)
+    for start, stop in pairwise([*offsets[:count], len(data)]):
+        segment = data[start:stop]
+        try:
+            plain = imagecodecs.packbits_decode(segment)
+        except imagecodecs.PackbitsError:  # A segment of odd length is padded with a byte that is no run.
+            plain = imagecodecs.packbits_decode(segment[:-1])
+        if not words.size <= len(plain) <= words.size + 1:
+            raise ValueError("an RLE segment is not of the size that the header says")
+        words = (words << 8 if count > 1 else words) | np.frombuffer(plain, np.uint8, words.size).reshape(shape)
+    return words
 
 
 def _coded(data: bytes) -> tuple[tuple[int, ...], int]:
