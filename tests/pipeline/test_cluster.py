@@ -153,9 +153,6 @@ def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, m
 @pytest.mark.parametrize("is_replaced_by_an_unfit_one", [False, True])
 def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfit_one):
     source, file = save_zarr(tmp_path / "a.zarr", VALUES, (8, 180, 190)), tmp_path / "scheduler.json"
-    monkeypatch.setattr(
-        "whe_dask.pipeline.execution.cluster.PATIENCE_SECONDS", 60 if is_replaced_by_an_unfit_one else 1
-    )
     (tmp_path / "older.py").write_text("import whe_dask.version as v; v.VERSION = '0.0.1'")
     command = [*DASK, "worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny", *LOOPBACK]
     with ExitStack() as stack:
@@ -168,6 +165,8 @@ def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfi
                 only.kill()
                 if is_replaced_by_an_unfit_one:
                     stack.enter_context(running(*command, "--preload", tmp_path / "older.py"))
+                else:
+                    monkeypatch.setattr("whe_dask.pipeline.execution.cluster.PATIENCE_SECONDS", 1)
 
         with pytest.raises(RunError, match="has whe-dask 0.0.1" if is_replaced_by_an_unfit_one else "no workers"):
             whe.process(source, tmp_path / "b.zarr", scheduler=file, downscale=3, progress=kill)
@@ -279,7 +278,7 @@ def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
 
 def test_the_slurm_example_makes_a_job_script(tmp_path):
     table = read_toml(Path(__file__).parents[2] / "configs/slurm.toml")["cluster"]
-    table["scheduler_options"]["host"] = "127.0.0.1"
+    table["scheduler_options"] = {"host": "127.0.0.1"}
     assert (table.pop("type"), table.pop("jobs")) == ("slurm", 4)
     with jobqueue_cluster("slurm", table | {"shared_temp_directory": str(tmp_path)}) as queue:
         assert all(line in queue.job_script() for line in ("#SBATCH -p normal", "--cpus-per-task=8", "--nthreads 2"))
