@@ -46,7 +46,8 @@ def tiff(folder, **options):
 
 def pictures(folder, suffix, planes=POSITIVE):
     for number, plane in enumerate(planes, 8):
-        imagecodecs.imwrite(folder / f"slice {number}.{suffix}", plane)
+        write = tifffile.imwrite if suffix == "tif" else imagecodecs.imwrite
+        write(folder / f"slice {number}.{suffix}", plane)
     return folder
 
 

@@ -267,6 +267,9 @@ def test_tls_follows_dasks_configuration(tmp_path):
 
 def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    gc.collect()
+    tracebacks = []
+    monkeypatch.setattr(sys, "unraisablehook", tracebacks.append)
     Path("queue.toml").write_text(
         'clip_limit = 3\n[cluster]\ntype = "local"\njobs = 1\ncores = 1\nmemory = "2GB"\n'
         'worker_extra_args = ["--host 127.0.0.1", "--dashboard-address 127.0.0.1:0"]\n'
@@ -274,6 +277,8 @@ def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
     )
     cli("map", save_zarr("a.zarr", ct()), "b.zarr", "--config", "queue.toml")
     assert np.array_equal(voxels("b.zarr"), whe.tone_map(ct(), clip_limit=3))
+    gc.collect()
+    assert not tracebacks and not list(tmp_path.glob(".whe-cluster-*"))
 
 
 def test_the_slurm_example_makes_a_job_script(tmp_path):

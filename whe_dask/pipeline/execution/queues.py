@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Status
+from distributed import Security, Status
 
 from whe_dask.errors import ArgumentError, RunError, writing
 from whe_dask.pipeline.execution.cluster import POLL_SECONDS, ExistingCluster
@@ -116,11 +116,27 @@ def _parsed(table: Any) -> tuple[str, dict[str, Any], int]:
 def jobqueue_cluster(queue: str, options: dict[str, Any]) -> Any:
     """A cluster that has submitted nothing yet. A scheduler runs any code that it is sent, so it gets TLS."""
     options = {"security": not str(options.get("protocol", "tls")).startswith(("tcp", "ucx")), **options}
-    options["security"] = options["security"] or None
     options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
     try:
+        security = options["security"]
+        options["security"] = _credentials(options["shared_temp_directory"]) if security is True else security or None
         return getattr(import_module(f"dask_jobqueue.{queue}"), f"{_QUEUES[queue]}Cluster")(**options)
     except ImportError as error:
         raise ArgumentError("[cluster] needs dask-jobqueue and cryptography. Install the extra jobqueue.") from error
     except (TypeError, ValueError, RuntimeError) as error:
         raise ArgumentError(f"dask-jobqueue refuses [cluster]: {str(error).rstrip('.')}. Correct that.") from error
+
+
+def _credentials(folder: str) -> Security:
+    """Temporary ones, as files that only this user may read.
+
+    dask-jobqueue would write them too, but prints a traceback later if their folder was removed before it let them go.
+    """
+    paths = {}
+    for part, text in Security.temporary().get_tls_config_for_role("worker").items():
+        if part in ("key", "cert"):
+            with tempfile.NamedTemporaryFile("w", suffix=f".{part}", dir=folder, delete=False) as file:
+                file.write(text)
+            paths[part] = file.name
+    roles = {f"tls_{role}_{part}": path for role in ("client", "scheduler", "worker") for part, path in paths.items()}
+    return Security(require_encryption=True, tls_ca_file=paths["cert"], **roles)
