@@ -39,7 +39,7 @@ class Slab:
         self._shares[index] = 1.0 if inside is None else np.count_nonzero(inside) / inside.size
         return self.equaliser.to_levels(plane, inside, buffers)
 
-    def tally(self, result: np.ndarray) -> list[float]:
+    def tally(self, result: np.ndarray) -> np.ndarray:
         return tally(self.values, result, self.equaliser.resolved, sum(self._shares.values()) / len(self.values))
 
     def __iter__(self) -> Iterator[Levelled]:

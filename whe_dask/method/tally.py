@@ -14,7 +14,7 @@ _ONE_GREY = 5
 _GREYS = 256
 
 
-def tally(values: np.ndarray, result: np.ndarray, resolved: Resolved, inside: float) -> list[float]:
+def tally(values: np.ndarray, result: np.ndarray, resolved: Resolved, inside: float) -> np.ndarray:
     """On a lattice: how often each grey comes, the pixels in the middle, those of them above the range, and all that
     are `inside`, which is a share."""
     steps = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in values.shape[1:3]))
@@ -22,10 +22,10 @@ def tally(values: np.ndarray, result: np.ndarray, resolved: Resolved, inside: fl
     greys = (greys * (255 / (1 if greys.dtype.kind == "f" else np.iinfo(greys.dtype).max))).astype(np.intp)
     middle = values[:, *(slice(n // 4, n - n // 4) for n in values.shape[1:])]
     above = np.count_nonzero(middle > resolved.stored_range[1])
-    return [*np.bincount(greys.ravel(), minlength=_GREYS).tolist(), middle.size, int(above), inside * greys.size]
+    return np.append(np.bincount(greys.ravel(), minlength=_GREYS), np.array([middle.size, above, inside * greys.size]))
 
 
-def cautions(tallies: Iterable[list[float]], mask: str | None) -> list[str]:
+def cautions(tallies: Iterable[np.ndarray], mask: str | None) -> list[str]:
     total = np.sum(list(tallies), axis=0)
     greys, (middle, above, inside) = total[:_GREYS], total[_GREYS:]
     share = inside / greys.sum()

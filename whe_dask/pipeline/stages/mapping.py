@@ -20,7 +20,7 @@ from whe_dask.storage.chunks import ChunkedArray
 
 def run_mapping(route: Route, plan: Plan, executor: Executor, progress: Progress) -> list[str]:
     """Returns warnings about the result. Volume mode keeps its histogram beside the journal, or else in memory."""
-    finished, tallies = set(route.journal.steps()), route.journal.slab_values()
+    finished, tallies = set(route.journal.steps()), list(map(np.array, route.journal.slab_values()))
     if not route.equaliser.weighs_volume:
         return cautions(tallies + executor.run(slice_graph(route, plan, finished), progress), route.mask.name)
     for frame in range(route.source.frames):

@@ -46,10 +46,10 @@ class Route:
         mask = self.mask.through(lambda reader: reader.slab(frame % reader.frames, slices))
         return Slab(self.equaliser, self.source.slab(frame, slices), mask)
 
-    def write(self, frame: int, slices: range, slab: Slab, result: np.ndarray) -> list[float]:
-        """Returns the slab's tally."""
+    def write(self, frame: int, slices: range, slab: Slab, result: np.ndarray) -> np.ndarray:
+        """Returns the slab's tally, as an array: a cluster would send a list number by number."""
         written, counts = self.sink.write(frame, self.source.slab_box(slices), result), slab.tally(result)
-        self.journal.mark(slab_step(frame, slices), counts, written)
+        self.journal.mark(slab_step(frame, slices), counts.tolist(), written)
         return counts
 
 
@@ -78,7 +78,7 @@ class CoarseHistogram:
         return f"{self.name}-convolve-{pairs.start}"
 
 
-def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> list[float]:
+def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> np.ndarray:
     route.at_hand.slices.clear()  # The plan has room for one task in each thread.
     slab = route.read(frame, slices)
     return route.write(frame, slices, slab, slab.mapped(corrections))
@@ -116,7 +116,7 @@ def convolve_levels(histogram: CoarseHistogram, pairs: range) -> None:
     histogram.route.journal.mark(histogram.convolve_step(pairs), None, written)
 
 
-def look_up_slab(histogram: CoarseHistogram, slices: range) -> list[float]:
+def look_up_slab(histogram: CoarseHistogram, slices: range) -> np.ndarray:
     slab = histogram.route.read(histogram.frame, slices)
     result = slab.looked_up(histogram.steps, slices.start, lambda *where: histogram.smoothed[where])
     return histogram.route.write(histogram.frame, slices, slab, result)
