@@ -158,7 +158,7 @@ def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfi
     with ExitStack() as stack:
         stack.enter_context(running(*DASK, "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK))
         only = stack.enter_context(running(*command))
-        wait_for(file.exists)
+        wait_for(lambda: file.exists() and file.stat().st_size)  # Dask creates it, and only then fills it.
 
         def kill(stage, done, total):
             if (stage, done) == ("Mapping", 1):
