@@ -8,9 +8,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# numba compiles each inner loop on first use, for each type of pixel.
+# pip writes no bytecode for an editable install, and numba compiles each inner loop on first use, for each pixel type.
 _COMPILE = """
-import logging, numpy, whe_dask
+import compileall, logging, numpy, whe_dask
+compileall.compile_dir(whe_dask.__path__[0], quiet=2)
 logging.disable()
 for dtype in ("int16", "float32", "float64"):
     image = numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64))
