@@ -64,7 +64,7 @@ class Meaning:
 
 def meaning(sample: np.ndarray, claim: Claim = None) -> Meaning:
     if sample.dtype == np.uint8 and claim != "hu" and sample.max(initial=0) > _BRAIN_WINDOW_TOP:
-        return Meaning(None, f"its values run from {sample.min()} to {sample.max()}, as an 8-bit picture's do")
+        return Meaning(None, f"sampled values run from {sample.min()} to {sample.max()}, as an 8-bit picture's do")
     sample = sample.astype(float)
     sample[np.isinf(sample)] = np.nan
     padding = _bright_padding(sample)
@@ -211,7 +211,7 @@ def _is_wrapped(values: _Values, top: int) -> bool:
 def _doubt(values: _Values, sample: np.ndarray, claim: Claim) -> str:
     """Why values without CT's two peaks are not HU. Empty if they may be: cropped, or clipped beforehand."""
     low, high = values.quantile(0.01), values.quantile(SHARE_IN_RANGE)
-    span = f"its values run from {values.lowest:.5g} to {values.highest:.5g}"
+    span = f"sampled values run from {values.lowest:.5g} to {values.highest:.5g}"
     if high > HOUNSFIELD_RANGE[1]:
         return f"{span}, and more than 1% are above {HOUNSFIELD_RANGE[1]:g}"
     if _NORMALISED[0] <= low and high <= _NORMALISED[1] and values.lowest < values.highest and values.lowest > -100:
