@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -41,10 +42,11 @@ def test_a_real_process_stays_within_its_limit(tmp_path, shape, flags):
     shutil.rmtree(tmp_path)
 
 
-def test_tone_map_refuses_what_cannot_fit(monkeypatch):
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array], ids=["numpy", "lazy"])
+def test_tone_map_refuses_a_histogram_that_cannot_fit(monkeypatch, wrap):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "420")
-    with pytest.raises(whe.WheError, match="MB"):
-        whe.tone_map(ct((40, 256, 256)), mode="volume", downscale=1)
+    with pytest.raises(whe.WheError, match="histogram of this volume may need.*Raise downscale"):
+        whe.tone_map(wrap(ct((40, 256, 256))), mode="volume", downscale=1)
 
 
 @pytest.mark.parametrize(
