@@ -1,5 +1,8 @@
 """The viewer in a real window. .ci/run gives it a display through Xvfb."""
 
+import subprocess
+import sys
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -106,3 +109,46 @@ def test_several_series_bring_a_choice_and_an_error_a_message(tmp_path, monkeypa
     source = save_nifti(tmp_path / "b.nii.gz", ct())
     source.write_bytes(source.read_bytes()[:-900])
     assert "b.nii.gz is damaged" in settled(open_window(str(source))).message.text()
+
+
+# The command with its own event loop, and a user who closes the window as soon as a condition holds.
+CLOSING = """
+import sys, napari
+from qtpy.QtCore import QTimer
+from whe_dask.cli import main
+
+def run(loop=napari.run, steps=sys.argv.pop()):
+    dock, timer = napari.current_viewer().window.dock_widgets["Tone mapping"], QTimer()
+    timer.timeout.connect(lambda: eval(steps, {"dock": dock}) and (timer.stop(), dock.window().close()))
+    timer.start(5)
+    loop()
+
+napari.run = run
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    "when",
+    ["dock.working.is_busy", "dock.result is not None", "dock.result is not None and not dock.save(target='b.zarr')"],
+    ids=["opening", "idle", "saving"],
+)
+def test_closing_the_window_ends_the_command_without_a_word(tmp_path, when):
+    source = save_nifti(tmp_path / "a.nii.gz", torso())
+    command = [sys.executable, "-c", CLOSING, "view", source, when]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=120)
+    assert (done.returncode, "Error" in done.stderr) == (0, False), done.stderr
+
+
+def test_a_removed_dock_leaves_napari_alone():
+    import napari
+
+    viewer = napari.Viewer()
+    viewer.bind_key("p", print)
+    keys = dict(viewer.keymap)
+    frame, dock = viewer.window.add_plugin_dock_widget("whe-dask")
+    assert viewer.keymap != keys
+    viewer.window.remove_dock_widget(frame)
+    viewer.add_image(torso())
+    settled(dock)
+    assert (len(viewer.layers), viewer.keymap) == (1, keys)

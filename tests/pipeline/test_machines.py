@@ -45,7 +45,7 @@ def test_a_real_process_stays_within_its_limit(tmp_path, shape, flags):
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array], ids=["numpy", "lazy"])
 def test_tone_map_refuses_a_histogram_that_cannot_fit(monkeypatch, wrap):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "420")
-    with pytest.raises(whe.WheError, match="histogram of this volume may need.*Raise downscale"):
+    with pytest.raises(whe.WheError, match=r"histogram of this volume may need.*Raise downscale"):
         whe.tone_map(wrap(ct((40, 256, 256))), mode="volume", downscale=1)
 
 

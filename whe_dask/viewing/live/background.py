@@ -70,8 +70,9 @@ class Background(QWidget):
         self.hide()
 
     def wait(self) -> None:
-        """Cancel, and let the threads tidy up. For the end of the program."""
-        self.cancel()
+        """Cancel, and let the threads tidy up. For the end of the program, when Qt's objects are gone."""
+        if self._stop:
+            self._stop.set()
         for thread in self._threads:
             thread.join()
 

@@ -1,13 +1,14 @@
 """The dock: it keeps a tone-mapped layer beside a source layer, in `whe view` and in plain napari."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
 from whe_dask.config import load_settings
@@ -51,15 +52,33 @@ class Dock(QWidget):
         self.result: Any = None
         self._choices: list[Any] = []
         self._build()
-        for event in (self.viewer.layers.events.inserted, self.viewer.layers.events.removed):
-            event.connect(self._list_layers)
-        self.viewer.dims.events.order.connect(self._plane_changed)
-        self.viewer.cursor.events.position.connect(self._read_out)
-        self.viewer.events.status.connect(self._read_out)
-        for key, name in WINDOW_KEYS.items():
-            self.viewer.bind_key(key, lambda _, name=name: self.windows.setCurrentText(name), overwrite=True)
-        self.viewer.bind_key(PLANE_KEY, lambda _: self._next_plane(), overwrite=True)
+        self._hooks = ExitStack()
+        self._hook_in()
         self._list_layers()
+
+    def _hook_in(self) -> None:
+        viewer = self.viewer
+        for event, handler in (
+            (viewer.layers.events.inserted, self._list_layers),
+            (viewer.layers.events.removed, self._list_layers),
+            (viewer.dims.events.order, self._plane_changed),
+            (viewer.cursor.events.position, self._read_out),
+            (viewer.events.status, self._read_out),
+        ):
+            event.connect(handler)
+            self._hooks.callback(event.disconnect, handler)
+        keys = {key: partial(self.windows.setCurrentText, name) for key, name in WINDOW_KEYS.items()}
+        for key, action in {**keys, PLANE_KEY: self._next_plane}.items():
+            former = next((each for bound, each in viewer.keymap.items() if str(bound) == key.upper()), None)
+            viewer.bind_key(key, lambda _, action=action: action(), overwrite=True)
+            self._hooks.callback(viewer.bind_key, key, former, overwrite=True)
+        self._hooks.callback(self.working.cancel)
+
+    def changeEvent(self, event: Any) -> None:
+        """napari removes a dock by taking its parent away, and the object lives on."""
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self._hooks.close()
+        super().changeEvent(event)
 
     def _build(self) -> None:
         self.layer_box, self.windows, self.planes = QComboBox(), QComboBox(), QComboBox()
