@@ -48,14 +48,9 @@ def _median_seconds(action: Callable[[Any], Any], items: Any) -> float:
     return statistics.median(spans)
 
 
-def _session(note: str, started: str, source: str | None = None) -> None:
-    import napari
+def _measure(note: str, started: str, window: Any, dock: Any = None) -> None:
     from qtpy.QtWidgets import QApplication
 
-    from whe_dask.viewing.live.launching import open_window
-
-    dock = open_window(source) if source else None
-    window = dock.viewer if dock else napari.Viewer()
     while dock and dock.result is None:
         QApplication.processEvents()
         time.sleep(0.005)
@@ -68,5 +63,22 @@ def _session(note: str, started: str, source: str | None = None) -> None:
     window.close()
 
 
+def _open(note: str, started: str, source: str | None = None) -> None:
+    """An empty napari, or the whole command with the measurements in place of its event loop."""
+    import napari
+
+    if source is None:
+        return _measure(note, started, napari.Viewer())
+
+    from whe_dask.cli import main
+
+    def measure() -> None:
+        window = napari.current_viewer()
+        _measure(note, started, window, window.window.dock_widgets["Tone mapping"])
+
+    napari.run, sys.argv = measure, ["whe", "view", source]
+    main()
+
+
 if __name__ == "__main__":
-    _session(*sys.argv[1:])
+    _open(*sys.argv[1:])
