@@ -1,4 +1,4 @@
-"""Halo-free tone mapping of whole CT scans. For research and viewing; not a medical device."""
+"""Tone mapping of whole CT scans, with little halo. For research and viewing; not a medical device."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

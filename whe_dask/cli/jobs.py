@@ -39,7 +39,7 @@ def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bo
 
             report, previews = process_with_previews(source, target, preview, progress=progress, **given(chosen))
     if not quiet and (report.values or "").startswith("HU") and _PICTURE_OPTIONS.isdisjoint(given(chosen)):
-        say("This is CT: --preset all-in-one shows lung, soft tissue, bone and brain as clearly as their windows.")
+        say("This is CT: --preset all-in-one shows lung, soft tissue and bone in one picture.")
     _show_report(report, previews, as_json)
 
 
