@@ -16,8 +16,8 @@ from peers import opencv, skimage
 from PIL import Image
 
 import whe_dask as whe
+from whe_dask.display.figures import new_figure, show, to_png
 from whe_dask.quality import halo
-from whe_dask.quality.figures import new_figure, show, to_png
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 NAMES = ("chest", "head")

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import whe_dask as whe
-from whe_dask.quality.figures import new_figure, show, to_png
-from whe_dask.quality.greys import WINDOWS
+from whe_dask.display.figures import new_figure, show, to_png
+from whe_dask.display.greys import WINDOWS
 from whe_dask.quality.phantom import chest, chest_and_head
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"

@@ -11,9 +11,9 @@ import numpy as np
 from peers import opencv, skimage, twelve_bits
 
 import whe_dask as whe
+from whe_dask.display.greys import WINDOWS, windowed
 from whe_dask.quality import halo
-from whe_dask.quality.contrast import TISSUES, Measurements, Table, draw_lesions
-from whe_dask.quality.greys import WINDOWS, windowed
+from whe_dask.quality.faint import TISSUES, Measurements, Table, draw_lesions
 from whe_dask.quality.steadiness import PROBES_HU, flicker
 
 SCANS = ("nifti/chest.nii.gz", "dicom/abdomen", "dicom/head-tilted-uneven")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from whe_dask.pipeline.images import tone_map_image
     from whe_dask.pipeline.report import Report
     from whe_dask.quality import metrics
-    from whe_dask.quality.lesions import contrast
+    from whe_dask.quality.contrast import contrast
     from whe_dask.quality.score import score
     from whe_dask.quality.sweep import sweep
     from whe_dask.viewing.preview import preview
@@ -50,7 +50,7 @@ _HOMES = {
     "process_many": "pipeline.batch.dataset",
     "tone_map": "pipeline.arrays",
     "tone_map_image": "pipeline.images",
-    "contrast": "quality.lesions",
+    "contrast": "quality.contrast",
     "preview": "viewing.preview",
     "score": "quality.score",
     "sweep": "quality.sweep",

@@ -65,7 +65,7 @@ def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
     Simulated lesions are added to each tissue of the CT scan SOURCE. Their contrast, and the noise around them, are
     printed as shares of what the tissue's usual window shows: 1 equals the window.
     """
-    from whe_dask.quality.contrast import DIAMETERS, USUAL_DIAMETER
+    from whe_dask.quality.faint import DIAMETERS, USUAL_DIAMETER
 
     with reporting(quiet) as progress:
         found = whe.contrast(progress=progress, **given(chosen))

@@ -1,1 +1,1 @@
-"""Judging results: metrics, previews, sweeps, and phantoms to try them on."""
+"""Judging results: measures, sweeps, and phantoms to try them on."""

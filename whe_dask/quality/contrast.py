@@ -1,240 +1,144 @@
-"""Lesion contrast: whether a faint, simulated lesion is as visible in a picture as in the window that it replaces."""
+"""Lesion contrast of given settings on a scan: `whe contrast`."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from whe_dask.errors import ArgumentError
-from whe_dask.method.masks import body
-from whe_dask.method.values import TISSUE_ABOVE_HU
-from whe_dask.quality.greys import WINDOWS, shows_brain, white_level, windowed
-from whe_dask.settings import HOUNSFIELD_RANGE
+from whe_dask.config import load_settings
+from whe_dask.display.documents import check_document, write_document
+from whe_dask.display.figures import INK, new_figure, show, to_png
+from whe_dask.errors import SourceError
+from whe_dask.formats.opening import Choice
+from whe_dask.method.resolving import Resolved
+from whe_dask.pipeline.arrays import ArrayMapping
+from whe_dask.quality import faint
+from whe_dask.quality.faint import TISSUES, USUAL_DIAMETER, Lesions, Table
+from whe_dask.quality.trial import Trial
+from whe_dask.runtime import Progress, no_progress
+from whe_dask.settings import Settings
+from whe_dask.storage.places import PathLike
 
-Operator = Callable[[np.ndarray], Any]
-# For each tissue: "contrast" and "sites" by diameter, and "noise". A figure without sites is None.
-Table = dict[str, dict[str, Any]]
+# In volume mode the discs go through this many millimetres, and the scan is mapped this far to either side.
+DEPTH_MM, _AROUND_MM = 12, 60
 
-DIAMETERS = (5, 12, 25)
-USUAL_DIAMETER = 12
-NOISE_BOUND = 1.35
-
-_SMOOTHING_MM, _MARGIN_MM, _GAP_MM, _SOFTENING_PIXELS = 1.5, 1.0, 20.0, 0.7
-_MOST_SITES = 4
-
-
-@dataclass(frozen=True)
-class Tissue:
-    """Where it lies in HU, the step of a lesion in it, and the window in which it is read."""
-
-    ends: tuple[float, float]
-    step: float
-    window: str
+_COLOURS = dict(zip(TISSUES, ("#4fc3f7", "#ffd24d", "#ff7b6b", "#81c784", "#e18cf0"), strict=True))
+_PANEL_INCHES, _COLUMNS, _MOST_PANELS = 4.6, 4, 16
 
 
-TISSUES = {
-    "lung": Tissue((-930, -650), 150, "Lung"),
-    "fat": Tissue((-130, -60), 30, "Soft tissue"),
-    "organ": Tissue((30, 170), -30, "Soft tissue"),
-    "bone": Tissue((250, 1200), -120, "Bone"),
-    "brain": Tissue((20, 42), -8, "Brain"),
-}
-
-
-@dataclass(frozen=True)
-class Lesions:
-    """Discs of one `diameter` in one `tissue` of slice `z`, at `centres` (row, column)."""
-
-    z: int
-    tissue: str
-    diameter: float
-    centres: tuple[tuple[int, int], ...]
-
-
-def lesion_contrast(
-    source: Any,
-    operator: Operator,
-    spacing: Any = 1.0,
+def contrast(
+    source: PathLike,
+    output: PathLike | None = None,
     *,
-    slices: Sequence[int] | None = None,
-    diameters: Sequence[float] = DIAMETERS,
-    head: bool | None = None,
-    depth: float | None = None,
-    white: float | None = None,
-    seed: int = 0,
-) -> Table:
-    """How much of its window's contrast and noise each tissue gets from `operator`. 1 equals the window.
-
-    Faint discs are added to each tissue, and the slice is mapped with and without them. The lesions are simulated,
-    and the figures say nothing of diagnostic value.
+    slices: int = 8,
+    mask: Any = None,
+    preset: str | Settings | None = None,
+    config: PathLike | None = None,
+    series: str | int | None = None,
+    axis: int | None = None,
+    spacing: Any = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> dict[str, Any]:
+    """How visible faint, simulated lesions are with the given settings, as a share of the usual windows.
 
     Parameters
     ----------
     source
-        A slice in HU, or slices along the first axis.
-    operator
-        Takes a float32 slice in HU and returns its picture, best undithered.
-    spacing
-        Millimetres: one number, (row, column), or (slice, row, column).
-    slices, diameters
-        The slices to measure on, by default all; and the discs' sizes in millimetres.
-    head
-        Whether to measure brain, in place of organ. By default that is done in slices that show a skull around it, and
-        if most do, organ is left out of the others too.
-    depth
-        For an operator that takes the whole volume: the discs are repeated through this many millimetres of slices.
-    white
-        The operator's value for white. By default 1, 255, 4095 or 65535, whichever its result fits.
-    seed
-        For drawing the sites.
+        A CT scan.
+    output
+        A PNG file that shows the sites.
+    slices
+        How many to measure on, evenly spread.
+
+    The other parameters are those of `process`.
 
     Returns
     -------
-    For each tissue that was found: `"contrast"` and the number of `"sites"` by diameter, and `"noise"`.
+    `"tissues"` as `metrics.lesion_contrast` gives them, the `"worst"` contrast at 12 mm, the highest `"noise"`,
+    and the `"slices"`, `"sites"`, `"settings"` and `"picture"`.
     """
-    volume = np.asarray(source)
-    try:
-        steps = tuple(np.broadcast_to(np.array(spacing, float), 2 if np.size(spacing) == 2 else 3).tolist())
-    except (TypeError, ValueError):
-        steps = (math.nan,)
-    if volume.ndim not in (2, 3) or volume.dtype.kind not in "uif" or not volume.size or not min(steps) > 0:
-        raise ArgumentError("Lesion contrast needs a 2-D or 3-D array in HU, and its spacing in millimetres.")
-    if depth and len(steps) < 3:
-        raise ArgumentError("Discs with a depth need the spacing between slices too. Give three numbers.")
-    volume = volume.reshape(-1, *volume.shape[-2:])
-    chosen = range(len(volume)) if slices is None else slices
-    lesions = draw_lesions({z: volume[z] for z in chosen}, steps[-2:], diameters, head, seed)
-    found = Measurements()
-    found.add(volume, lesions, operator, steps, depth, white)
+    chosen, progress = load_settings(preset, config, settings), progress or no_progress
+    trial = Trial.open(source, Choice.of(series, axis, spacing=spacing), mask, slices, progress)
+    picture = output and check_document(output, (".png",), [trial.volume], overwrite)
+    lesions, resolved = find_sites(trial, chosen, faint.DIAMETERS), trial.resolved(chosen)
+    if not lesions:
+        raise SourceError(f"{trial.volume.name} has no tissue that would hold a lesion. Try more --slices.")
+    table = measure(trial, resolved, lesions, progress)
+    if picture:
+        write_document(str(picture), _sites_picture(trial, resolved, lesions))
+    sites = [
+        {"slice": each.z, "tissue": each.tissue, "diameter": each.diameter, "centres": each.centres} for each in lesions
+    ]
+    return {
+        **{"tissues": table, **extremes(table), "slices": trial.slices, "sites": sites},
+        **{"settings": resolved.settings.as_dict(), "picture": picture or None},
+    }
+
+
+def find_sites(trial: Trial, settings: Settings, diameters: tuple[int, ...]) -> list[Lesions]:
+    """Those that lie inside the mask."""
+    lesions = faint.draw_lesions(trial.planes_in_hu(settings), trial.volume.spacing[1:], diameters)
+    slab, kept = trial.slab(trial.resolved(settings), *trial.voxels), []
+    inside = {z: slab.inside(at, slab.plane(at)) for at, z in enumerate(trial.slices)}
+    for each in lesions:
+        own = inside[each.z]
+        if centres := tuple(centre for centre in each.centres if own is None or own[centre]):
+            kept.append(replace(each, centres=centres))
+    return kept
+
+
+def measure(trial: Trial, resolved: Resolved, lesions: list[Lesions], progress: Progress = no_progress) -> Table:
+    """The mask is that of the scan without lesions."""
+    offset, spacing = np.float32(trial.offset(resolved.settings)), trial.volume.spacing
+    resolved = replace(resolved, settings=replace(resolved.settings, dtype="float32"))
+    around = math.ceil(_AROUND_MM / spacing[0]) if resolved.settings.mode == "volume" else 0
+    found = faint.Measurements()
+    for at, z in enumerate(trial.slices):
+        own = [each for each in lesions if each.z == z]
+        first, last = max(0, z - around), min(trial.volume.reader.shape[0], z + around + 1)
+        values, mask = trial.voxels[0][at : at + 1], trial.voxels[1].through(lambda voxels: voxels[at : at + 1])  # noqa: B023
+        slab = trial.slab(resolved, *(trial.read(list(range(first, last))) if around and own else (values, mask)))
+        planes = [slab.plane(index) for index in range(len(slab.values))]
+        inside = [slab.inside(index, plane) for index, plane in enumerate(planes)]
+        fixed = slab.mask if mask.name is None else slab.mask.given(np.array(inside))
+
+        def operator(hu: np.ndarray) -> np.ndarray:
+            mapping = ArrayMapping(resolved.settings, spacing)
+            return mapping.in_memory(hu + offset, fixed, slab.equaliser)[0]  # noqa: B023
+
+        hu = np.array(planes, np.float32) - offset
+        found.add(hu, [replace(each, z=z - first) for each in own], operator, spacing, DEPTH_MM, white=1)
+        progress("Measuring", at + 1, len(trial.slices))
     return found.table()
 
 
-def draw_lesions(
-    planes: Mapping[int, np.ndarray],
-    spacing: tuple[float, ...],
-    diameters: Sequence[float] = DIAMETERS,
-    head: bool | None = None,
-    seed: int = 0,
-) -> list[Lesions]:
-    """Seeded sites that their tissue surrounds, far enough apart not to disturb one another."""
-    brains = {
-        z: shows_brain(_smoothed(plane, spacing), spacing) if head is None else head for z, plane in planes.items()
-    }
-    # In a head, what lies in the range of organs is grey matter or muscle, and is not read in their window.
-    is_head, lesions = 2 * sum(brains.values()) >= len(brains), list[Lesions]()
-    for z, plane in planes.items():
-        skipped = {"organ"} if brains[z] else {"brain", "organ"} if is_head else {"brain"}
-        lesions += _in_slice(plane, z, spacing, diameters, skipped, seed)
-    return lesions
+def extremes(table: Table) -> dict[str, float | None]:
+    """The worst tissue's contrast at the usual diameter, and the highest noise."""
+    contrasts = [row["contrast"][USUAL_DIAMETER] for row in table.values() if USUAL_DIAMETER in row["contrast"]]
+    noises = [row["noise"] for row in table.values() if row["noise"] is not None]
+    return {"worst": min(contrasts, default=None), "noise": max(noises, default=None)}
 
 
-def _smoothed(plane: np.ndarray, spacing: tuple[float, ...]) -> np.ndarray:
-    plain = np.nan_to_num(plane.astype(np.float32), nan=HOUNSFIELD_RANGE[0]).clip(*HOUNSFIELD_RANGE)
-    return ndimage.gaussian_filter(plain, [_SMOOTHING_MM / step for step in spacing])
+def _sites_picture(trial: Trial, resolved: Resolved, lesions: list[Lesions]) -> bytes:
+    from matplotlib.patches import Ellipse
 
-
-def _in_slice(
-    plane: np.ndarray, z: int, spacing: tuple[float, ...], diameters: Sequence[float], skipped: set[str], seed: int
-) -> Iterator[Lesions]:
-    smooth, inside = _smoothed(plane, spacing), body(plane, spacing, TISSUE_ABOVE_HU)
-    for number, (name, tissue) in enumerate(TISSUES.items()):
-        region = inside & (smooth >= tissue.ends[0]) & (smooth <= tissue.ends[1])
-        if name in skipped or not region.any():
-            continue
-        room = ndimage.distance_transform_edt(np.pad(region, 1), spacing)[1:-1, 1:-1]
-        for diameter in diameters:
-            rng, centres = np.random.default_rng([seed, z, number, round(diameter)]), list[np.ndarray]()
-            free = np.argwhere(room > diameter / 2 + _MARGIN_MM)
-            while len(free) and len(centres) < _MOST_SITES:
-                centres.append(free[rng.integers(len(free))])
-                free = free[np.linalg.norm((free - centres[-1]) * spacing, axis=1) > 3 * diameter + _GAP_MM]
-            if centres:
-                yield Lesions(z, name, diameter, tuple((int(y), int(x)) for y, x in centres))
-
-
-class Measurements:
-    """The figures of each site, gathered from one scan or several."""
-
-    def __init__(self) -> None:
-        self._contrasts: dict[tuple[str, float], list[float]] = defaultdict(list)
-        self._noises: dict[str, list[float]] = defaultdict(list)
-
-    def add(
-        self,
-        volume: np.ndarray,
-        lesions: list[Lesions],
-        operator: Operator,
-        spacing: tuple[float, ...],
-        depth: float | None = None,
-        white: float | None = None,
-    ) -> None:
-        """With `depth`, the operator takes the whole volume; else a slice."""
-        count = max(1, round(depth / spacing[0])) if depth else 1
-
-        def picture(z: int, added: Any) -> np.ndarray:
-            values = np.array(volume if depth else volume[z], np.float32)
-            values[slice(max(0, z - count // 2), z + (count + 1) // 2) if depth else ...] += added
-            result = np.asarray(operator(values))
-            if result.shape != values.shape:
-                raise ArgumentError(
-                    f"The operator turned the shape {values.shape} into {result.shape}. It must keep it."
-                )
-            return (result[z] if depth else result).astype(float)
-
-        for z, own in groupby(lesions, lambda each: each.z):
-            plain = picture(z, 0)
-            white = white or white_level(plain.dtype, round(np.nanmax(plain), 3))
-            for each in own:
-                sites = [_site(plain.shape, centre, each.diameter, spacing[-2:]) for centre in each.centres]
-                discs = np.zeros(plain.shape, np.float32)
-                for box, distance in sites:
-                    discs[box] += ndimage.gaussian_filter((distance <= 0.5).astype(float), _SOFTENING_PIXELS)
-                change = picture(z, TISSUES[each.tissue].step * discs) - plain
-                for box, distance in sites:
-                    self._add_site(each, volume[z][box], plain[box] / white, change[box] / white, distance)
-
-    def _add_site(
-        self, lesions: Lesions, source: np.ndarray, plain: np.ndarray, change: np.ndarray, distance: np.ndarray
-    ) -> None:
-        tissue, ring = TISSUES[lesions.tissue], (distance >= 0.6) & (distance <= 1)
-        black, white = WINDOWS[tissue.window]
-        step = change[distance <= 0.4].mean() - (change[ring].mean() if ring.any() else 0)
-        self._contrasts[lesions.tissue, lesions.diameter].append(step * (white - black) / tissue.step)
-        if lesions.diameter == USUAL_DIAMETER:
-            ours, theirs = (_grain(each)[distance <= 0.5].std() for each in (plain, windowed(source, black, white)))
-            self._noises[lesions.tissue] += [ours / theirs] if theirs > 1e-6 else []
-
-    def table(self) -> Table:
-        """The medians over the sites."""
-        table: Table = {}
-        for name in TISSUES:
-            if own := {size: found for (tissue, size), found in sorted(self._contrasts.items()) if tissue == name}:
-                table[name] = {
-                    "contrast": {size: _median(found) for size, found in own.items()},
-                    "sites": {size: len(found) for size, found in own.items()},
-                    "noise": _median(self._noises[name]),
-                }
-        return table
-
-
-def _site(
-    shape: tuple[int, ...], centre: tuple[int, int], diameter: float, spacing: tuple[float, ...]
-) -> tuple[tuple[slice, ...], np.ndarray]:
-    """A box around a site, and the distances from its centre in diameters."""
-    radii = [math.ceil(diameter / step) + 3 for step in spacing]
-    box = tuple(slice(max(0, at - r), min(n, at + r + 1)) for at, r, n in zip(centre, radii, shape, strict=True))
-    y, x = np.ogrid[box]
-    return box, np.hypot((y - centre[0]) * spacing[0], (x - centre[1]) * spacing[1]) / diameter
-
-
-def _grain(image: np.ndarray) -> np.ndarray:
-    return image - ndimage.uniform_filter(image, 5)
-
-
-def _median(figures: list[float]) -> float | None:
-    return float(np.median(figures)) if figures else None
+    flat = replace(resolved, settings=replace(resolved.settings, dtype="uint8", mode="slice"))
+    shown = list(enumerate(trial.slices))[:: math.ceil(len(trial.slices) / _MOST_PANELS)]
+    pictures, (_, down, across) = trial.slab(flat, *trial.voxels).mapped(), trial.volume.spacing
+    columns = min(_COLUMNS, len(shown))
+    rows, shape = math.ceil(len(shown) / columns), pictures.shape[1] * down / (pictures.shape[2] * across)
+    figure = new_figure(max(columns * _PANEL_INCHES, 6), rows * (_PANEL_INCHES * np.clip(shape, 0.2, 3) + 0.3) + 0.6)
+    for number, (at, z) in enumerate(shown, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        show(axes, pictures[at], 0, 255, f"Slice {z}", aspect=down / across)
+        for each in (each for each in lesions if each.z == z):
+            for y, x in each.centres:
+                size = each.diameter / across, each.diameter / down
+                axes.add_patch(Ellipse((x, y), *size, fill=False, color=_COLOURS[each.tissue]))
+    names = [name for name in TISSUES if any(each.tissue == name for each in lesions)]
+    marks = [Ellipse((0, 0), 1, 1, color=_COLOURS[name]) for name in names]
+    figure.legend(marks, names, loc="outside lower center", ncols=len(names), frameon=False, labelcolor=INK)
+    return to_png(figure)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
+from whe_dask.display.greys import to_grey, white_level
 from whe_dask.errors import ArgumentError
-from whe_dask.quality.contrast import lesion_contrast
-from whe_dask.quality.greys import to_grey, white_level
+from whe_dask.quality.faint import lesion_contrast
 
 __all__ = ["entropy", "gradient_magnitude", "lesion_contrast", "structural_fidelity"]
 

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from whe_dask.quality.contrast import NOISE_BOUND
-from whe_dask.quality.figures import INK, new_figure, show, to_png
+from whe_dask.display.figures import INK, new_figure, show, to_png
+from whe_dask.quality.faint import NOISE_BOUND
 from whe_dask.settings import Settings
 
 # At 100 pixels an inch, a usual slice is shown pixel for pixel.

@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.display.comparison import Comparison
+from whe_dask.display.documents import check_document, write_document
+from whe_dask.display.figures import INK, new_figure, show, to_png
+from whe_dask.display.greys import to_grey
 from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Reader
@@ -18,10 +22,6 @@ from whe_dask.pipeline.masks import open_mask, parse_mask
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.pipeline.stages.slicewise import Slicewise
 from whe_dask.quality import metrics
-from whe_dask.quality.comparison import Comparison
-from whe_dask.quality.documents import check_document, write_document
-from whe_dask.quality.figures import INK, new_figure, show, to_png
-from whe_dask.quality.greys import to_grey
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike

@@ -9,16 +9,16 @@ import numpy as np
 
 from whe_dask.checks import choice
 from whe_dask.config import load_settings, to_toml
+from whe_dask.display.documents import check_document, write_document
+from whe_dask.display.greys import WINDOWS
 from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.method.colour import recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.resolving import Resolved
-from whe_dask.quality import lesions, metrics
-from whe_dask.quality.contrast import NOISE_BOUND, TISSUES, USUAL_DIAMETER
-from whe_dask.quality.documents import check_document, write_document
-from whe_dask.quality.greys import WINDOWS
+from whe_dask.quality import contrast, metrics
+from whe_dask.quality.faint import NOISE_BOUND, TISSUES, USUAL_DIAMETER
 from whe_dask.quality.montage import Montage
 from whe_dask.quality.trial import Trial
 from whe_dask.runtime import Progress, log, no_progress
@@ -94,7 +94,7 @@ def sweep(
         raise ArgumentError("The mask leaves nothing to score on the sampled slices. Sample more with --slices.")
     figures = {"structural_fidelity": fidelity}
     is_ct = trial.is_hounsfield or base.hu_offset != "auto" or base.units == "hu"
-    sites = lesions.find_sites(trial, base, (USUAL_DIAMETER,)) if by == "contrast" or (is_ct and not by) else []
+    sites = contrast.find_sites(trial, base, (USUAL_DIAMETER,)) if by == "contrast" or (is_ct and not by) else []
     if sites:
         figures |= _lesion_figures(trial, resolved, sites, progress)
     elif by == "contrast":
@@ -156,7 +156,7 @@ def _lesion_figures(
 ) -> dict[str, np.ndarray]:
     flat, found = [each for row in grid for each in row], []
     for each in flat:
-        extremes = lesions.extremes(lesions.measure(trial, each, sites))
+        extremes = contrast.extremes(contrast.measure(trial, each, sites))
         found.append((extremes["worst"], extremes["noise"] or 0))
         progress("Measuring lesions", len(found), len(flat))
     worst, noise = np.array(found).T.reshape(2, len(grid), -1)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from whe_dask.display.comparison import Comparison
+from whe_dask.display.greys import WINDOWS, shows_brain
 from whe_dask.formats.reader import Pick, sample
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.method.values import Meaning, meaning, sample_indices
-from whe_dask.quality.comparison import Comparison
-from whe_dask.quality.greys import WINDOWS, shows_brain
 
 PLANES = ("Axial", "Coronal", "Sagittal")
 # Left, right, top and bottom of each plane.

@@ -14,14 +14,14 @@ from urllib.parse import quote
 
 import numpy as np
 
+from whe_dask.display.comparison import Comparison
+from whe_dask.display.documents import check_document, write_document
+from whe_dask.display.greys import windowed
 from whe_dask.errors import WheError
 from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.batch.dataset import process_many
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report, batch_summary
-from whe_dask.quality.comparison import Comparison
-from whe_dask.quality.documents import check_document, write_document
-from whe_dask.quality.greys import windowed
 from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.viewing.cuts import View

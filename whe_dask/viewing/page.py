@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.display.documents import printable
 from whe_dask.formats.reader import Pick
-from whe_dask.quality.documents import printable
 from whe_dask.storage.deflate import zlib_compressed
 from whe_dask.viewing.cuts import View
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from whe_dask.display.comparison import Comparison
+from whe_dask.display.documents import check_document, write_document
 from whe_dask.errors import TargetError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice
@@ -9,8 +11,6 @@ from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.files import process
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import has_work
-from whe_dask.quality.comparison import Comparison
-from whe_dask.quality.documents import check_document, write_document
 from whe_dask.storage import places
 from whe_dask.storage.places import PathLike
 from whe_dask.viewing.cuts import View

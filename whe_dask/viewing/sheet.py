@@ -8,9 +8,9 @@ import io
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from whe_dask.quality.documents import printable
-from whe_dask.quality.figures import BACKGROUND, INK
-from whe_dask.quality.greys import windowed
+from whe_dask.display.documents import printable
+from whe_dask.display.figures import BACKGROUND, INK
+from whe_dask.display.greys import windowed
 from whe_dask.viewing.cuts import View
 
 PANEL, GAP, LEFT, TOP = 512, 8, 34, 64

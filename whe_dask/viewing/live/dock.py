@@ -12,10 +12,10 @@ from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
 from whe_dask.config import load_settings
+from whe_dask.display.greys import WINDOWS
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice
-from whe_dask.quality.greys import WINDOWS
 from whe_dask.runtime import Progress
 from whe_dask.viewing.cuts import PLANES
 from whe_dask.viewing.live import layers, saving

@@ -110,8 +110,8 @@ def open_window(
 
 
 def _opened(place: str, choice: Choice, contents: Contents | None, result: str | None, progress: Progress) -> Any:
+    from whe_dask.display.comparison import Comparison
     from whe_dask.method.equaliser import load_kernels
-    from whe_dask.quality.comparison import Comparison
     from whe_dask.viewing.live.scan import Scan, Stored
 
     both = Comparison.open(place, result, choice) if result else None

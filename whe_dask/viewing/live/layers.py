@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.display.documents import printable
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.reader import ArrayReader, FramesReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.pipeline.arrays import plain_array
-from whe_dask.quality.documents import printable
 from whe_dask.viewing.live.scan import LayerData, Scan
 
 

@@ -4,12 +4,12 @@ import tempfile
 from typing import Any
 
 from whe_dask.config import to_toml
+from whe_dask.display.documents import check_document, write_document
 from whe_dask.formats.description import Result
 from whe_dask.formats.nifti.writer import write_plain
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline.files import process
 from whe_dask.pipeline.report import Report
-from whe_dask.quality.documents import check_document, write_document
 from whe_dask.runtime import Progress
 from whe_dask.settings import Settings
 from whe_dask.viewing.live.scan import Scan
