@@ -51,7 +51,7 @@ class Settings:
     dither_levels
         Whether pixels are assigned to levels by error diffusion.
     dtype
-        `"uint8"` or `"uint16"`, both dithered, or `"float32"` in 0..1.
+        `"uint8"`, `"uint16"`, or `"float32"` in 0..1.
     mode
         `"slice"` or `"volume"`.
     distance
@@ -80,6 +80,8 @@ class Settings:
         `"hu"` if the range and the points are in Hounsfield units, so that the scan must be CT; else `"stored"`.
     hu_offset
         What to subtract from the stored values to get HU. `"auto"` finds it where the settings or a mask need HU.
+    dither
+        Whether integer results are dithered. If not, they are rounded, which is quicker.
     """
 
     exponent: float | tuple[float, ...] | None = None
@@ -103,6 +105,7 @@ class Settings:
     volume_exponent: float | tuple[float, ...] | None = None
     units: str = "stored"
     hu_offset: str | float = "auto"
+    dither: bool = True
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
@@ -256,5 +259,6 @@ _CHECKS: dict[str, Check] = {
     "volume_exponent": _exponent,
     "units": lambda name, v: choice(name, v, UNITS),
     "hu_offset": _word_or_number(("auto",), '"auto" or a number', lambda x: abs(x) < 1e12),
+    "dither": switch,
 }
 _OPTIONAL = {field.name for field in dataclasses.fields(Settings) if field.default is None}

@@ -149,6 +149,7 @@ method = together(
     _setting(_METHOD, "--reach", "SHARE", "How far pixels count, as a share of the image's size. [1]"),
     _setting(_METHOD, "--cutoff", "MM", "Distance beyond which pixels do not count."),
     _setting(_METHOD, "--distance", "NAME|P", "euclidean, manhattan, maximum, or the p of a p-norm. [euclidean]"),
+    option(_METHOD, "--dither/--no-dither", default=None, help="Dither integer results, or round them. [dither]"),
     option(_METHOD, "--dither-levels/--no-dither-levels", default=None, help="Assign levels by error diffusion."),
     _setting(
         _LEVELS, "--curve", "V:N,...", "The base curve's slope at some values: --curve=-100:0.2,300:1", callback=_points

@@ -13,8 +13,9 @@ from whe_dask.method.fast import histograms
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, neighbours, overlaps
-from whe_dask.method.levels import Bins, LevelAxis, Levelled, every_level, level_axis, to_bins
+from whe_dask.method.levels import Bins, LevelAxis, Levelled, level_axis, to_bins
 from whe_dask.method.resolving import Resolved
+from whe_dask.method.tables import Placed, Tables, tables_for
 from whe_dask.runtime import checkpoint
 from whe_dask.settings import Settings
 
@@ -25,8 +26,6 @@ if TYPE_CHECKING:  # pyFFTW takes most of a second to import. Until it is needed
 _BIN_SHARE = 0.004
 # ... and while they would hold at most this share of a local histogram if they all lay in one cell.
 _BIN_LOCAL_SHARE = 0.05
-# Of so few levels, finding the empty ones costs more than convolving them.
-_FEW_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,25 @@ class Equaliser:
     @property
     def weighs_volume(self) -> bool:
         return len(self.grid.cells) == 3
+
+    @property
+    def tables(self) -> Tables | None:
+        """The quick way, if these settings can take it. It replaces the steps from `to_levels` to `finish`."""
+        return self._tables
+
+    def placed(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Levelled | Placed:
+        """A slice on the level axis, in the form that its way needs. It is valid until `buffers` serve the next."""
+        return self.tables.place(plane, inside, buffers) if self.tables else self.to_levels(plane, inside, buffers)
+
+    def map_slice(self, placed: Levelled | Placed, out: np.ndarray) -> None:
+        if isinstance(placed, Levelled):
+            self.finish(placed, self.correction(placed), out)
+            return
+        assert self.tables
+        layer = placed.buffers.zeros("block", self.tables.layer_shape, np.float32)
+        self.tables.count(placed, 0, layer)
+        self.smooth(layer)
+        self.tables.look_up(placed, self.tables.tabulate(layer, placed.noise, placed.buffers), out)
 
     def correction(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
         """What every `parts`-th block of bins, from `part` on, adds to the base curve. The parts are summed."""
@@ -100,8 +118,6 @@ class Equaliser:
         return census / max(census[:-1].sum(), 1)
 
     def bins_of(self, levelled: Levelled) -> Bins:
-        if self.resolved.settings.level_weights and self.levels <= min(_FEW_LEVELS, self.grid.block_size):
-            return every_level(self.levels)
         census = levelled.census()
         return self.to_bins(census, self.loads(census))
 
@@ -187,8 +203,10 @@ class Equaliser:
         pixels = correction.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
         white = 1.0 if result is out else float(np.iinfo(out.dtype).max)
         histograms.finish(*pixels, self.levels, self.inverted, white, result.reshape(-1))
-        if result is not out:
+        if result is not out and self.resolved.settings.dither:
             diffuse(result, white, out)
+        elif result is not out:
+            np.add(result, np.float32(0.5), out=out, casting="unsafe")
         return out
 
     @cached_property
@@ -200,6 +218,10 @@ class Equaliser:
     @cached_property
     def _table(self) -> LevelTable:
         return level_table(self.resolved.settings)
+
+    @cached_property
+    def _tables(self) -> Tables | None:
+        return tables_for(self.resolved.settings, self.resolved.offset, self.grid, self.inverted)
 
     @cached_property
     def _axis(self) -> LevelAxis:
@@ -217,5 +239,4 @@ def load_kernels(settings: Settings) -> None:
     plane = np.eye(4, dtype=np.int16)
     small = settings.updated({"mode": "slice", "levels": 4, "downscale": min(settings.downscale or 2, 2)})
     equaliser = Equaliser.of(Resolved.of(small, (0, 1), plane.shape, True), plane.shape, (1, 1))
-    levelled = equaliser.to_levels(plane, None)
-    equaliser.finish(levelled, equaliser.correction(levelled))
+    equaliser.map_slice(equaliser.placed(plane, None, Buffers()), np.empty(plane.shape, equaliser.dtype))

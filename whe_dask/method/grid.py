@@ -66,3 +66,19 @@ def neighbours(pixels: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     position = np.clip(((2 * np.arange(pixels) + 1) * cells - pixels) / (2 * pixels), 0, cells - 1)
     before = np.floor(position)
     return before.astype(np.uint32), np.ceil(position).astype(np.uint32), (position - before).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def lanes(pixels: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Along one axis: each pixel's lane, which is its cell, or `cells + 1 + c` if the border after cell c splits it.
+
+    Then for each cell, twice over: its share of the pixel on the border after it, and of the one on that before it.
+    """
+    pixel, cell, share = overlaps(pixels, cells)
+    lane = np.arange(pixels) * cells // pixels
+    is_split = ((np.arange(pixels) + 1) * cells - 1) // pixels > lane
+    shares = np.zeros((2, cells), np.float32)
+    split = is_split[pixel]
+    shares[(cell != lane[pixel]).astype(int)[split], cell[split]] = share[split]
+    after, before = np.repeat(shares, 2, axis=1)
+    return (lane + is_split * (cells + 1)).astype(np.int32), after, before

@@ -14,7 +14,6 @@ from whe_dask.method.fast.dithering import diffuse
 from whe_dask.settings import Settings
 
 _GUIDE_PIECES = 8192
-_TABLE_LIMIT = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -54,11 +53,8 @@ class LevelAxis:
             np.copyto(values, np.nan, where=~inside)
         level = buffers.empty("level", plane.shape, np.uint32)
         fraction = buffers.empty("fraction", plane.shape, np.float32)
-        if self._settings.curve and plane.dtype.kind != "f" and values.itemsize == 4 and self._table is not None:
-            levelling.place_by_table(values.ravel(), *self._table, level.ravel(), fraction.ravel())
-        else:
-            self._place(values.ravel(), level.ravel(), fraction.ravel())
-        sigma = self._noise(values) if self._settings.noise_range else math.inf
+        self._place(values.ravel(), level.ravel(), fraction.ravel())
+        sigma = self.noise(values)
         counted = self._dithered(values) if self._settings.dither_levels else level
         return Levelled(level, fraction, counted, self._levels, sigma, buffers)
 
@@ -73,17 +69,10 @@ class LevelAxis:
         starts = np.linspace(self._lo, self._hi, _GUIDE_PIECES)
         return np.maximum(np.searchsorted(self._edges, starts) - 1, 0).astype(np.uint32)
 
-    @cached_property
-    def _table(self) -> tuple[np.float32, np.ndarray] | None:
-        """What `_place` gives each whole number of the range, if those are few."""
-        if not -_TABLE_LIMIT <= self._lo < self._hi <= _TABLE_LIMIT:
-            return None
-        values = np.append(np.arange(math.floor(self._lo), math.ceil(self._hi) + 1), np.nan).astype(np.float32)
-        level, fraction = np.empty(len(values), np.uint32), np.empty(len(values), np.float32)
-        self._place(values, level, fraction)
-        return values[0], np.column_stack([level, fraction.view(np.uint32)])
-
-    def _noise(self, values: np.ndarray) -> float:
+    def noise(self, values: np.ndarray) -> float:
+        """Of a slice in C order. It is infinite where the limits do not follow it."""
+        if not self._settings.noise_range:
+            return math.inf
         rows, columns = map(noise.patch_starts, values.shape)
         lo, hi = (end + self._offset for end in noise.SOFT_TISSUE_HU)
         return noise.noise_of(levelling.soft_patches(values, rows, columns, lo, hi), len(rows) * len(columns))

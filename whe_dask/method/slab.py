@@ -11,6 +11,7 @@ from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.layers import Layers
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
+from whe_dask.method.tables import Placed
 from whe_dask.method.tally import tally
 from whe_dask.runtime import checkpoint
 
@@ -32,32 +33,42 @@ class Slab:
     def inside(self, index: int, plane: np.ndarray) -> np.ndarray | None:
         return self.mask.inside(index, plane, self.equaliser.grid.spacing[-2:], self.equaliser.resolved.body_above)
 
-    def levelled(self, index: int, buffers: Buffers | None = None) -> Levelled:
+    def _masked(self, index: int) -> tuple[np.ndarray, np.ndarray | None]:
         checkpoint()
         plane = self.plane(index)
         inside = self.inside(index, plane)
         self._shares[index] = 1.0 if inside is None else np.count_nonzero(inside) / inside.size
-        return self.equaliser.to_levels(plane, inside, buffers)
+        return plane, inside
+
+    def levelled(self, index: int) -> Levelled:
+        """For steps that go block by block, whatever the settings."""
+        return self.equaliser.to_levels(*self._masked(index))
+
+    def placed(self, index: int, buffers: Buffers | None = None) -> Levelled | Placed:
+        return self.equaliser.placed(*self._masked(index), buffers or Buffers())
 
     def tally(self, result: np.ndarray) -> np.ndarray:
         return tally(self.values, result, self.equaliser.resolved, sum(self._shares.values()) / len(self.values))
 
-    def __iter__(self) -> Iterator[Levelled]:
+    def __iter__(self) -> Iterator[Levelled | Placed]:
         """Each slice is valid until the next."""
         with Buffers.borrowed() as buffers:
-            yield from (self.levelled(index, buffers) for index in range(len(self.values)))
+            yield from (self.placed(index, buffers) for index in range(len(self.values)))
 
     def mapped(self, corrections: tuple[np.ndarray, ...] = ()) -> np.ndarray:
         """Slice by slice. `corrections`, if other tasks made them, are as many for each slice, in order."""
         out = np.empty(self.values.shape[:3], self.equaliser.dtype)
         parts = len(corrections) // len(out)
-        for index, levelled in enumerate(self):
-            own = corrections[index * parts : (index + 1) * parts] or (self.equaliser.correction(levelled),)
-            self.equaliser.finish(levelled, sum(own[1:], own[0]), out[index])
+        for index, placed in enumerate(self):
+            if own := corrections[index * parts : (index + 1) * parts]:
+                assert isinstance(placed, Levelled)
+                self.equaliser.finish(placed, sum(own[1:], own[0]), out[index])
+            else:
+                self.equaliser.map_slice(placed, out[index])
         return recolour(self.values, out)
 
     def looked_up(self, steps: Layers, start: int, fetch: Callable[[slice, slice], np.ndarray]) -> np.ndarray:
         """In volume mode, as the slices from `start` on."""
         slices = range(start, start + len(self.values))
         with Buffers.borrowed() as buffers:
-            return recolour(self.values, steps.look_up(slices, lambda z: self.levelled(z - start, buffers), fetch))
+            return recolour(self.values, steps.look_up(slices, lambda z: self.placed(z - start, buffers), fetch))

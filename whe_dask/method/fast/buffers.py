@@ -40,6 +40,18 @@ class Buffers:
             self._memory[name] = np.empty(size, np.uint8)
         return self._memory[name][:size].view(dtype).reshape(shape)
 
+    def plain(self, plane: np.ndarray, inside: np.ndarray | None) -> np.ndarray:
+        """`plane` as the loops take it: int16 or float32 in C order, with NaN where it is not `inside`."""
+        dtype = np.int16 if inside is None and np.can_cast(plane.dtype, np.int16) else np.float32
+        if inside is None and plane.dtype == dtype and plane.flags.c_contiguous and plane.flags.writeable:
+            return plane
+        values = self.empty("plain", plane.shape, dtype)
+        with np.errstate(over="ignore"):
+            values[...] = plane
+        if inside is not None:
+            np.copyto(values, np.nan, where=~inside)
+        return values
+
     def zeros(self, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         array = self.empty(name, shape, dtype)
         array.fill(0)

@@ -83,24 +83,10 @@ def place_between(
 
 
 @kernel
-def place_by_table(
-    values: np.ndarray, first: np.float32, table: np.ndarray, level: np.ndarray, fraction: np.ndarray
-) -> None:
-    """For whole numbers. `table` has the level and the fraction's bits of each from `first` on, and then of NaN."""
-    last, bits = np.float32(len(table) - 2), fraction.view(np.uint32)
-    for i in range(len(values)):  # Apart from the fetching, so that it is vectorised.
-        at = values[i] - first
-        level[i] = np.int32(min(max(at, np.float32(0)), last) if at == at else last + np.float32(1))
-    for i in range(len(values)):
-        at = level[i]
-        level[i], bits[i] = table[at, 0], table[at, 1]
-
-
-@kernel
 def soft_patches(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, lo: float, hi: float) -> np.ndarray:
     """The mean absolute difference of pixels `APART` in each patch whose mean is between `lo` and `hi`."""
     found, count = np.empty(len(rows) * len(columns)), 0
-    sums = np.empty(values.shape[1], values.dtype)
+    sums = np.empty(values.shape[1])
     for top in rows:
         for x in range(len(sums)):
             sums[x] = 0

@@ -53,6 +53,23 @@ def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_pairs(context: Any, array: Any, offsets: Any, first: Any, shift: Any) -> Any:
+    """Two neighbours from each of four places: those that `offsets` has from `first` on, plus `shift`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, places = (context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1))
+        data, places = builder.gep(data, [arguments[3]]), builder.gep(places, [arguments[2]])
+        pairs = ir.Constant(ir.VectorType(ir.DoubleType(), 4), None)
+        for lane in map(ir.IntType(32), range(4)):
+            place = builder.zext(builder.load(builder.gep(places, [lane])), ir.IntType(64))
+            pair = builder.bitcast(builder.gep(data, [place]), ir.DoubleType().as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(pair, align=4), lane)
+        return builder.bitcast(pairs, _LANES)
+
+    return _vector(array, offsets, types.intp, types.intp), generate
+
+
+@intrinsic
 def prefetch(context: Any, array: Any, offset: Any) -> Any:
     """Start fetching an item into the cache. Harmless beyond the array's ends."""
 

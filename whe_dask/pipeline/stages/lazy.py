@@ -112,17 +112,17 @@ def _mapped_block(values: np.ndarray, mask: str | None, voxels: Any, whole: _Who
     return _slab(values, mask, voxels, whole).mapped()
 
 
-def _survey(slab: Slab) -> np.ndarray:
-    return layers.survey(slab.equaliser, slab)
+def _survey(slab: Slab) -> np.ndarray | None:
+    return None if slab.equaliser.tables else layers.survey(slab.equaliser, slab)
 
 
 def _steps(whole: _Whole, *surveys: np.ndarray) -> layers.Layers:
-    return layers.Layers.of(whole.content, layers.join_surveys(surveys))
+    return layers.Layers.of(whole.content, lambda: layers.join_surveys(surveys))
 
 
 def _count(steps: layers.Layers, block: range, depth: int, *slabs: Slab) -> np.ndarray:
     slices = layers.slices_in(steps.equaliser, block)
-    levelled = (slabs[z // depth - slices[0] // depth].levelled(z % depth) for z in slices)
+    levelled = (slabs[z // depth - slices[0] // depth].placed(z % depth) for z in slices)
     return steps.count(block, range(steps.shape[1]), levelled)
 
 

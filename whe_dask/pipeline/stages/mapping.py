@@ -62,7 +62,7 @@ def _surveyed(route: Route, frame: int, plan: Plan, executor: Executor, progress
             graph.add(tasks.survey_slab, frame, slices)
         return list(join_surveys(executor.run(graph, progress)).tolist())
 
-    steps = Layers.of(route.equaliser, np.array(route.journal.once(f"survey-{frame}", survey)))
+    steps = Layers.of(route.equaliser, lambda: np.array(route.journal.once(f"survey-{frame}", survey)))
     name = f"h{frame}-{plan.layer_block}-{plan.level_block}"
     if route.journal.folder is None:
         shared = _InMemory(steps.shape)

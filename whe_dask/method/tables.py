@@ -1,0 +1,112 @@
+"""The quick way through the method, for few levels on a coarse grid: one table of greys for each cell."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from whe_dask.method.curves import level_table
+from whe_dask.method.fast import tables
+from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.fast.dithering import diffuse
+from whe_dask.method.grid import Grid, lanes, neighbours
+from whe_dask.method.levels import level_axis
+from whe_dask.settings import Settings
+
+# Each row of pixels blends two rows of tables, which must stay small beside it.
+_MOST_LEVELS = 256
+_MOST_PIECES = 1 << 16
+# float32 holds the values of a range within these ends finely enough.
+_FURTHEST = 1 << 17
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A slice on the level axis, as `fast/tables.py` describes it. The later steps work in the same `buffers`."""
+
+    position: np.ndarray
+    noise: float
+    buffers: Buffers
+
+
+@lru_cache(maxsize=8)
+def tables_for(settings: Settings, offset: float, grid: Grid, inverted: bool) -> "Tables | None":
+    """None for settings that must go block by block. Those without points by level do, as their levels share bins."""
+    edges = level_table(settings).edges + offset
+    by_level, few = settings.slope_limit or settings.level_weights, len(edges) - 1 <= min(_MOST_LEVELS, grid.block_size)
+    coarse = grid.cells[-2:] != grid.shape[-2:]
+    if not (by_level and few and coarse) or settings.dither_levels or np.abs(edges).max() > _FURTHEST:
+        return None
+    return Tables(settings, offset, grid, inverted) if np.diff(edges).min() * _MOST_PIECES > np.ptp(edges) + 1 else None
+
+
+class Tables:
+    """The steps, for the slices of one grid."""
+
+    def __init__(self, settings: Settings, offset: float, grid: Grid, inverted: bool) -> None:
+        self._settings, self._offset, self._inverted = settings, offset, inverted
+        self._levels = level_table(settings)
+        self._edges, self._count = self._levels.edges + offset, len(self._levels.weights)
+        self._start, self._cells = math.floor(self._edges[0]), grid.cells[-2:]
+        axes = list(zip(grid.shape[-2:], self._cells, strict=True))
+        self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
+        self._weights = self._levels.weights.astype(np.float32)
+        self._caps = lru_cache(maxsize=1)(self._paired_caps)
+
+    @property
+    def layer_shape(self) -> tuple[int, ...]:
+        return (self._count + 1) // 2, *self._cells, 2
+
+    def place(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Placed:
+        """A slice of any real type and layout. NaN, like a pixel that is not `inside`, is outside the image."""
+        position = buffers.empty("position", plane.shape, np.float32)
+        plane = buffers.plain(plane, inside)
+        if plane.dtype == np.int16:
+            tables.place_whole_numbers(plane, self._start, self._whole_positions, position)
+        else:
+            tables.place_reals(plane, np.float32(self._start), *self._pieces, self._count, position)
+        noise = level_axis(self._settings, self._offset).noise(plane)
+        return Placed(position, noise, buffers)
+
+    @cached_property
+    def _pieces(self) -> tuple[np.float32, np.ndarray]:
+        edges = self._edges - self._start
+        density = 2.0 ** math.ceil(math.log2(1.5 / np.diff(edges).min()))
+        middles = (np.arange(math.ceil(edges[-1] * density) + 1) + 0.5) / density
+        nearest = np.searchsorted(edges[:-1] / 2 + edges[1:] / 2, middles)
+        slopes = np.pad(1 / np.diff(edges), 1, "edge")
+        return np.float32(density), np.column_stack(
+            [edges[nearest], nearest, slopes[nearest], slopes[nearest + 1]]
+        ).astype(np.float32)
+
+    @cached_property
+    def _whole_positions(self) -> np.ndarray:
+        """From the loop for real numbers, so that the type of a scan changes no bit."""
+        values = np.arange(self._start, math.ceil(self._edges[-1]) + 1, dtype=np.float32)[None]
+        positions = np.empty_like(values)
+        tables.place_reals(values, np.float32(self._start), *self._pieces, self._count, positions)
+        return positions[0]
+
+    def count(self, placed: Placed, first: int, layer: np.ndarray, share: float = 1.0) -> None:
+        """Add `share` of a slice to a layer of cells that holds the pairs of levels from `first` on."""
+        tables.count(placed.position, self._weights, first, *self._lanes, share, layer)
+
+    def tabulate(self, layer: np.ndarray, noise: float, buffers: Buffers, name: str = "table") -> np.ndarray:
+        """The tone curves of a layer of local histograms, for a slice with this `noise`."""
+        table = buffers.empty(name, (self._cells[0], self._count + 3, self._cells[1] + 1), np.float32)
+        tables.tabulate(layer, self._caps(noise), table)
+        return table
+
+    def _paired_caps(self, noise: float) -> np.ndarray:
+        return np.append(self._levels.caps(noise), 0).astype(np.float32)
+
+    def look_up(self, placed: Placed, table: np.ndarray, out: np.ndarray) -> None:
+        white = 1.0 if out.dtype.kind == "f" else float(np.iinfo(out.dtype).max)
+        is_dithered = self._settings.dither and out.dtype.kind != "f"
+        greys = placed.buffers.empty("greys", out.shape, np.float32) if is_dithered else out
+        tables.look_up(
+            placed.position, table, *self._neighbours, (white, 0.0) if self._inverted else (0.0, white), greys
+        )
+        if is_dithered:
+            diffuse(greys, white, out)
