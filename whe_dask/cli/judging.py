@@ -1,5 +1,6 @@
 """The commands that show, score and tune results."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -56,27 +57,46 @@ def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | 
 
 @click.command(cls=Command)
 @options.together(click.argument("source"), options.preset)
-@option(_TRIAL, "--output", "-o", metavar="FILE.png", help="Draw the sites of the lesions.")
+@option(_TRIAL, "--lesions", metavar="MASK", help="Also measure the real lesions that this file outlines.")
+@option(
+    _TRIAL, "--output", "-o", metavar="FILE.png", help="Draw those beside their windows, or else the faint ones' sites."
+)
 @option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [8]")
 @options.together(options.mode, options.method, _common)
 def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
-    """Measure how visible faint lesions are.
+    """Measure how visible lesions are.
 
-    Simulated lesions are added to each tissue of the CT scan SOURCE. Their contrast, and the noise around them, are
-    printed as shares of what the tissue's usual window shows: 1 equals the window.
+    Simulated lesions are added to each tissue of the CT scan SOURCE. Their contrast is printed as a share of what the
+    tissue's usual window shows, with the worst case first: 1 equals the window. Clarity is contrast over noise.
     """
-    from whe_dask.quality.faint import DIAMETERS, USUAL_DIAMETER
-
     with reporting(quiet) as progress:
         found = whe.contrast(progress=progress, **given(chosen))
-    rows = [["tissue", *(f"{size} mm" for size in DIAMETERS), "noise", "sites"]]
+    show(found, [*_contrast_lines(found), *filter(None, [found["picture"]])], as_json)
+
+
+def _contrast_lines(found: dict[str, Any]) -> Iterator[str]:
+    from whe_dask.quality.faint import DIAMETERS, USUAL_DIAMETER
+
+    def cells(*figures: float | None) -> str:
+        return "".join(f"{'-' if each is None else f'{each:.2f}':>9}" for each in figures)
+
+    if worst := found["worst_case"]:
+        yield f"Worst case: {worst['kind']} ({worst['place']}) keeps {worst['contrast']:.2f} of its window's contrast."
+    for title, rows in (("Outlined lesions", found["lesions"]), ("Simulated lesions", found["kinds"])):
+        if rows:
+            yield from ("", f"{title:<20}{'tissue':<8}{'place':<11}{'contrast':>9}{'clarity':>9}")
+        for row in rows:
+            remark = "  (too faint in the window to compare)" if row["contrast"] is None else ""
+            figures = cells(row["contrast"], row["clarity"])
+            yield f"{row['kind']:<20}{row['tissue']:<8}{row['place']:<11}{figures}{remark}"
+    yield from ("", f"Anatomy: {', '.join(f'{name} {slope:.2f}' for name, slope in found['anatomy'].items()) or '-'}")
+    if found["false_rim"] is not None:
+        yield f"False rim inside the skull: {found['false_rim']:.1f} grey levels"
+    headings = (*(f"{size} mm" for size in DIAMETERS), "noise", "sites")
+    yield from ("", "Faint lesions", f"{'tissue':<8}" + "".join(f"{each:>9}" for each in headings))
     for name, row in found["tissues"].items():
-        figures = (*map(row["contrast"].get, DIAMETERS), row["noise"])
-        rows.append(
-            [name, *("-" if each is None else f"{each:.2f}" for each in figures), row["sites"].get(USUAL_DIAMETER, 0)]
-        )
-    lines = ["".join(f"{cell:>8}" for cell in row) for row in rows]
-    show(found, lines + [found["picture"]] * bool(found["picture"]), as_json)
+        sites = row["sites"].get(USUAL_DIAMETER, 0)
+        yield f"{name:<8}{cells(*map(row['contrast'].get, DIAMETERS), row['noise'])}{sites:>9}"
 
 
 @click.command(cls=Command)
@@ -92,7 +112,7 @@ def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
     metavar="S,S...",
     multiple=True,
     callback=_listed,
-    help="Or these, as with all-in-one. [0.5 to 1.5]",
+    help="Or these, as with the preset ct. [0.5 to 1.5]",
 )
 @option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [3]")
 @options.together(click.argument("source"), options.preset, options.method, _common)

@@ -39,6 +39,11 @@ def open_mask(mask: Mask[Any], scan: Volume, choice: Choice) -> Mask[Volume]:
     return mask.through(lambda voxels: _as_volume(voxels, scan, choice))
 
 
+def placed_on(labels: Any, scan: Volume) -> Volume:
+    """A file, a volume or an array of labels, on the grid of `scan`."""
+    return _as_volume(labels, scan, Choice())
+
+
 def _as_volume(voxels: Any, scan: Volume, choice: Choice) -> Volume:
     if isinstance(voxels, list | tuple) or (hasattr(voxels, "shape") and not isinstance(voxels, Volume)):
         array: Any = voxels if hasattr(voxels, "shape") else np.asarray(voxels)

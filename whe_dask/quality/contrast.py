@@ -1,6 +1,7 @@
-"""Lesion contrast of given settings on a scan: `whe contrast`."""
+"""How well given settings show disease on a scan: `whe contrast`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,16 +13,14 @@ from whe_dask.display.figures import INK, new_figure, show, to_png
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.method.resolving import Resolved
-from whe_dask.pipeline.arrays import ArrayMapping
-from whe_dask.quality import faint
+from whe_dask.quality import faint, outlined
+from whe_dask.quality.anatomy import Anatomy
 from whe_dask.quality.faint import TISSUES, USUAL_DIAMETER, Lesions, Table
-from whe_dask.quality.trial import Trial
+from whe_dask.quality.lesions import Findings, simulate
+from whe_dask.quality.trial import DEPTH_MM, Scene, Trial
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
-
-# In volume mode the discs go through this many millimetres, and the scan is mapped this far to either side.
-DEPTH_MM, _AROUND_MM = 12, 60
 
 _COLOURS = dict(zip(TISSUES, ("#4fc3f7", "#ffd24d", "#ff7b6b", "#81c784", "#e18cf0"), strict=True))
 _PANEL_INCHES, _COLUMNS, _MOST_PANELS = 4.6, 4, 16
@@ -32,6 +31,7 @@ def contrast(
     output: PathLike | None = None,
     *,
     slices: int = 8,
+    lesions: Any = None,
     mask: Any = None,
     preset: str | Settings | None = None,
     config: PathLike | None = None,
@@ -42,44 +42,58 @@ def contrast(
     progress: Progress | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """How visible faint, simulated lesions are with the given settings, as a share of the usual windows.
+    """How visible lesions and anatomy are with the given settings, as a share of the usual windows.
 
     Parameters
     ----------
     source
         A CT scan.
     output
-        A PNG file that shows the sites.
+        A PNG file. It shows each of `lesions` beside its window, or without those the sites of the faint lesions.
     slices
         How many to measure on, evenly spread.
+    lesions
+        A file or an array with outlines of real lesions. Each connected part of each label is one.
 
     The other parameters are those of `process`.
 
     Returns
     -------
-    `"tissues"` as `metrics.lesion_contrast` gives them, the `"worst"` contrast at 12 mm, the highest `"noise"`,
-    and the `"slices"`, `"sites"`, `"settings"` and `"picture"`.
+    `"worst_case"` is the lesion with the least contrast, among the outlined `"lesions"` and the simulated `"kinds"`.
+    `"anatomy"` has a figure for each region, and `"false_rim"` is in grey levels. For faint lesions, `"tissues"` is as
+    `metrics.lesion_contrast` gives it, with the `"worst"` contrast at 12 mm and the highest `"noise"`. The rest is
+    `"slices"`, `"sites"`, `"settings"` and `"picture"`.
     """
     chosen, progress = load_settings(preset, config, settings), progress or no_progress
     trial = Trial.open(source, Choice.of(series, axis, spacing=spacing), mask, slices, progress)
-    picture = output and check_document(output, (".png",), [trial.volume], overwrite)
-    lesions, resolved = find_sites(trial, chosen, faint.DIAMETERS), trial.resolved(chosen)
-    if not lesions:
+    outlines = None if lesions is None else trial.on_grid(lesions)
+    picture = output and check_document(output, (".png",), [trial.volume, *filter(None, [outlines])], overwrite)
+    discs, resolved = find_sites(trial, chosen, faint.DIAMETERS), trial.resolved(chosen)
+    own = outlined.measure(trial, resolved, outlines, progress) if outlines else []
+    if not discs and not own:
         raise SourceError(f"{trial.volume.name} has no tissue that would hold a lesion. Try more --slices.")
-    table = measure(trial, resolved, lesions, progress)
+    measured, findings, anatomy = faint.Measurements(), Findings(), Anatomy()
+    for scene in _scenes(trial, resolved, progress):
+        _add_discs(measured, scene, discs)
+        findings.add(scene.regions, simulate(scene.regions, scene.z), scene.picture)
+        anatomy.add(scene.regions, scene.picture(0))
     if picture:
-        write_document(str(picture), _sites_picture(trial, resolved, lesions))
+        write_document(str(picture), outlined.draw(own) if own else _sites_picture(trial, resolved, discs))
+    table, kinds, real = measured.table(), findings.rows(), [each.row for each in own]
+    comparable = [row for row in (*real, *kinds) if row["contrast"] is not None]
     sites = [
-        {"slice": each.z, "tissue": each.tissue, "diameter": each.diameter, "centres": each.centres} for each in lesions
+        {"slice": each.z, "tissue": each.tissue, "diameter": each.diameter, "centres": each.centres} for each in discs
     ]
     return {
+        "worst_case": min(comparable, key=lambda row: row["contrast"], default=None),
+        **{"lesions": real, "kinds": kinds, "anatomy": anatomy.slopes(), "false_rim": anatomy.false_rim()},
         **{"tissues": table, **extremes(table), "slices": trial.slices, "sites": sites},
         **{"settings": resolved.settings.as_dict(), "picture": picture or None},
     }
 
 
 def find_sites(trial: Trial, settings: Settings, diameters: tuple[int, ...]) -> list[Lesions]:
-    """Those that lie inside the mask."""
+    """For faint lesions: those that lie inside the mask."""
     lesions = faint.draw_lesions(trial.planes_in_hu(settings), trial.volume.spacing[1:], diameters)
     slab, kept = trial.slab(trial.resolved(settings), *trial.voxels), []
     inside = {z: slab.inside(at, slab.plane(at)) for at, z in enumerate(trial.slices)}
@@ -90,29 +104,23 @@ def find_sites(trial: Trial, settings: Settings, diameters: tuple[int, ...]) -> 
     return kept
 
 
-def measure(trial: Trial, resolved: Resolved, lesions: list[Lesions], progress: Progress = no_progress) -> Table:
-    """The mask is that of the scan without lesions."""
-    offset, spacing = np.float32(trial.offset(resolved.settings)), trial.volume.spacing
-    resolved = replace(resolved, settings=replace(resolved.settings, dtype="float32"))
-    around = math.ceil(_AROUND_MM / spacing[0]) if resolved.settings.mode == "volume" else 0
-    found = faint.Measurements()
-    for at, z in enumerate(trial.slices):
-        own = [each for each in lesions if each.z == z]
-        first, last = max(0, z - around), min(trial.volume.reader.shape[0], z + around + 1)
-        values, mask = trial.voxels[0][at : at + 1], trial.voxels[1].through(lambda voxels: voxels[at : at + 1])  # noqa: B023
-        slab = trial.slab(resolved, *(trial.read(list(range(first, last))) if around and own else (values, mask)))
-        planes = [slab.plane(index) for index in range(len(slab.values))]
-        inside = [slab.inside(index, plane) for index, plane in enumerate(planes)]
-        fixed = slab.mask if mask.name is None else slab.mask.given(np.array(inside))
+def measure(trial: Trial, resolved: Resolved, discs: list[Lesions]) -> Table:
+    """The faint lesions alone."""
+    measured = faint.Measurements()
+    for scene in _scenes(trial, resolved, no_progress):
+        _add_discs(measured, scene, discs)
+    return measured.table()
 
-        def operator(hu: np.ndarray) -> np.ndarray:
-            mapping = ArrayMapping(resolved.settings, spacing)
-            return mapping.in_memory(hu + offset, fixed, slab.equaliser)[0]  # noqa: B023
 
-        hu = np.array(planes, np.float32) - offset
-        found.add(hu, [replace(each, z=z - first) for each in own], operator, spacing, DEPTH_MM, white=1)
-        progress("Measuring", at + 1, len(trial.slices))
-    return found.table()
+def _scenes(trial: Trial, resolved: Resolved, progress: Progress) -> Iterator[Scene]:
+    for done, z in enumerate(trial.slices, 1):
+        yield trial.scene(resolved, z)
+        progress("Measuring", done, len(trial.slices))
+
+
+def _add_discs(measured: faint.Measurements, scene: Scene, discs: list[Lesions]) -> None:
+    own = [replace(each, z=scene.at) for each in discs if each.z == scene.z]
+    measured.add(scene.values, own, scene.operator, scene.spacing, DEPTH_MM, white=1)
 
 
 def extremes(table: Table) -> dict[str, float | None]:

@@ -14,6 +14,7 @@ from whe_dask.display.greys import WINDOWS, shows_brain, white_level, windowed
 from whe_dask.errors import ArgumentError
 from whe_dask.method.masks import body
 from whe_dask.method.values import TISSUE_ABOVE_HU
+from whe_dask.quality.visibility import grain
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 Operator = Callable[[np.ndarray], Any]
@@ -206,7 +207,7 @@ class Measurements:
         step = change[distance <= 0.4].mean() - (change[ring].mean() if ring.any() else 0)
         self._contrasts[lesions.tissue, lesions.diameter].append(step * (white - black) / tissue.step)
         if lesions.diameter == USUAL_DIAMETER:
-            ours, theirs = (_grain(each)[distance <= 0.5].std() for each in (plain, windowed(source, black, white)))
+            ours, theirs = (grain(each)[distance <= 0.5].std() for each in (plain, windowed(source, black, white)))
             self._noises[lesions.tissue] += [ours / theirs] if theirs > 1e-6 else []
 
     def table(self) -> Table:
@@ -230,10 +231,6 @@ def _site(
     box = tuple(slice(max(0, at - r), min(n, at + r + 1)) for at, r, n in zip(centre, radii, shape, strict=True))
     y, x = np.ogrid[box]
     return box, np.hypot((y - centre[0]) * spacing[0], (x - centre[1]) * spacing[1]) / diameter
-
-
-def _grain(image: np.ndarray) -> np.ndarray:
-    return image - ndimage.uniform_filter(image, 5)
 
 
 def _median(figures: list[float]) -> float | None:

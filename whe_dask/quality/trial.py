@@ -1,5 +1,7 @@
 """A few slices of a scan in memory, on which settings are tried."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,11 +17,36 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Inspection, Resolved, resolve
 from whe_dask.method.slab import Slab
-from whe_dask.pipeline.masks import open_on_grid, parse_mask
+from whe_dask.pipeline.arrays import ArrayMapping
+from whe_dask.pipeline.masks import open_on_grid, parse_mask, placed_on
 from whe_dask.pipeline.stages.inspecting import inspection
+from whe_dask.quality.regions import Regions
 from whe_dask.runtime import Progress, log
 from whe_dask.settings import Settings
 from whe_dask.storage import places
+
+# In volume mode a lesion goes through this many millimetres, and the scan is mapped this far to either side.
+DEPTH_MM, _AROUND_MM = 12, 60
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Slice `z` of a scan, which is slice `at` of the `values` in HU that shape its picture.
+
+    `operator` maps those to greys from 0 to 1. Its mask is that of the scan without lesions.
+    """
+
+    z: int
+    at: int
+    values: np.ndarray
+    spacing: tuple[float, ...]
+    operator: Callable[[np.ndarray], np.ndarray]
+    regions: Regions
+
+    def picture(self, added: Any) -> np.ndarray:
+        count, values = max(1, round(DEPTH_MM / self.spacing[0])), self.values.copy()
+        values[max(0, self.at - count // 2) : self.at + (count + 1) // 2] += added
+        return self.operator(values)[self.at]
 
 
 @dataclass(frozen=True)
@@ -63,6 +90,33 @@ class Trial:
 
     def slab(self, resolved: Resolved, values: np.ndarray, mask: Mask[np.ndarray]) -> Slab:
         return Slab(Equaliser.of(resolved, values.shape[:3], self.volume.spacing, self.volume.inverted), values, mask)
+
+    def on_grid(self, labels: Any) -> Volume:
+        """A file or an array of labels, on the grid of the scan."""
+        placed = placed_on(labels, self.volume)
+        for note in placed.notes:
+            log.warning(note)
+        return placed
+
+    def scene(self, resolved: Resolved, z: int) -> Scene:
+        offset, spacing = np.float32(self.offset(resolved.settings)), self.volume.spacing
+        resolved = replace(resolved, settings=replace(resolved.settings, dtype="float32"))
+        around = math.ceil(_AROUND_MM / spacing[0]) if resolved.settings.mode == "volume" else 0
+        slices = list(range(max(0, z - around), min(self.volume.reader.shape[0], z + around + 1)))
+        if z in self.slices and not around:
+            own = slice(self.slices.index(z), self.slices.index(z) + 1)
+            slab = self.slab(resolved, self.voxels[0][own], self.voxels[1].through(lambda voxels: voxels[own]))
+        else:
+            slab = self.slab(resolved, *self.read(slices))
+        planes, at = [slab.plane(index) for index in range(len(slices))], slices.index(z)
+        inside = [slab.inside(index, plane) for index, plane in enumerate(planes)]
+        fixed = slab.mask if self.mask.name is None else slab.mask.given(np.array(inside))
+
+        def operator(hu: np.ndarray) -> np.ndarray:
+            return ArrayMapping(resolved.settings, spacing).in_memory(hu + offset, fixed, slab.equaliser)[0]
+
+        values = np.array(planes, np.float32) - offset
+        return Scene(z, at, values, spacing, operator, Regions(values[at], spacing[1:], inside[at]))
 
     def planes_in_hu(self, settings: Settings) -> dict[int, np.ndarray]:
         as_hu = self.resolved(replace(settings, units="hu", value_range=(0, 1)))
