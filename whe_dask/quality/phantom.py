@@ -15,6 +15,7 @@ from whe_dask.quality.phantom_head import head
 
 _WIDTH_MM, _HEIGHT_MM = 380.0, 300.0
 _AIR, _LUNG, _FAT, _MUSCLE, _LIVER, _BLOOD, _MARROW, _CORTEX = -1000, -850, -100, 45, 75, 170, 260, 1000
+_GROUND_GLASS = -550
 # Before it is smoothed to about half.
 _BODY_NOISE, _HEAD_NOISE = 20, 6
 # The neck's length up to the middle of the brain, and with the whole head.
@@ -24,7 +25,7 @@ Point = tuple[float, float, float]
 
 
 def chest(slices: int = 96, size: int = 384) -> Volume:
-    """Lungs with vessels, heart, liver, bones and noise, and faint lesions in the right lung and the liver."""
+    """Lungs with vessels, ground glass and a nodule; a liver with a dark lesion; heart, bones and noise."""
     body, rng = _Body(slices, size), np.random.default_rng(2018)
     return body.volume(_scanned(_chest(body, rng), _BODY_NOISE, rng))
 
@@ -53,7 +54,7 @@ def _chest(body: "_Body", rng: np.random.Generator) -> np.ndarray:
                 body.ball(centre, radius, _BLOOD - 60, lungs)
     body.add_organs()
     body.add_bones()
-    body.ball((-88, 22, 0), 9, _LUNG + 170, lungs)
+    body.ball((-88, 22, 0), 9, _GROUND_GLASS, lungs)
     body.ball((92, 40, 2), 4.5, 20, lungs)
     body.ball((-62, 8, -112), 13, _LIVER - 30)
     body.ball((118, -42, 0), 7, _MUSCLE - 75, ~lungs)

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-_AIR, _FAT, _FLUID, _WHITE, _GREY, _SCALP, _BLEED, _DIPLOE, _TABLE = -1000, -90, 6, 26, 37, 45, 54, 550, 1400
+_AIR, _FAT, _FLUID, _WHITE, _GREY, _SCALP, _BLEED, _DIPLOE, _TABLE = -1000, -90, 6, 26, 37, 45, 68, 550, 1400
 _RADII = (68, 86, 68)
 
 
 def head(z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Skull, grey and white matter, ventricles and a faint bleed on the patient's right, above a neck; in HU."""
+    """Skull, grey and white matter, ventricles and two fresh bleeds, above a neck; in HU."""
 
     def within(centre: tuple[float, float, float], radii: tuple[float, float, float], sway: Any = 0) -> Any:
         """On both sides of the head."""
@@ -38,4 +38,7 @@ def head(z: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     values[within((19, 34, 2), (5, 15, 17), (y - 34) * 0.35)] = _FLUID
     values[within((0, 8, -4), (1.8, 12, 12))] = _FLUID
     values[within((41, 26, 2), (7, 9, 12)) & (x < 0)] = _BLEED
+    # A crescent against the skull, on the patient's left.
+    thickness = 0.11 * (1 - ((angle - 1.9) / 0.6) ** 2 - (z / 38) ** 2)
+    values[(shell < 1) & (shell > 1 - thickness) & (x > 0)] = _BLEED
     return values
