@@ -15,7 +15,7 @@ compileall.compile_dir(whe_dask.__path__[0], quiet=2)
 logging.disable()
 for dtype in ("int16", "float32", "float64"):
     image = numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64))
-    for settings in ({"preset": "all-in-one"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}):
+    for settings in ({"preset": "ct"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}):
         whe_dask.tone_map(image, **settings)
 """
 

@@ -16,7 +16,7 @@ from whe_dask.quality.phantom import chest, chest_and_head
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 ROWS = {
-    "strength": [{"preset": "all-in-one", "strength": s} for s in (0, 0.5, 1, 2)],
+    "strength": [{"preset": "ct", "strength": s} for s in (0, 0.5, 1, 2)],
     "exponent": [{"exponent": a, "clip_limit": 20} for a in (0, 1, 2, 3)],
     "clip-limit": [{"clip_limit": c} for c in (1, 4, 8, 30)],
     "value-range": [{"value_range": r} for r in ("auto", "data", (-1024, 400), (-300, 500))],
@@ -28,7 +28,7 @@ ROWS = {
         {"exponent": (1, 3), "factors": (1, 300)},
     ],
     "masks": [{"mask": None}, {"mask": "fov"}, {"mask": "body"}],
-    "presets": [{"preset": name} for name in ("all-in-one", "paper", "soft-tissue", "lung", "brain")],
+    "presets": [{"preset": name} for name in ("ct", "all-in-one", "paper", "soft-tissue", "lung", "brain")],
 }
 
 
@@ -52,8 +52,8 @@ def before_and_after() -> None:
         ("Brain", "Soft tissue", "Bone"): (values[103], np.s_[105:345, 70:378]),
     }
     for row, (names, (plane, shown)) in zip(figure.subplots(2, 4), cuts.items(), strict=True):
-        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="all-in-one")
-        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("All in one", result, (0, 255))]
+        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="ct")
+        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("Preset ct", result, (0, 255))]
         for axes, (title, image, ends) in zip(row, panels, strict=True):
             show(axes, image[shown], *ends, title, interpolation="bilinear")
     save(figure, "before-after")

@@ -1,9 +1,9 @@
-"""Prints how well each operator replaces the usual windows: lesion contrast, overshoot and flicker."""
+"""Prints how well each operator replaces the usual windows: lesions, anatomy, overshoot and flicker."""
 
 import argparse
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
@@ -11,81 +11,156 @@ import numpy as np
 from peers import opencv, skimage, twelve_bits
 
 import whe_dask as whe
-from whe_dask.display.greys import WINDOWS, windowed
 from whe_dask.quality import halo
-from whe_dask.quality.faint import TISSUES, Measurements, Table, draw_lesions
+from whe_dask.quality.anatomy import MARGINS_MM, Anatomy
+from whe_dask.quality.lesions import KINDS, Findings, simulate
+from whe_dask.quality.regions import Regions
 from whe_dask.quality.steadiness import PROBES_HU, flicker
+from whe_dask.quality.visibility import Site, shares
 
-SCANS = ("nifti/chest.nii.gz", "dicom/abdomen", "dicom/head-tilted-uneven")
+DATA = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+TUNED_ON = ("nifti/chest.nii.gz", "dicom/abdomen", "dicom/head-tilted-uneven", "paper/head.png")
+OTHERS = ("lesions/solid-nodule.nii.gz", "lesions/ground-glass.nii.gz", "lesions/sarcoma.nii.gz", "paper/chest.png")
+OUTLINED = {
+    "Ground glass": ("lesions/ground-glass.nii.gz", "lesions/ground-glass-lesion.nii.gz"),
+    "Solid nodule": ("lesions/solid-nodule.nii.gz", "lesions/solid-nodule-lesion.nii.gz"),
+    "Nodule in the chest": ("nifti/chest.nii.gz", "lesions/chest-lesion.nii.gz"),
+}
+# The paper's pictures state neither their offset nor their spacing; these suit the size of the anatomy.
+PICTURES = {"head.png": 0.45, "chest.png": 0.7}
 EDGES = ((-800, 50), (-100, 60), (40, 700))
+# One curve for each region, as [HU, grey], that shares the grey levels among its windows.
+FIXED = {
+    "head": ((-1024, 0), (0, 13), (80, 181), (300, 190), (1600, 251), (3071, 255)),
+    "body": ((-1024, 0), (-450, 60), (-160, 68), (240, 190), (1300, 250), (3071, 255)),
+}
+
+Scan = tuple[np.ndarray, tuple[float, ...]]
 
 
-def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "all-in-one") -> np.ndarray:
+def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "ct") -> np.ndarray:
     settings = {"preset": preset} if preset else {"value_range": (-1024, 3071)}
     return 255 * whe.tone_map(hu, spacing=spacing[-hu.ndim :], dtype="float32", hu_offset=0, **settings)
 
 
-OPERATORS: dict[str, Callable[[np.ndarray, tuple[float, ...]], np.ndarray]] = {
-    **{f"`{name}`": partial(ours, preset=name) for name in ("all-in-one", "lung", "soft-tissue", "brain")},
-    "The defaults": partial(ours, preset=None),
-    "OpenCV's CLAHE, 16 bits, clip 171": lambda hu, _: opencv(twelve_bits(hu), 171),
-    "scikit-image's CLAHE": lambda hu, _: skimage(twelve_bits(hu)),
-    "Mean of the three body windows": lambda hu, _: (
-        85 * sum(windowed(hu, *WINDOWS[name]) for name in list(WINDOWS)[:3])
-    ),
+OPERATORS: dict[str, Callable[[np.ndarray, Regions], np.ndarray]] = {
+    **{
+        f"`{name}`": lambda hu, regions, name=name: ours(hu, regions.spacing, name)
+        for name in ("ct", "all-in-one", "lung", "soft-tissue", "brain")
+    },
+    "OpenCV": lambda hu, _: opencv(twelve_bits(hu), 171),
+    "scikit-image": lambda hu, _: skimage(twelve_bits(hu)),
+    "Fixed curve": lambda hu, regions: np.interp(hu, *np.transpose(FIXED["head" if regions.brain.any() else "body"])),
 }
 
 
-def row(name: str, table: Table) -> None:
-    def cell(figures: dict) -> str:
-        three = (figures["contrast"].get(5), figures["contrast"].get(12), figures["noise"])
-        return " / ".join("–" if each is None else f"{each:.2f}" for each in three)
+def load(path: Path) -> Scan:
+    volume = whe.open_volume(path, spacing=PICTURES.get(path.name))
+    return volume.data.compute().astype(np.float32) - (1024 if path.name in PICTURES else 0), volume.spacing
 
-    print(
-        "| " + " | ".join([name, *(cell(table[each]) if each in table else "" for each in TISSUES)]) + " |", flush=True
+
+def table(title: str, headings: Iterable[str], rows: dict[str, list[str]]) -> None:
+    print(f"\n| {' | '.join([title, *(headings := list(headings))])} |\n{'|---' * (len(headings) + 1)}|")
+    for name, cells in rows.items():
+        print(f"| {' | '.join([name, *cells])} |", flush=True)
+
+
+def pair(figures: dict) -> str:
+    return " / ".join(
+        "–" if each is None else f"{abs(each) if round(each, 2) == 0 else each:.2f}"
+        for each in (figures["contrast"], figures["clarity"])
     )
 
 
+def measured(scan: Scan, count: int) -> list[tuple[list[dict], Anatomy]]:
+    """For each operator. A scan with few slices has several lesions drawn in each."""
+    values, spacing = scan
+    found = [(Findings(), Anatomy()) for _ in OPERATORS]
+    for draw in range(count):
+        regions = Regions(values[(2 * draw + 1) * len(values) // (2 * count)], spacing[1:])
+        lesions = list(simulate(regions, draw))
+        for operator, (findings, anatomy) in zip(OPERATORS.values(), found, strict=True):
+            findings.add(regions, lesions, lambda added: operator(regions.values + added, regions) / 255)  # noqa: B023
+            anatomy.add(regions, operator(regions.values, regions) / 255)
+    return [(findings.rows(), anatomy) for findings, anatomy in found]
+
+
+def worst(rows: Iterable[dict], kind: str) -> str:
+    """A median of fewer than three lesions is chance."""
+    own = [row for row in rows if row["kind"] == kind and row["sites"] >= 3]
+    return pair(min(own, key=lambda row: row["contrast"])) if own else ""
+
+
+def compare(title: str, scans: list[Scan], count: int) -> None:
+    """Each cell is the worst over the scans and the two places."""
+    by_operator = list(zip(*(measured(scan, count) for scan in scans), strict=True))
+    rows = {
+        kind.name.capitalize(): [worst((row for own, _ in each for row in own), kind.name) for each in by_operator]
+        for kind in KINDS
+    }
+    for name in MARGINS_MM:
+        slopes = [[own.slopes()[name] for _, own in each if name in own.slopes()] for each in by_operator]
+        rows[f"Anatomy: {name}"] = [f"{min(each):.2f}" if each else "" for each in slopes]
+    rims = [[own.false_rim() for _, own in each if own.false_rim() is not None] for each in by_operator]
+    rows["False rim, grey levels"] = [f"{max(each):.0f}" if each else "" for each in rims]
+    table(title, OPERATORS, {name: cells for name, cells in rows.items() if any(cells)})
+
+
+def outlined(scan: Scan, outline: np.ndarray) -> list[str]:
+    sums = np.zeros((len(OPERATORS) + 1, 2))
+    for z in np.flatnonzero(outline.any(axis=(1, 2))):
+        regions = Regions(scan[0][z], scan[1][1:])
+        site = Site.of(regions, outline[z] > 0, "lung")
+        pictures = [operator(regions.values, regions) / 255 for operator in OPERATORS.values()]
+        sums += [site.sums(each) for each in (*pictures, site.in_window(regions.values))]
+    return [pair(shares(own, sums[-1])) for own in sums[:-1]]
+
+
+def modes(paths: list[Path], count: int) -> None:
+    rows = {}
+    for path in paths:
+        found = [whe.contrast(path, preset="ct", mode=mode, slices=count) for mode in ("slice", "volume")]
+        figures = [
+            {(row["kind"], row["place"]): row["contrast"] for row in each["kinds"] if row["sites"] >= 3}
+            | each["anatomy"]
+            for each in found
+        ]
+        rows[path.name] = [f"{max(figure - figures[1][name] for name, figure in figures[0].items()):.2f}"]
+    table("Scan", ["The most that `ct` loses in volume mode"], rows)
+
+
 def main() -> None:
-    data = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     parser = argparse.ArgumentParser("scripts/compare_windows", description=__doc__)
-    parser.add_argument("scans", nargs="*", type=Path, help="CT in HU; by default the test data's three")
+    parser.add_argument("scans", nargs="*", type=Path, help="CT in HU; by default the test data")
     parser.add_argument("--slices", type=int, default=12, help="of each scan")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    paths, scans = arguments.scans or [data / name for name in SCANS], []
-    for path in paths:
-        try:
-            volume = whe.open_volume(path)
-        except whe.WheError as error:
-            parser.error(str(error))
-        values, count = volume.data.compute(), min(arguments.slices, volume.shape[0])
-        chosen = ((2 * np.arange(count) + 1) * len(values) // (2 * count)).tolist()
-        scans.append(
-            (values, volume.spacing, draw_lesions({z: values[z] for z in chosen}, volume.spacing[1:], (5, 12)))
-        )
+    paths = arguments.scans or [DATA / name for name in TUNED_ON]
+    try:
+        scans = [load(path) for path in paths]
+    except whe.WheError as error:
+        parser.error(str(error))
+    compare("Your scans" if arguments.scans else "Tuned on", scans, arguments.slices)
+    if not arguments.scans:
+        compare("Not tuned on", [load(DATA / name) for name in OTHERS], arguments.slices)
+        rows = {name: outlined(load(DATA / a), load(DATA / b)[0]) for name, (a, b) in OUTLINED.items()}
+        table("Real lesion", OPERATORS, rows)
+    volumes = {path: scan for path, scan in zip(paths, scans, strict=True) if len(scan[0]) > 1}
+    modes(list(volumes), arguments.slices)
 
-    print(f"Contrast at 5 mm / at 12 mm / noise\n\n| Operator | {' | '.join(TISSUES)} |\n{'|---' * 6}|")
-    for name, operator in OPERATORS.items():
-        found = Measurements()
-        for values, spacing, lesions in scans:
-            found.add(values, lesions, partial(lambda hu, f, s: f(hu, s), f=operator, s=spacing), spacing, white=255)
-        row(name, found.table())
-    for mode in ("slice", "volume"):
-        for path in paths:
-            found = whe.contrast(path, preset="all-in-one", mode=mode, slices=arguments.slices)
-            row(f"`all-in-one`, {mode} mode, {path.name}", found["tissues"])
-
-    print("\n| Edge in HU | Overshoot of `all-in-one` | Of OpenCV's CLAHE at equal contrast |\n|---|---|---|")
+    rows = {}
     for edge in EDGES:
-        own = halo.measure(ours(halo.step_edge(*edge), (1, 1)))
-        peer = halo.at_contrast(lambda hu, clip: opencv(twelve_bits(hu), clip), own.contrast, 1, 10000, edge)
-        print(f"| {edge[0]} to {edge[1]} | {own.overshoot:.1f} | {peer.overshoot:.1f} |")
-
-    print(f"\n| Change from slice to slice | {' | '.join(f'{hu} HU' for hu in PROBES_HU)} |\n{'|---' * 6}|")
-    for path, (values, spacing, _) in zip(paths, scans, strict=True):
-        changes = flicker(values, partial(ours, spacing=spacing), spacing)
-        print("| " + " | ".join([path.name, *(f"{each:.1f}" for each in changes)]) + " |")
+        cells = rows[f"{edge[0]} to {edge[1]}"] = []
+        for preset in ("ct", "all-in-one"):
+            own = halo.measure(ours(halo.step_edge(*edge), (1, 1), preset))
+            peer = halo.at_contrast(lambda hu, clip: opencv(twelve_bits(hu), clip), own.contrast, 1, 10000, edge)
+            cells.append(f"{own.overshoot:.1f} ({peer.overshoot:.1f})")
+    table("Step in HU", ["`ct`", "`all-in-one`"], rows)
+    rows = {
+        path.name: [f"{each:.1f}" for each in flicker(values, partial(ours, spacing=spacing), spacing)]
+        for path, (values, spacing) in volumes.items()
+    }
+    table("Change from slice to slice", (f"{hu} HU" for hu in PROBES_HU), rows)
 
 
 if __name__ == "__main__":

@@ -52,13 +52,25 @@ def points(name: str, value: Any) -> Points:
         f"1 to {MAX_POINTS} points [value, number], with rising values and numbers from 0.000001 to 1000000, "
         "such as [[-100, 0.2], [300, 1]]"
     )
+    return _rising_points(name, value, need, lambda x: 1e-6 <= x <= 1e6)
+
+
+def _rising_points(name: str, value: Any, need: str, valid: Callable[[float], bool]) -> Points:
     try:
         found = tuple(
-            (number(name, at, need, lambda x: abs(x) < 1e30), number(name, y, need, lambda x: 1e-6 <= x <= 1e6))
+            (number(name, at, need, lambda x: abs(x) < 1e30), number(name, y, need, valid))
             for at, y in (items(point) or [] for point in items(value) or [])
         )
     except ValueError:
         found = ()
     if not 0 < len(found) <= MAX_POINTS or any(a[0] >= b[0] for a, b in pairwise(found)):
+        refuse(name, value, need)
+    return found
+
+
+def tone_curve(name: str, value: Any) -> Points:
+    need = f"2 to {MAX_POINTS} points [HU, grey], with rising values and greys from 0 to 255 that never fall"
+    found = _rising_points(name, value, need, lambda grey: 0 <= grey <= 255)
+    if found[0][1] == found[-1][1] or any(a[1] > b[1] for a, b in pairwise(found)):
         refuse(name, value, need)
     return found

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from whe_dask.checks import Points, choice, items, number, points, refuse, switch
+from whe_dask.checks import Points, choice, items, number, points, refuse, switch, tone_curve
 from whe_dask.errors import ArgumentError
 
 HOUNSFIELD_RANGE = (-1024.0, 3071.0)
@@ -18,6 +18,7 @@ MAX_LEVELS = 65536
 MAX_EXPONENT = 16
 DTYPES = ("uint8", "uint16", "float32")
 MODES = ("slice", "volume")
+REGIONS = ("auto", "head", "body")
 UNITS = ("stored", "hu")
 POINT_SETTINGS = ("curve", "slope_limit", "quiet_slope_limit", "level_weights")
 NORMS = {"euclidean": 2.0, "manhattan": 1.0, "maximum": math.inf}
@@ -61,7 +62,7 @@ class Settings:
     factors
         One factor for each exponent; 1 by default.
     strength
-        Scales the clip limit and the slope limits together.
+        Scales the clip limit and the slope limits together, and steepens or flattens the curves of the head.
     curve
         The base curve, as points (value, relative slope); a straight line by default. Levels are narrow where it is
         steep. All points are interpolated in the logarithm of their number, and continue level beyond the ends.
@@ -82,6 +83,12 @@ class Settings:
         What to subtract from the stored values to get HU. `"auto"` finds it where the settings or a mask need HU.
     dither
         Whether integer results are dithered. If not, they are rounded, which is quicker.
+    brain_curve, skull_curve
+        Tone curves for the head, as points (HU, grey level of 255). Where a slice has a brain, its brain and its bone
+        vote for them, and they take the place of the equalised curve.
+    region
+        Where those curves apply: where `"auto"` finds a brain by its skull, everywhere with `"head"`, or nowhere
+        with `"body"`.
     """
 
     exponent: float | tuple[float, ...] | None = None
@@ -106,6 +113,9 @@ class Settings:
     units: str = "stored"
     hu_offset: str | float = "auto"
     dither: bool = True
+    brain_curve: Points | None = None
+    skull_curve: Points | None = None
+    region: str = "auto"
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
@@ -120,6 +130,17 @@ class Settings:
             raise ArgumentError(
                 "A limit that follows the noise needs slope_limit, quiet_slope_limit and noise_range. Give all three."
             )
+        if (self.brain_curve or self.skull_curve or self.region == "head") and not (
+            self.brain_curve and self.skull_curve
+        ):
+            raise ArgumentError(
+                "A head needs both brain_curve and skull_curve. Start from the preset ct, which has them."
+            )
+
+    @property
+    def finds_brain(self) -> bool:
+        """Whether the head's curves may apply to a slice."""
+        return bool(self.brain_curve and self.region != "body" and self.strength and self.clip_limit)
 
     @property
     def exponents(self) -> tuple[float, ...]:
@@ -153,7 +174,7 @@ class Settings:
                 remedy = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(_CHECKS)}."
                 raise ArgumentError(f"{key!r} is not a setting. {remedy}")
         reset: dict[str, Any] = {"factors": None, "volume_exponent": None} if "exponent" in changes else {}
-        if "value_range" in changes and not any(getattr(self, name) for name in POINT_SETTINGS):
+        if "value_range" in changes and not any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve")):
             reset["units"] = "stored"
         return dataclasses.replace(self, **{**reset, **changes})
 
@@ -260,5 +281,8 @@ _CHECKS: dict[str, Check] = {
     "units": lambda name, v: choice(name, v, UNITS),
     "hu_offset": _word_or_number(("auto",), '"auto" or a number', lambda x: abs(x) < 1e12),
     "dither": switch,
+    "brain_curve": tone_curve,
+    "skull_curve": tone_curve,
+    "region": lambda name, v: choice(name, v, REGIONS),
 }
 _OPTIONAL = {field.name for field in dataclasses.fields(Settings) if field.default is None}

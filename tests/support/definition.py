@@ -1,5 +1,7 @@
 """The method by brute force, pixel pair by pixel pair, sharing nothing with the package."""
 
+from itertools import pairwise
+
 import numpy as np
 
 
@@ -39,6 +41,52 @@ def noise(plane):
     return np.quantile(differences, 0.15) * np.sqrt(np.pi) / 2 / min(1, len(soft) / (0.02 * len(patches)))
 
 
+def head_shares(plane, spacing, stated):
+    """Block by block and pixel by pixel, as docs/method.md has it: the shares of the brain's and the skull's curve."""
+
+    def edges(n, step):
+        count = round(n * step / 3) // 2 * 2 + 1
+        first = [at * n // count for at in range(count // 2 + 1)]
+        return list(range(n + 1)) if count >= n else first + [n - at for at in reversed(first)]
+
+    values = np.clip(np.nan_to_num(plane, nan=-1024), -1024, 3071)
+    rows, columns = (list(pairwise(edges(*axis))) for axis in zip(plane.shape, spacing, strict=True))
+    blocks = {(y, x): np.s_[a:b, c:d] for y, (a, b) in enumerate(rows) for x, (c, d) in enumerate(columns)}
+
+    def kind(block):
+        mean, peak = values[block].mean(), values[block].max()
+        return "soft" if -30 <= mean <= 100 and peak <= 600 else "bone" if peak > 300 else "open" if mean < -30 else ""
+
+    kinds = {at: kind(block) for at, block in blocks.items()}
+
+    def meets_bone(y, x, dy, dx):
+        while (found := kinds.get((y := y + dy, x := x + dx), "open")) not in ("bone", "open"):
+            pass
+        return found == "bone"
+
+    ways = ((0, 1), (0, -1), (1, 0), (-1, 0))
+    walls = {at: sum(meets_bone(*at, *way) for way in ways) if kinds[at] == "soft" else 0 for at in blocks}
+    tissue = [at for at, block in blocks.items() if values[block].mean() > -500]
+    closed, opened = (sum(count >= least for count in walls.values()) / max(1, len(tissue)) for least in (4, 3))
+    headness = max(np.interp(closed, (0.04, 0.1), (0, 1)), np.interp(opened, (0.3, 0.45), (0, 1)))
+    votes = np.zeros((3, *plane.shape))
+    for at, block in blocks.items():
+        is_brain = kinds[at] == "soft" and (stated or walls[at] >= 3)
+        votes[0][block], votes[1][block] = is_brain, 0.25 * np.interp(values[block].mean(), (200, 400), (0, 1))
+        votes[2][block] = at in tissue and kinds[at] in ("soft", "open") and not is_brain
+    y, x = np.meshgrid(*(np.arange(-n, n + 1) for n in plane.shape), indexing="ij")
+    weight = np.maximum(np.hypot(y * spacing[0], x * spacing[1]), max(3, min(spacing))) ** -3.0
+    weight *= np.where(abs(y) == plane.shape[0], 0.5, 1) * np.where(abs(x) == plane.shape[1], 0.5, 1)
+    mirrored = np.pad(votes, [(0, 0), *((n, n) for n in plane.shape)], "symmetric")
+    shares = np.zeros((2, *plane.shape))
+    for y, x in np.ndindex(plane.shape):
+        around = mirrored[:, y : y + weight.shape[0], x : x + weight.shape[1]]
+        brain, skull, rest = (around * weight).sum(axis=(1, 2)) / weight.sum() + (0.001, 0, 0)
+        head = 1 if stated else headness * np.interp(brain / (brain + rest), (0.05, 0.45), (0, 1))
+        shares[:, y, x] = head * np.array([brain, skull]) / (brain + skull)
+    return shares
+
+
 def definition(
     image,
     spacing,
@@ -58,6 +106,9 @@ def definition(
     quiet_slope_limit=None,
     noise_range=None,
     level_weights=None,
+    brain_curve=None,
+    skull_curve=None,
+    region="auto",
 ):
     """All axes of `image` are weighted."""
     lo, hi = value_range
@@ -104,4 +155,11 @@ def definition(
         clipped = np.minimum(histogram / histogram.sum(), caps[pixel[0] if t.ndim == 3 else 0])
         below = clipped @ np.clip(t[pixel] - np.arange(levels), 0, 1)
         out[pixel] = below + (1 - clipped.sum()) * t[pixel] / levels
+    if brain_curve and region != "body":
+        shares = [head_shares(plane, spacing[-2:], region == "head") for plane in values.reshape(-1, *t.shape[-2:])]
+        equalised = out.copy()
+        for points, share in zip((brain_curve, skull_curve), np.swapaxes(shares, 0, 1), strict=True):
+            rises = np.cumsum([0, *np.diff(np.interp(edges, *np.transpose(points))) ** strength])
+            curve = np.interp(np.nan_to_num(t), np.arange(levels + 1), rises / rises[-1])
+            out += inside * share.reshape(t.shape) * (curve - equalised)
     return out

@@ -78,3 +78,15 @@ def names(folder):
 
 def rms(a, b):
     return np.sqrt(np.mean((np.asarray(a, float) - b) ** 2))
+
+
+def head(shape=(2, 120, 110), noise=4, seed=0):
+    """Scalp, skull and brain with a bleed, and in front of them a face of fat and muscle."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape[1:]), indexing="ij")
+    radius, face = np.hypot(x, (y - 0.2) / 0.85), (abs(x) < 0.45) & (y > -0.95) & (y < 0)
+    values = np.select(
+        [np.hypot(x - 0.3, y - 0.3) < 0.13, radius < 0.68, radius < 0.8, face & (x < 0), face | (radius < 0.88)],
+        [68, 32, 1100, 55, -95],
+        -1000,
+    )
+    return np.rint(values + np.random.default_rng(seed).normal(0, noise, shape)).clip(-1024).astype(np.int16)

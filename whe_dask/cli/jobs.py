@@ -39,7 +39,7 @@ def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bo
 
             report, previews = process_with_previews(source, target, preview, progress=progress, **given(chosen))
     if not quiet and (report.values or "").startswith("HU") and _PICTURE_OPTIONS.isdisjoint(given(chosen)):
-        say("This is CT: --preset all-in-one shows lung, soft tissue and bone in one picture.")
+        say("This is CT: --preset ct shows lung, soft tissue, bone and brain in one picture.")
     _show_report(report, previews, as_json)
 
 
@@ -134,7 +134,7 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
 def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Try it on a made-up scan.
 
-    Writes a phantom of chest and head into DIR (whe-demo), maps it with the preset all-in-one, and writes previews.
+    Writes a phantom of chest and head into DIR (whe-demo), maps it with the preset ct, and writes previews.
     """
     from whe_dask.viewing.demo import run_demo
 

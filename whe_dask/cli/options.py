@@ -115,9 +115,15 @@ _METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by 
 config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, perhaps with a [cluster] table.")
 mask = option(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
 preset = together(
-    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with all-in-one."),
+    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct."),
     config,
     _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]"),
+    _setting(
+        PICTURE,
+        "--region",
+        "auto|head|body",
+        "Where the preset ct shows a brain: where it finds one, or as you say. [auto]",
+    ),
     mask,
 )
 mode = together(
@@ -160,6 +166,8 @@ method = together(
     _setting(_LEVELS, "--quiet-slope-limit", "V:N,...", "The same for slices with little noise.", callback=_points),
     _setting(_LEVELS, "--noise-range", "LO HI", "The noise in HU up to which a slice is quiet, and from which not."),
     _setting(_LEVELS, "--level-weights", "V:N,...", "How much a pixel counts, at some values.", callback=_points),
+    _setting(_LEVELS, "--brain-curve", "HU:GREY,...", "The tone curve that the brain votes for.", callback=_points),
+    _setting(_LEVELS, "--skull-curve", "HU:GREY,...", "The tone curve that the skull votes for.", callback=_points),
     _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
 series = option(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")

@@ -16,7 +16,7 @@ def view(source: str, result: str | None, **chosen: Any) -> None:
     """Look through a scan, tone-mapped live.
 
     Opens napari with SOURCE in a window beside the tone-mapped picture, or beside the saved RESULT. It needs the
-    extra `view`. CT starts with the preset all-in-one.
+    extra `view`. CT starts with the preset ct.
     """
     from whe_dask.viewing.live.launching import launch
 

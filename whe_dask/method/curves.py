@@ -66,3 +66,15 @@ def level_table(settings: Settings) -> LevelTable:
     weights = interpolated(settings.level_weights or ((0, 1),), middles)
     noisy, quiet = caps(settings.slope_limit), caps(settings.quiet_slope_limit or settings.slope_limit)
     return LevelTable(edges, weights / weights.max(), noisy, quiet, settings.noise_range)
+
+
+def head_curves(settings: Settings) -> np.ndarray:
+    """The brain's and the skull's curve at the edges of the levels, from 0 to 1.
+
+    Strength is a power on each level's rise, so that 0 gives the base curve, and none makes a curve fall.
+    """
+    edges = level_table(settings).edges
+    given = [np.interp(edges, *np.array(points).T) for points in (settings.brain_curve, settings.skull_curve)]
+    rises = np.maximum(np.diff(given), 1e-9)
+    curves = np.cumsum((rises / rises.max(axis=1, keepdims=True)) ** settings.strength, axis=1)
+    return np.pad(curves / curves[:, -1:], ((0, 0), (1, 0)))

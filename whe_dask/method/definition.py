@@ -5,14 +5,16 @@ rank in its own histogram, after that is clipped to limit the contrast. Here `do
 and the result is left as real numbers.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import fftconvolve
 
-from whe_dask.method import noise
-from whe_dask.method.curves import level_table
-from whe_dask.method.weights import DistanceWeight
-from whe_dask.settings import Settings
+from whe_dask.method import noise, votes
+from whe_dask.method.curves import head_curves, level_table
+from whe_dask.method.weights import VOTES, DistanceWeight
+from whe_dask.settings import HOUNSFIELD_RANGE, Settings
 
 
 def tone_map(image: np.ndarray, spacing: tuple[float, ...], settings: Settings) -> np.ndarray:
@@ -39,7 +41,38 @@ def tone_map(image: np.ndarray, spacing: tuple[float, ...], settings: Settings) 
         clipped = np.minimum(convolve(counts * (level == z), kernel) / presence, caps[..., z])
         below += clipped * np.clip(position - z, 0, 1)
         total += clipped
-    return np.where(inside, below + (1 - total) * position / levels, 0)
+    equalised = below + (1 - total) * position / levels
+    if not settings.finds_brain:
+        return np.where(inside, equalised, 0)
+
+    # 5. Equalising gives little to what is rare, as blood is. So in the head, tissues vote for whole curves instead.
+    brain, skull = (np.interp(position, np.arange(levels + 1), curve) for curve in head_curves(settings))
+    shares = [head_shares(plane, spacing[-2:], settings.region == "head") for plane in planes]
+    of_brain, of_skull = np.stack(shares, axis=1).reshape(2, *image.shape)
+    return np.where(inside, (1 - of_brain - of_skull) * equalised + of_brain * brain + of_skull * skull, 0)
+
+
+def head_shares(plane: np.ndarray, spacing: tuple[float, ...], stated: bool) -> np.ndarray:
+    """The shares of the brain's and the skull's curve at each pixel. `stated` says that all of the slice is head."""
+    values = np.nan_to_num(plane, nan=HOUNSFIELD_RANGE[0]).clip(*HOUNSFIELD_RANGE)
+    rows, columns = (votes.block_edges(*axis) for axis in zip(plane.shape, spacing, strict=True))
+    sums, peaks = (each.reduceat(each.reduceat(values, rows[:-1]), columns[:-1], 1) for each in (np.add, np.maximum))
+    blocks = votes.Blocks.of(sums / np.outer(np.diff(rows), np.diff(columns)), peaks)
+    walls: Any = sum(
+        np.rot90(bone_comes_first(np.rot90(blocks.is_bone, k), np.rot90(blocks.is_open, k)), -k) for k in range(4)
+    )
+    by_pixel = blocks.votes(None if stated else walls).repeat(np.diff(rows), 1).repeat(np.diff(columns), 2)
+    kernel = distance_weights(plane.shape, spacing, VOTES)
+    brain, skull, rest = (convolve(each.astype(float), kernel / kernel.sum()) for each in by_pixel)
+    return votes.curve_shares(brain, skull, rest, blocks.headness(walls), stated)
+
+
+def bone_comes_first(is_bone: np.ndarray, is_open: np.ndarray) -> Any:
+    """1 for each block from which, looking up, bone comes before fat or air."""
+    seen = np.zeros(is_bone.shape, int)
+    for y in range(1, len(seen)):
+        seen[y] = is_bone[y - 1] | (seen[y - 1] & ~is_open[y - 1])
+    return seen
 
 
 def distance_weights(shape: tuple[int, ...], spacing: tuple[float, ...], weight: DistanceWeight) -> np.ndarray:

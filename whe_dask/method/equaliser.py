@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,7 @@ from whe_dask.method.fast import histograms
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, neighbours, overlaps
+from whe_dask.method.head import Head, head_for
 from whe_dask.method.levels import Bins, LevelAxis, Levelled, level_axis, to_bins
 from whe_dask.method.resolving import Resolved
 from whe_dask.method.tables import Placed, Tables, tables_for
@@ -110,7 +111,10 @@ class Equaliser:
 
     def to_levels(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers | None = None) -> Levelled:
         """The result is valid until `buffers` serve the next slice."""
-        return self._axis.level(plane, inside, buffers or Buffers())
+        levelled = self._axis.level(plane, inside, buffers or Buffers())
+        return (
+            replace(levelled, head=self._head.shares(levelled.buffers.plain(plane, inside))) if self._head else levelled
+        )
 
     @staticmethod
     def loads(census: np.ndarray) -> np.ndarray:
@@ -197,7 +201,9 @@ class Equaliser:
         histograms.look_up(sums, block.start, levelled.level, levelled.fraction, table, rows, columns, correction)
 
     def finish(self, levelled: Levelled, correction: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The output slice, from the sum of all blocks."""
+        """The output slice, from the sum of all blocks. That is used up."""
+        if self._head and levelled.head is not None:
+            self._head.blend_pixels(correction, levelled.level, levelled.fraction, levelled.head)
         out = np.empty(correction.shape, self.dtype) if out is None else out
         result = out if self.dtype == "float32" else levelled.buffers.empty("values", out.shape, np.float32)
         pixels = correction.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
@@ -222,6 +228,10 @@ class Equaliser:
     @cached_property
     def _tables(self) -> Tables | None:
         return tables_for(self.resolved.settings, self.resolved.offset, self.grid, self.inverted)
+
+    @cached_property
+    def _head(self) -> Head | None:
+        return head_for(self.resolved.settings, self.resolved.offset, self.grid)
 
     @cached_property
     def _axis(self) -> LevelAxis:

@@ -30,6 +30,8 @@ class Levelled:
     levels: int
     noise: float
     buffers: Buffers
+    # The shares of the head's curves in each cell, if the slice has a brain.
+    head: np.ndarray | None = None
 
     def census(self) -> np.ndarray:
         """The number of pixels counted in each level."""

@@ -5,15 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from whe_dask.config import flattens_blood
 from whe_dask.method.colour import brightness, recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.head import shows_head
 from whe_dask.method.layers import Layers
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
 from whe_dask.method.tables import Placed
 from whe_dask.method.tally import tally
 from whe_dask.runtime import checkpoint
+
+_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Slab:
     mask: Mask[np.ndarray] = field(default_factory=Mask)
     # The share of each slice that is inside the mask, as far as they have been levelled.
     _shares: dict[int, float] = field(default_factory=dict, init=False)
+    # Those of them that got the head's curves.
+    _brains: set[int] = field(default_factory=set, init=False)
 
     def plane(self, index: int) -> np.ndarray:
         """The values that are mapped: the brightness of colour, and air in place of bright padding."""
@@ -45,10 +51,20 @@ class Slab:
         return self.equaliser.to_levels(*self._masked(index))
 
     def placed(self, index: int, buffers: Buffers | None = None) -> Levelled | Placed:
-        return self.equaliser.placed(*self._masked(index), buffers or Buffers())
+        placed = self.equaliser.placed(*self._masked(index), buffers or Buffers())
+        if placed.head is not None:
+            self._brains.add(index)
+        return placed
 
-    def tally(self, result: np.ndarray) -> np.ndarray:
-        return tally(self.values, result, self.equaliser.resolved, sum(self._shares.values()) / len(self.values))
+    def tally(self, result: np.ndarray, start: int) -> np.ndarray:
+        """As the slices from `start` on. Settings that do harm to a head look for one too, in every few slices."""
+        resolved, brains, spacing = self.equaliser.resolved, self._brains, self.equaliser.grid.spacing[-2:]
+        if flattens_blood(resolved.settings):
+            brains = {
+                at for at in range(0, len(self.values), _EVERY) if shows_head(self.plane(at), spacing, resolved.offset)
+            }
+        inside = sum(self._shares.values()) / len(self.values)
+        return tally(self.values, result, resolved, inside, [start + at for at in brains])
 
     def __iter__(self) -> Iterator[Levelled | Placed]:
         """Each slice is valid until the next."""

@@ -11,6 +11,7 @@ from whe_dask.method.fast import tables
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, lanes, neighbours
+from whe_dask.method.head import head_for
 from whe_dask.method.levels import level_axis
 from whe_dask.settings import Settings
 
@@ -28,6 +29,8 @@ class Placed:
     position: np.ndarray
     noise: float
     buffers: Buffers
+    # The shares of the head's curves in each cell, if the slice has a brain.
+    head: np.ndarray | None
 
 
 @lru_cache(maxsize=8)
@@ -52,6 +55,7 @@ class Tables:
         axes = list(zip(grid.shape[-2:], self._cells, strict=True))
         self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
         self._weights = self._levels.weights.astype(np.float32)
+        self._head = head_for(settings, offset, grid)
         self._caps = lru_cache(maxsize=1)(self._paired_caps)
 
     @property
@@ -67,7 +71,7 @@ class Tables:
         else:
             tables.place_reals(plane, np.float32(self._start), *self._pieces, self._count, position)
         noise = level_axis(self._settings, self._offset).noise(plane)
-        return Placed(position, noise, buffers)
+        return Placed(position, noise, buffers, self._head.shares(plane) if self._head else None)
 
     @cached_property
     def _pieces(self) -> tuple[np.float32, np.ndarray]:
@@ -102,6 +106,8 @@ class Tables:
         return np.append(self._levels.caps(noise), 0).astype(np.float32)
 
     def look_up(self, placed: Placed, table: np.ndarray, out: np.ndarray) -> None:
+        if self._head and placed.head is not None:
+            self._head.blend_table(table, placed.head)
         white = 1.0 if out.dtype.kind == "f" else float(np.iinfo(out.dtype).max)
         is_dithered = self._settings.dither and out.dtype.kind != "f"
         greys = placed.buffers.empty("greys", out.shape, np.float32) if is_dithered else out

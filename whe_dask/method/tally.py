@@ -1,32 +1,65 @@
-"""A last net under each run: a few counts of every slab that tell whether its picture is ruined."""
+"""What each slab tells of itself: a few counts that show a ruined picture, and the slices that have a brain."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from whe_dask.method.colour import brightness
 from whe_dask.method.resolving import Resolved
+from whe_dask.settings import Settings
+
+FLATTENS_BLOOD = (
+    "This scan shows a head, where these settings flatten fresh blood: a bleed can be easy to miss. Use the preset ct."
+)
 
 _SIDE = 48
 _NEARLY_ALL = 0.995
 _MOSTLY = 0.75
 _ONE_GREY = 5
 _GREYS = 256
+_COUNTS = _GREYS + 3
 
 
-def tally(values: np.ndarray, result: np.ndarray, resolved: Resolved, inside: float) -> np.ndarray:
+def tally(values: np.ndarray, result: np.ndarray, resolved: Resolved, inside: float, brains: list[int]) -> np.ndarray:
     """On a lattice: how often each grey comes, the pixels in the middle, those of them above the range, and all that
-    are `inside`, which is a share."""
+    are `inside`, which is a share. Then the numbers of the slices with `brains`."""
     steps = (slice(None), *(slice(None, None, -(-n // _SIDE)) for n in values.shape[1:3]))
     values, greys = resolved.unpadded(brightness(values[steps])), brightness(result[steps])
-    greys = (greys * (255 / (1 if greys.dtype.kind == "f" else np.iinfo(greys.dtype).max))).astype(np.intp)
+    if greys.dtype != np.uint8:
+        greys = (greys * (255 / (1 if greys.dtype.kind == "f" else np.iinfo(greys.dtype).max))).astype(np.intp)
     middle = values[:, *(slice(n // 4, n - n // 4) for n in values.shape[1:])]
     above = np.count_nonzero(middle > resolved.stored_range[1])
-    return np.append(np.bincount(greys.ravel(), minlength=_GREYS), np.array([middle.size, above, inside * greys.size]))
+    counts = np.bincount(greys.ravel(), minlength=_GREYS)
+    return np.concatenate([counts, [middle.size, above, inside * greys.size, *brains]])
 
 
-def cautions(tallies: Iterable[np.ndarray], mask: str | None) -> list[str]:
-    total = np.sum(list(tallies), axis=0)
+@dataclass(frozen=True)
+class Outcome:
+    """What a run has to say of its picture. `brain_slices` count from 0, and are those that got the head's curves."""
+
+    cautions: tuple[str, ...]
+    brain_slices: tuple[int, ...]
+    # Where the preset guessed at a brain, in words; empty if nowhere.
+    guess: str
+
+    @classmethod
+    def of(cls, tallies: Iterable[np.ndarray], mask: str | None, settings: Settings) -> "Outcome":
+        tallies = list(tallies)
+        brains = tuple(sorted({int(z) for each in tallies for z in each[_COUNTS:]}))
+        cautions = tuple(_cautions(np.sum([each[:_COUNTS] for each in tallies], axis=0), mask))
+        if not settings.finds_brain:
+            return cls((*cautions, FLATTENS_BLOOD) if brains else cautions, (), "")
+        if not brains or settings.region != "auto":
+            return cls(cautions, brains, "")
+        runs = [[z + 1 for _, z in run] for _, run in groupby(enumerate(brains), lambda pair: pair[1] - pair[0])]
+        where = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        noun = "slices" if len(brains) > 1 else "slice"
+        return cls(cautions, brains, f"Found a brain on {noun} {where}, counting from 1. --region overrides that.")
+
+
+def _cautions(total: np.ndarray, mask: str | None) -> list[str]:
     greys, (middle, above, inside) = total[:_GREYS], total[_GREYS:]
     share = inside / greys.sum()
     if mask == "body" and not 1 - _NEARLY_ALL < share < _NEARLY_ALL:

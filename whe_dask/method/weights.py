@@ -8,6 +8,7 @@ from functools import lru_cache, reduce
 import numpy as np
 import scipy.fft
 
+from whe_dask.method import votes
 from whe_dask.method.fast.smoothing import arrange
 from whe_dask.method.grid import Grid
 from whe_dask.runtime import after_fork
@@ -38,6 +39,8 @@ class DistanceWeight:
     norm: float
     cutoff: float
     reach: float
+    # Distances below this many millimetres, or below a pixel, all weigh the same.
+    core: float = 0.0
 
     @classmethod
     def of(cls, settings: Settings) -> "DistanceWeight":
@@ -54,10 +57,13 @@ class DistanceWeight:
                 longest = np.maximum(distance, 1e-300)
                 distance = distance * reduce(np.add, [(o / longest) ** self.norm for o in offsets]) ** (1 / self.norm)
         beyond = distance > self.cutoff
-        np.maximum(distance, nearest, out=distance)
+        np.maximum(distance, max(nearest, self.core), out=distance)
         weight = reduce(np.add, (f * distance**-a for a, f in zip(self.exponents, self.factors, strict=True)))
         weight[beyond] = 0
         return weight
+
+
+VOTES = DistanceWeight((votes.EXPONENT,), (1.0,), 2.0, math.inf, 1.0, votes.BLOCK_MM)
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ def spectrum(grid: Grid, weight: DistanceWeight) -> Spectrum:
         return _spectrum(grid, weight)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _spectrum(grid: Grid, weight: DistanceWeight) -> Spectrum:
     weights = _cell_means(grid, weight, tuple(cells + 1 for cells in grid.cells))
     if not grid.exact:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.config import load_settings
+from whe_dask.config import flattens_blood, load_settings
 from whe_dask.errors import ArgumentError, MemoryLimitError
 from whe_dask.formats.reader import MAX_PLANE, ArrayReader
 from whe_dask.formats.volume import check_axis
 from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.head import shows_head
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
+from whe_dask.method.tally import FLATTENS_BLOOD, Outcome
 from whe_dask.method.values import Claim
 from whe_dask.pipeline.execution.resources import in_words, memory_limit
 from whe_dask.pipeline.execution.threads import Executor
@@ -161,8 +163,10 @@ class ArrayMapping:
             return self._lazily(frames, mask, shape)
         whole = brightness(frames[0] if len(frames) == 1 else np.concatenate(frames))
         equaliser = self._equaliser(self._resolved(Inspection.of_array(whole, claim=self.claim), mask), shape, 1)
-        results, cautions = zip(*(self.in_memory(frame, mask, equaliser) for frame in frames), strict=True)
-        for caution in dict.fromkeys(each for own in cautions for each in own):
+        results, outcomes = zip(*(self.in_memory(frame, mask, equaliser) for frame in frames), strict=True)
+        for guess in dict.fromkeys(own.guess for own in outcomes if own.guess):
+            log.info(guess)
+        for caution in dict.fromkeys(each for own in outcomes for each in own.cautions):
             log.warning(caution)
         return list(results)
 
@@ -194,17 +198,17 @@ class ArrayMapping:
         plane, dtype, name = scan.plane, scan.dtype, Mask[Any](mask.name)
 
         def make(taken: np.ndarray) -> Equaliser:
-            return self._equaliser(
-                self._resolved(Inspection.of_sample(taken, plane, dtype, self.claim), name), shape, 0
-            )
+            resolved = self._resolved(Inspection.of_sample(taken, plane, dtype, self.claim), name)
+            # Blocks cannot report back, so the sample must show the head.
+            apart = tuple((np.multiply(self.spacing[1:], plane) / taken.shape[1:]).tolist())
+            if flattens_blood(self.settings) and any(shows_head(each, apart, resolved.offset) for each in taken):
+                log.warning(FLATTENS_BLOOD)
+            return self._equaliser(resolved, shape, 0)
 
         like, later = self._equaliser(provisional(self.settings, plane, dtype), shape, 2), lazy.deferred(make, sample)
         return [lazy.tone_map(frame, mask, like, later) for frame in frames]
 
-    def in_memory(
-        self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser
-    ) -> tuple[np.ndarray, list[str]]:
-        """The result, and warnings about it."""
+    def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
         source, out, executor = ArrayReader(volume), np.empty(volume.shape, equaliser.dtype), Executor.of(self.workers)
         plan = make_plan(Footprint("The image", source, None, equaliser, out.dtype), executor.resources())
         executor.start(plan.workers)

@@ -34,6 +34,8 @@ class Report:
         What was left out, assumed or resampled, and any sign of a ruined picture.
     values
         What the values were found to be, if that was needed: `"HU"`, `"HU + 1024"`, or `"not HU: …"`.
+    brain_slices
+        The slices, counted from 0, on which the preset `ct` used its curves for the head.
     """
 
     source: str
@@ -51,6 +53,7 @@ class Report:
     spacing: tuple[float, ...] | None = None
     orientation: str | None = None
     values: str | None = None
+    brain_slices: tuple[int, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""

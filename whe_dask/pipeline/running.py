@@ -57,6 +57,7 @@ class _Runner:
         self.dtype = np.dtype(job.settings.dtype) if job.settings else self.volume.dtype
         self.resolved: Resolved | None = None
         self.notes: list[str] = []
+        self.brain_slices: tuple[int, ...] = ()
         self._check_target()
         footprint = Footprint(
             self.volume.name,
@@ -73,10 +74,10 @@ class _Runner:
         self.least_disk = least_disk(footprint, self.plan.slab)
         self._note(*self.volume.notes, *_cautions(self.volume, job))
 
-    def _note(self, *notes: str) -> None:
+    def _note(self, *notes: str, level: int = logging.WARNING) -> None:
         for note in filter(None, notes):
             self.notes.append(note)
-            self.say(logging.WARNING, note)
+            self.say(level, note)
 
     def _check_target(self) -> None:
         job = self.job
@@ -127,6 +128,7 @@ class _Runner:
             spacing=self.volume.spacing,
             orientation=self.volume.orientation or None,
             values=(resolved and resolved.meaning) or None,
+            brain_slices=self.brain_slices,
         )
 
     def _check_room(self) -> None:
@@ -233,7 +235,10 @@ class _Runner:
         result = self._result(like, self.dtype, window, seed, workspace)
         sink = exporting.open_sink(self.job.output, result, self.executor)
         route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, workspace.journal)
-        self._note(*run_mapping(route, self.plan, self.executor, self.progress))
+        outcome = run_mapping(route, self.plan, self.executor, self.progress)
+        self.brain_slices = outcome.brain_slices
+        self._note(outcome.guess, level=logging.INFO)
+        self._note(*outcome.cautions)
         exporting.finish(self.job.output, result, sink, self.executor, self.progress)
         return self.volume if self.volume.resampled else source, _at_hand(like, sink)
 

@@ -12,7 +12,7 @@ Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # Each block of bins adds a correction to the base curve. They are summed in fixed point: integer addition is
 # associative, so the bytes of the result do not depend on how the blocks were shared out among tasks.
-_ONE = np.float32(1 << 29)
+_ONE = np.float32(1 << 29)  # enclosure.py has the same.
 # Pixels that stay in the L2 cache while all bins of a block pass over them.
 _PIECE = 16384
 

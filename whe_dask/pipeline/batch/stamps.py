@@ -21,7 +21,7 @@ from whe_dask.version import WORK_VERSION
 FOLDER = ".whe-batch"
 
 # What a later run, which opens nothing, can still report.
-_FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values")
+_FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values", "brain_slices")
 _SETTINGS_OF_VERSION_1 = 12
 
 

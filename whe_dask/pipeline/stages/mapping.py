@@ -6,7 +6,7 @@ import numpy as np
 
 from whe_dask.formats.reader import cut
 from whe_dask.method.layers import Layers, join_surveys
-from whe_dask.method.tally import cautions
+from whe_dask.method.tally import Outcome
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.plan import Plan, levels_counted_at_once
@@ -18,19 +18,19 @@ from whe_dask.storage import places
 from whe_dask.storage.chunks import ChunkedArray
 
 
-def run_mapping(route: Route, plan: Plan, executor: Executor, progress: Progress) -> list[str]:
-    """Returns warnings about the result. Volume mode keeps its histogram beside the journal, or else in memory."""
+def run_mapping(route: Route, plan: Plan, executor: Executor, progress: Progress) -> Outcome:
+    """Volume mode keeps its histogram beside the journal, or else in memory."""
     finished, tallies = set(route.journal.steps()), list(map(np.array, route.journal.slab_values()))
     if not route.equaliser.weighs_volume:
-        return cautions(tallies + executor.run(slice_graph(route, plan, finished), progress), route.mask.name)
-    for frame in range(route.source.frames):
+        tallies += executor.run(slice_graph(route, plan, finished), progress)
+    for frame in range(route.source.frames if route.equaliser.weighs_volume else 0):
         if slabs := slabs_left(finished, frame, route.source.shape[0], route.slab):
             histogram = _surveyed(route, frame, plan, executor, progress)
             *_, mapped = (executor.run(graph, progress) for graph in volume_graphs(histogram, plan, slabs, finished))
             tallies += mapped
             if route.journal.folder:
                 places.remove(f"{route.journal.folder}/{histogram.name}")
-    return cautions(tallies, route.mask.name)
+    return Outcome.of(tallies, route.mask.name, route.equaliser.resolved.settings)
 
 
 def slice_graph(route: Route, plan: Plan, finished: set[str]) -> Graph:

@@ -48,7 +48,7 @@ class Route:
 
     def write(self, frame: int, slices: range, slab: Slab, result: np.ndarray) -> np.ndarray:
         """Returns the slab's tally, as an array: a cluster would send a list number by number."""
-        written, counts = self.sink.write(frame, self.source.slab_box(slices), result), slab.tally(result)
+        written, counts = self.sink.write(frame, self.source.slab_box(slices), result), slab.tally(result, slices.start)
         self.journal.mark(slab_step(frame, slices), counts.tolist(), written)
         return counts
 

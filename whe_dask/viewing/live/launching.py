@@ -94,7 +94,7 @@ def open_window(
                     Settings(**record["settings"]), record["mask"] if record["mask"] != "given" else mask
                 )
             else:
-                usual = "all-in-one" if scan.shown.unit or "hu_offset" in changes else None
+                usual = "ct" if scan.shown.unit or "hu_offset" in changes else None
                 dock.controls.fill(given if preset or config else load_settings(usual, None, changes), mask)
             return saved
 
@@ -117,5 +117,5 @@ def _opened(place: str, choice: Choice, contents: Contents | None, result: str |
     both = Comparison.open(place, result, choice) if result else None
     scan = Scan(both.source if both else open_source(place, choice, contents), choice, progress)
     progress("Loading the method", 0, 1)
-    load_kernels(load_settings("all-in-one"))
+    load_kernels(load_settings("ct"))
     return scan, both and Stored(both.result, progress)

@@ -1,0 +1,83 @@
+"""The head's part of the method, bound to one plane of cells: from a slice to the shares of two curves in each cell."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from whe_dask.method import votes
+from whe_dask.method.curves import head_curves
+from whe_dask.method.fast import enclosure
+from whe_dask.method.fast.buffers import Buffers
+from whe_dask.method.grid import Grid, neighbours
+from whe_dask.settings import HOUNSFIELD_RANGE, Settings
+
+
+def _blocks(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> votes.Blocks:
+    edges = [votes.block_edges(*axis) for axis in zip(plane.shape, spacing, strict=True)]
+    summary = np.empty((2, len(edges[0]) - 1, len(edges[1]) - 1), np.float32)
+    ends = tuple(np.float32(end + offset) for end in HOUNSFIELD_RANGE)
+    enclosure.summarise(plane, ends, *edges, summary)
+    return votes.Blocks.of(*(summary - np.float32(offset) if offset else summary))
+
+
+def shows_head(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> bool:
+    """Whether a slice has a brain beyond doubt."""
+    blocks = _blocks(Buffers().plain(plane, None), spacing, offset)
+    return blocks.headness(enclosure.count_walls(blocks.is_bone, blocks.is_open)) == 1
+
+
+class Head:
+    """For settings that have the head's curves, and a `grid` with two axes."""
+
+    def __init__(self, settings: Settings, offset: float, grid: Grid) -> None:
+        self._offset, self._grid, self._is_stated = offset, grid, settings.region == "head"
+        self._curves = head_curves(settings).astype(np.float32)
+
+    def shares(self, plane: np.ndarray) -> np.ndarray | None:
+        """Of the brain's and the skull's curve in each cell, for a slice as `Buffers.plain` gives it.
+
+        None if the slice has no brain.
+        """
+        blocks = _blocks(plane, self._grid.spacing, self._offset)
+        walls = None if self._is_stated else enclosure.count_walls(blocks.is_bone, blocks.is_open)
+        headness = 1.0 if walls is None else blocks.headness(walls)
+        if not headness:
+            return None
+        from whe_dask.method.fast.smoothing import smooth
+
+        layer = np.zeros((2, *self._grid.cells, 2), np.float32)
+        enclosure.to_cells(blocks.votes(walls), *self._overlaps, layer)
+        smooth(layer, self._gains)
+        return votes.curve_shares(layer[0, ..., 0], layer[0, ..., 1], layer[1, ..., 0], headness, self._is_stated)
+
+    def blend_table(self, table: np.ndarray, shares: np.ndarray) -> None:
+        enclosure.blend_tables(table, shares, self._curves)
+
+    def blend_pixels(self, correction: np.ndarray, level: np.ndarray, fraction: np.ndarray, shares: np.ndarray) -> None:
+        rows, columns = (neighbours(*axis) for axis in zip(self._grid.shape, self._grid.cells, strict=True))
+        enclosure.blend_pixels(correction, level, fraction, shares, self._curves, rows, columns)
+
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        from whe_dask.method.weights import VOTES, spectrum
+
+        return spectrum(self._grid, VOTES).gains
+
+    @cached_property
+    def _overlaps(self) -> list[tuple[np.ndarray, ...]]:
+        """For each axis: the block, the cell and the pixels that they share, for every pair that overlaps."""
+        found: list[tuple[np.ndarray, ...]] = []
+        for pixels, spacing, cells in zip(self._grid.shape, self._grid.spacing, self._grid.cells, strict=True):
+            blocks = votes.block_edges(pixels, spacing) * cells
+            edges = np.union1d(blocks, np.arange(cells + 1) * pixels)
+            block, cell = np.searchsorted(blocks, edges[:-1], "right") - 1, edges[:-1] // pixels
+            found.append((block.astype(np.uint32), cell.astype(np.uint32), (np.diff(edges) / cells).astype(np.float32)))
+        return found
+
+
+@lru_cache(maxsize=8)
+def head_for(settings: Settings, offset: float, grid: Grid) -> Head | None:
+    """None if the settings treat no slice as a head. In a volume too, votes count only within their slice."""
+    if not settings.finds_brain:
+        return None
+    return Head(settings, offset, Grid(grid.shape[-2:], grid.spacing[-2:], grid.cells[-2:]))
