@@ -55,10 +55,10 @@ def test_a_newline_in_a_name_fakes_no_line(tmp_path, cli):
         assert not any(line.startswith("Error: fake") for line in (printed.out + printed.err).splitlines())
 
 
-def test_all_in_one_is_mentioned_only_for_ct_without_settings(tmp_path, cli):
-    assert "--preset all-in-one" in cli("map", "a.nii", "b.nii").err
-    assert "all-in-one" not in cli("map", "a.nii", "c.nii", "--clip-limit", 3).err
-    assert "all-in-one" not in cli("map", save_nifti(tmp_path / "z.nii", torso() / 900), "d.nii").err
+def test_the_preset_ct_is_mentioned_only_for_ct_without_settings(tmp_path, cli):
+    assert "--preset ct" in cli("map", "a.nii", "b.nii").err
+    assert "--preset ct" not in cli("map", "a.nii", "c.nii", "--clip-limit", 3).err
+    assert "--preset ct" not in cli("map", save_nifti(tmp_path / "z.nii", torso() / 900), "d.nii").err
 
 
 def test_the_overview_cuts_no_summary_short(cli):

@@ -48,7 +48,7 @@ def test_scroll_change_read_and_save_real_dicom(data, tmp_path):
     source = data / "dicom/abdomen"
     dock = settled(open_window(str(source)))
     viewer, values = dock.viewer, voxels(source)
-    assert dock.controls.settings() == load_settings("all-in-one")
+    assert dock.controls.settings() == load_settings("ct")
     viewer.dims.set_current_step(0, 3)
     before = on_screen(settled(dock), dock.result)
     dock.controls.strength.setValue(0.5)
@@ -88,7 +88,7 @@ def test_the_plug_in_opens_our_zarr_and_maps_any_layer(tmp_path):
     viewer.add_image(torso(), scale=SPACING)
     dock = settled(viewer.window.add_plugin_dock_widget("whe-dask")[1])
     dock.save(target=str(tmp_path / "b.nii"))
-    expected = whe.tone_map(torso(), spacing=SPACING, preset="all-in-one")
+    expected = whe.tone_map(torso(), spacing=SPACING, preset="ct")
     assert np.array_equal(on_screen(settled(dock), dock.result), expected[viewer.dims.current_step[0]])
     assert np.array_equal(voxels(tmp_path / "b.nii"), expected)
 
@@ -99,7 +99,7 @@ def test_saved_settings_serve_a_batch(tmp_path, monkeypatch):
     monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(tmp_path / "own"), ""))
     dock.settings_button.click()
     (report,) = whe.process_many(tmp_path / "in", tmp_path / "out", config=tmp_path / "own.toml")
-    assert (report.settings.strength, report.settings.curve) == (1.5, load_settings("all-in-one").curve)
+    assert (report.settings.strength, report.settings.curve) == (1.5, load_settings("ct").curve)
 
 
 def test_several_series_bring_a_choice_and_an_error_a_message(tmp_path, monkeypatch):
