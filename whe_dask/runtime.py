@@ -3,7 +3,10 @@
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
 
 log = logging.getLogger("whe_dask")
 
@@ -31,6 +34,24 @@ def no_progress(stage: str, done: int, total: int) -> None:
 def obey(stop: threading.Event) -> None:
     """Make `checkpoint` on this thread raise once `stop` is set."""
     _thread.stop = stop
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Its threads share this one's context, and `checkpoint` on them raises once the block has ended."""
+    stop, context = threading.Event(), copy_context()
+
+    def start() -> None:
+        obey(stop)
+        for variable, value in context.items():
+            variable.set(value)
+
+    pool = ThreadPoolExecutor(threads, "whe", start)
+    try:
+        yield pool
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def checkpoint() -> None:

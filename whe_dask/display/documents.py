@@ -12,7 +12,7 @@ def check_document(path: places.PathLike, suffixes: tuple[str, ...], inputs: lis
     if not place.lower().endswith(suffixes) or places.is_url(place):
         raise TargetError(f"{place} must be a local file that ends in {' or '.join(suffixes)}. Rename it.")
     with writing(place):
-        targets.check_apart(place, inputs)
+        targets.guard_for(inputs).check(place, even_a_link=True)
         targets.check_replaceable(place, overwrite)
     return place
 

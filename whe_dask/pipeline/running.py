@@ -44,7 +44,8 @@ _VALUES = "values"
 def run(job: Job, executor: Executor, progress: Progress, say: Say) -> Report:
     started = time.perf_counter()
     runner = _Runner(job, executor, progress, say)
-    report = runner.rehearse() if job.dry_run else runner.work()
+    with runner.guard.standing():
+        report = runner.rehearse() if job.dry_run else runner.work()
     return dataclasses.replace(report, seconds=time.perf_counter() - started)
 
 
@@ -58,6 +59,7 @@ class _Runner:
         self.resolved: Resolved | None = None
         self.notes: list[str] = []
         self.brain_slices: tuple[int, ...] = ()
+        self.guard = targets.guard_for(self.inputs, job.output.is_folder)
         self._check_target()
         footprint = Footprint(
             self.volume.name,
@@ -83,7 +85,7 @@ class _Runner:
         job = self.job
         with writing(job.target):
             for place in (job.target, *job.companions):
-                targets.check_apart(place, self.inputs, job.output.is_folder)
+                self.guard.check(place, even_a_link=not job.in_batch)
             targets.check_fits(job.target, job.output, self.volume)
             if job.settings:
                 targets.check_dtype_fits(job.target, job.output, self.dtype)

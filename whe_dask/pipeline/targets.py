@@ -12,6 +12,7 @@ from whe_dask.formats.description import Output
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.resources import in_words
 from whe_dask.storage import places
+from whe_dask.storage.guard import Guard
 
 
 def target_output(target: str, asked: str | None) -> Output:
@@ -38,24 +39,14 @@ def target_output(target: str, asked: str | None) -> Output:
     return output
 
 
-def check_apart(target: str, inputs: list[Volume], is_folder: bool = False) -> None:
-    """Refuse a target whose writing would change one of the `inputs`."""
-    for volume in inputs:
-        # A single file may go beside loose files; another folder of slices among them would spoil the next run.
-        format = registry.format_named(volume.format)
-        inside = bool(format and (format.is_folder or is_folder)) and places.contains(volume.name, target)
-        if inside or (places.exists(target) and _holds_any(target, volume.files)):
-            raise TargetError(f"{target} would overwrite or change {volume.name}. Choose a target outside it.")
-
-
-def _holds_any(target: str, files: tuple[str, ...]) -> bool:
-    if places.is_url(target) or len(files) == 1:
-        return any(places.contains(target, file) for file in files)
-    if not Path(target).is_dir():
-        return Path(target).exists() and any(map(Path(target).samefile, files))
-    # A series has many files, but few folders.
-    folders = {places.split(places.real(file) if Path(file).is_symlink() else file)[0] for file in files}
-    return any(places.contains(target, folder) for folder in folders)
+def guard_for(inputs: list[Volume], writes_folder: bool = False) -> Guard:
+    """A single file may go beside loose files; another folder of slices among them would spoil the next run."""
+    folders = [
+        volume.name
+        for volume in inputs
+        if (format := registry.format_named(volume.format)) and (format.is_folder or writes_folder)
+    ]
+    return Guard((file for volume in inputs for file in volume.files), folders)
 
 
 def check_replaceable(target: str, overwrite: bool, output: Output | None = None) -> None:

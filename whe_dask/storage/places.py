@@ -15,6 +15,9 @@ from typing import Any
 
 from whe_dask.errors import ArgumentError
 from whe_dask.storage.deflate import crc32
+from whe_dask.storage.guard import permit
+from whe_dask.storage.urls import is_http as is_http
+from whe_dask.storage.urls import is_url as is_url
 
 PathLike = str | os.PathLike[str]
 
@@ -38,19 +41,11 @@ def is_hidden(name: str) -> bool:
     return name.startswith(".") or is_litter(name)
 
 
-def is_http(place: str) -> bool:
-    return place.lower().startswith(("http://", "https://"))
-
-
-def is_url(place: str) -> bool:
-    return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", place) is not None
-
-
 def absolute(place: PathLike) -> str:
     """A form of `place` that means the same in any working directory."""
     if not isinstance(place, str | os.PathLike) or not os.fspath(place) or "\0" in os.fspath(place):
         raise ArgumentError(f"Expected a path or a URL, not {type(place).__name__} {str(place)[:40]!r}.")
-    text = os.fspath(place).removeprefix("file://")
+    text = re.sub(r"(?i)^(file|local)(://(localhost(?=/))?|:(?=/))", "", os.fspath(place))
     if is_url(text):
         return text.rstrip("/")
     # The last part stays as it is, because the name of a link tells its format.
@@ -113,6 +108,7 @@ def read(place: str) -> bytes | None:
 
 def write(place: str, content: Any) -> None:
     """Write bytes or a buffer to a file, whole or not at all."""
+    permit(place)
     if is_url(place):
         system, path = remote(place)
         system.pipe_file(path, bytes(content))
@@ -125,6 +121,13 @@ def write(place: str, content: Any) -> None:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def rename(path: str, target: str) -> None:
+    """Put a local file or folder in the place of `target`, which must not be a folder with anything in it."""
+    permit(path)
+    permit(target)
+    Path(path).replace(target)
 
 
 def write_checked(place: str, content: Any) -> Checksums:
@@ -240,6 +243,7 @@ def status_stamp(path: str) -> str:
 
 def remove(place: str) -> None:
     """Remove a file or a folder, if it is there."""
+    permit(place)
     if is_url(place):
         system, path = remote(place)
         for name in system.find(path):

@@ -23,6 +23,7 @@ from whe_dask.pipeline.report import REPORT_NAME, Report, write_reports
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
+from whe_dask.storage.guard import Guard
 from whe_dask.storage.places import PathLike
 from whe_dask.version import WORK_VERSION
 
@@ -122,12 +123,14 @@ def process_many(
         for each, entry in zip(planned, entries, strict=True)
     ]
     taken = {place.casefold() for job in jobs for place in (job.target, *job.companions)}
+    guard = Guard(tree.files if tree else (), [root] if root else (), folder)
     for done, (source, name) in enumerate(carried.items(), 1):
         target = f"{folder}/{name}"
         if target.casefold() in taken or _among_sources(target, root, folder):
             reports.append(Report(source, None, "failed", f"{target} is a result or a source. Rename or exclude it."))
         else:
-            reports.append(carry(source, stamps.Stamp(folder, target), way, overwrite, dry_run))
+            with guard.standing():
+                reports.append(carry(source, stamps.Stamp(folder, target), way, overwrite, dry_run))
         progress("Other files", done, len(carried))
     if not dry_run:
         with writing(folder):

@@ -10,6 +10,7 @@ from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places
+from whe_dask.storage.guard import permit
 
 WAYS = {"skip": "skipped", "copy": "copied", "link": "linked"}
 
@@ -18,6 +19,7 @@ def carry(source: str, stamp: Stamp, way: str, overwrite: bool, dry_run: bool) -
     """Copy or link the file or store `source` to the stamp's target. That appears whole or not at all."""
     target, started = stamp.target, time.perf_counter()
     try:
+        permit(target)
         key = fingerprint([source], way)
         if places.exists(target):
             kept = stamp.read()
@@ -53,7 +55,7 @@ def _put(source: str, target: Path, way: str) -> None:
                 shutil.copyfile(file, copy)
         if target.is_dir() or beside.is_dir():
             places.remove(str(target))
-        beside.replace(target)
+        places.rename(str(beside), str(target))
     finally:
         places.remove(str(beside))
 

@@ -1,15 +1,14 @@
 """Running a graph on Dask's threads, or in turn where there is one worker. `cluster` has the distributed one."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
 from whe_dask.pipeline.execution.graph import Graph, Step
 from whe_dask.pipeline.execution.resources import Resources, memory_limit, worker_count
-from whe_dask.runtime import Progress, obey
+from whe_dask.runtime import Progress, thread_pool
 
 
 class Executor:
@@ -56,7 +55,7 @@ class Executor:
             if isinstance(key, tuple):
                 progress(graph.stage, next(steps), graph.steps)
 
-        with _pool(self.workers) as pool:
+        with thread_pool(self.workers) as pool:
             return list(dask.threaded.get(*graph.for_dask(), pool=pool, callbacks=[(None, None, None, finished, None)]))
 
     def in_order(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -65,7 +64,7 @@ class Executor:
             yield from map(function, items)
             return
         pending: deque[Future[Any]] = deque()
-        with _pool(self._local_threads()) as pool:
+        with thread_pool(self._local_threads()) as pool:
             for item in items:
                 pending.append(pool.submit(function, item))
                 if len(pending) > self._local_threads():
@@ -76,7 +75,7 @@ class Executor:
     @contextmanager
     def meanwhile(self, function: Callable[[], None] | None) -> Iterator[None]:
         """Run `function` beside the block, if there is a thread to spare."""
-        with _pool(1) as pool:
+        with thread_pool(1) as pool:
             future = pool.submit(function) if function and self._local_threads() > 1 else None
             yield
             if future:
@@ -87,14 +86,3 @@ class Executor:
 
     def close(self) -> None:
         """Release what `start` took. Threads live only as long as a graph."""
-
-
-@contextmanager
-def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
-    stop = threading.Event()
-    pool = ThreadPoolExecutor(threads, "whe", obey, (stop,))
-    try:
-        yield pool
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)

@@ -51,7 +51,7 @@ class Workspace:
         self._root = work_folder(target)
         self._previous = f"{self._root}/previous"
         if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
-            Path(self._previous).rename(target)
+            places.rename(self._previous, target)
         # The random part keeps a cluster's stragglers from an earlier attempt out of this one.
         self.folder = f"{self._root}/{key[:_KEY_LENGTH]}{uuid.uuid4().hex[:4]}"
         marker = f"{WORK_VERSION} {key}".encode()
@@ -105,10 +105,10 @@ class Workspace:
         self.journal.mark(_PUBLISHING, _identity([self.result, *data]))
         if data:  # An old header must not describe the new voxels.
             places.remove(self.target)
-            Path(data[0]).replace(self._companions[0])
+            places.rename(data[0], self._companions[0])
         if result.is_dir() and places.exists(self.target):
-            Path(self.target).rename(self._previous)
-        result.replace(self.target)
+            places.rename(self.target, self._previous)
+        places.rename(self.result, self.target)
         places.sync(places.split(self.target)[0])
 
     def _check_whole(self) -> None:
