@@ -11,8 +11,9 @@ from whe_dask.method.masks import body
 from whe_dask.method.values import TISSUE_ABOVE_HU
 from whe_dask.settings import HOUNSFIELD_RANGE
 
-# The values of normal tissue, after light smoothing, and the window in which each is read.
-NORMAL_HU = {"lung": (-1000, -650), "fat": (-140, -60), "organ": (20, 200), "bone": (200, 3071), "brain": (15, 48)}
+# The values of normal tissue after light smoothing; for bone, of the spongy kind.
+# Then the window in which each is read.
+NORMAL_HU = {"lung": (-1000, -650), "fat": (-140, -60), "organ": (20, 200), "bone": (200, 600), "brain": (15, 48)}
 WINDOW_OF = {
     **{"lung": "Lung", "bone": "Bone", "skull": "Bone", "brain": "Brain"},
     **dict.fromkeys(("fat", "organ", "soft tissue"), "Soft tissue"),
