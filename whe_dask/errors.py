@@ -1,4 +1,7 @@
-"""The errors that a user can cause. Each message says what was found, what is needed and what to do."""
+"""The errors that a user can cause. Each message says what was found, what is needed and what to do.
+
+A setting in `backticks` is named as in Python; the command line shows its flag instead.
+"""
 
 import errno
 from collections.abc import Iterator
@@ -24,6 +27,10 @@ class SourceError(WheError):
 
 class NotHounsfieldError(SourceError, ValueError):
     """The settings are in Hounsfield units, and the scan is not."""
+
+
+class NotCTError(NotHounsfieldError):
+    """It is not in Hounsfield units because it is something else, such as MR or PET."""
 
 
 class TargetError(WheError):

@@ -80,7 +80,7 @@ class Settings:
     units
         `"hu"` if the range and the points are in Hounsfield units, so that the scan must be CT; else `"stored"`.
     hu_offset
-        What to subtract from the stored values to get HU. `"auto"` finds it where the settings or a mask need HU.
+        What to subtract from the stored values to get HU. `"auto"` finds it where the range is `"auto"` or in HU.
     dither
         Whether integer results are dithered. If not, they are rounded, which is quicker.
     brain_curve, skull_curve
@@ -138,6 +138,11 @@ class Settings:
             )
 
     @property
+    def has_points(self) -> bool:
+        """Whether some settings name values, and so tie the units down."""
+        return any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve"))
+
+    @property
     def finds_brain(self) -> bool:
         """Whether the head's curves may apply to a slice."""
         return bool(self.brain_curve and self.region != "body" and self.strength and self.clip_limit)
@@ -174,7 +179,7 @@ class Settings:
                 remedy = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(_CHECKS)}."
                 raise ArgumentError(f"{key!r} is not a setting. {remedy}")
         reset: dict[str, Any] = {"factors": None, "volume_exponent": None} if "exponent" in changes else {}
-        if "value_range" in changes and not any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve")):
+        if "value_range" in changes and not self.has_points:
             reset["units"] = "stored"
         return dataclasses.replace(self, **{**reset, **changes})
 

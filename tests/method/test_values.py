@@ -57,10 +57,13 @@ def test_the_papers_slices_have_their_offset_found(data):
         assert np.array_equal(whe.tone_map(plane, preset="lung"), whe.tone_map(plane - 1024.0, preset="lung"))
 
 
-def test_a_given_offset_overrides_and_the_defaults_ignore_one(tmp_path):
+def test_a_given_offset_overrides_and_the_defaults_follow_the_verdict(tmp_path):
     assert np.array_equal(whe.tone_map(torso() + 777, hu_offset=777), whe.tone_map(torso()))
     assert mapped(tmp_path, torso() + 1024, preset="lung", hu_offset=0)[1].settings.hu_offset == 0
-    assert mapped(tmp_path, torso() + 1024)[1].value_range == (0, torso().max() + 1024)
+    for mask in (None, "body"):
+        result, report = mapped(tmp_path, torso() + 1024, mask=mask)
+        assert (report.values, report.settings.hu_offset, report.value_range) == ("HU + 1024", 1024, HU)
+        assert np.array_equal(result, whe.tone_map(torso(), spacing=SPACING, mask=mask))
 
 
 @pytest.mark.parametrize(
@@ -126,7 +129,7 @@ def test_one_hot_voxel_does_not_set_the_range(tmp_path, hot):
 def test_padding_does_not_set_the_range(tmp_path, offset, padding):
     values = padded(torso().astype(int) + offset, padding).astype(np.uint16)
     result, report = mapped(tmp_path, values)
-    assert report.value_range == (offset - 1024, int(torso().max()) + offset)
+    assert (report.value_range, report.settings.hu_offset) == (HU, offset)
     assert not result[values == padding].any()
 
 
@@ -188,3 +191,41 @@ def test_a_ruined_picture_gets_a_warning(tmp_path, caplog, values, settings, wor
 @pytest.mark.parametrize("settings", [{}, {"preset": "brain"}, {"preset": "lung", "mask": "body"}], ids=str)
 def test_an_ordinary_picture_gets_none(tmp_path, settings):
     assert mapped(tmp_path, CONTROL, **settings)[1].notes == ()
+
+
+@pytest.mark.parametrize("preset", ["ct", "all-in-one", "lung"])
+def test_the_advice_of_a_refusal_works_and_names_what_the_user_can_give(tmp_path, cli, preset):
+    with pytest.raises(whe.WheError, match="hu_offset") as refusal:
+        whe.tone_map(mr(), preset=preset)
+    assert "--" not in str(refusal.value)
+    assert ("value_range" in str(refusal.value)) == (preset == "lung")
+    source = save_nifti(tmp_path / "a.nii.gz", mr())
+    for flags in ((), ("--dry-run",)):
+        assert "--hu-offset" in cli("map", source, tmp_path / "b.nii", "--preset", preset, *flags, code=2).err
+    cli("map", source, tmp_path / "b.nii", "--preset", preset, "--hu-offset", 0)
+
+
+def test_doubt_reaches_the_terminal_the_report_and_python(tmp_path, cli, caplog):
+    crop = torso()[:, 40:60, 50:70]
+    whe.tone_map(crop, preset="ct")
+    assert [each.levelname for each in caplog.records if "possibly HU" in each.message] == ["WARNING"]
+    assert any("possibly HU" in note for note in mapped(tmp_path, crop, preset="ct")[1].notes)
+    assert "--hu-offset settles" in cli("map", tmp_path / "a.nii", tmp_path / "c.nii", "--preset", "ct").err
+
+
+def test_a_header_that_denies_hu_is_overruled_only_by_the_marks_of_ct(tmp_path):
+    clear = dicom.save(tmp_path / "a", dicom.slices(torso(), RescaleType="MGML"))
+    assert "the header says otherwise" in " ".join(whe.process(clear, tmp_path / "a.nii", preset="ct").notes)
+    with pytest.raises(whe.WheError, match="header says"):
+        whe.process(
+            dicom.save(tmp_path / "b", dicom.slices(torso() // 20, RescaleType="MGML")), tmp_path / "b.nii", preset="ct"
+        )
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_untilting_does_not_hide_bright_padding(tmp_path, name):
+    sheared = np.array([[1, 0, 0, 0], [0, 1, 0.7, 0], [0, 0, 2, 0], [0, 0, 0, 1]])
+    for padding in (-1024, 32767):
+        source = save_nifti(tmp_path / name, padded(torso(), padding).astype("i2"), sheared)
+        assert whe.process(source, tmp_path / f"{padding}.nii", preset="ct", untilt=True).values == "HU"
+    assert np.array_equal(voxels(tmp_path / "32767.nii"), voxels(tmp_path / "-1024.nii"))

@@ -88,7 +88,7 @@ def test_a_constant_image_is_black(shape, value):
 
 def test_auto_range_tells_hounsfield_data_from_other():
     image = ct()
-    shifted = image + 2000
+    shifted = image + 2500  # No usual offset.
     assert np.array_equal(whe.tone_map(image), whe.tone_map(image, value_range=HU))
     assert np.array_equal(whe.tone_map(shifted), whe.tone_map(shifted, value_range=(shifted.min(), shifted.max())))
     assert np.array_equal(whe.tone_map(image * 10), whe.tone_map(image * 10, value_range="data"))

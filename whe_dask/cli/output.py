@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,9 @@ from typing import Any
 import click
 
 from whe_dask.runtime import Progress, log, no_progress
+from whe_dask.settings import Settings
+
+_SETTING = re.compile(f"`({'|'.join(Settings().as_dict())})`")
 
 
 def plain(text: str) -> str:
@@ -18,7 +22,7 @@ def plain(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(plain(text), file=sys.stderr)
+    print(plain(_SETTING.sub(lambda found: f"--{found[1].replace('_', '-')}", text)), file=sys.stderr)
 
 
 def show(result: Any, lines: Iterable[str], as_json: bool) -> None:

@@ -60,8 +60,16 @@ class Reader(ABC):
     def slab_box(self, slices: range) -> Box:
         return (slice(slices.start, slices.stop), *(slice(0, n) for n in self.shape[1:]))
 
-    def limited(self, lo: float, hi: float) -> "Reader":
-        """For a caller to whom values beyond `lo` and `hi` are all alike. It matters to readers that interpolate."""
+    def limited(self, lo: float, hi: float, padding: float | None) -> "Reader":
+        """For a caller to whom values beyond `lo` and `hi` are all alike, and `padding` is like `lo`.
+
+        It matters to readers that interpolate.
+        """
+        return self
+
+    @property
+    def unresampled(self) -> "Reader":
+        """The voxels that this reader interpolates between, or else its own."""
         return self
 
     @property
@@ -147,8 +155,12 @@ class Turned(Reader):
             return super().stream(requests)
         return map(self._outer, self.inner.stream((frame, self._inner(box)) for frame, box in requests))
 
-    def limited(self, lo: float, hi: float) -> Reader:
-        return Turned(self.inner.limited(lo, hi), self.order, self.flips)
+    def limited(self, lo: float, hi: float, padding: float | None) -> Reader:
+        return Turned(self.inner.limited(lo, hi, padding), self.order, self.flips)
+
+    @property
+    def unresampled(self) -> Reader:
+        return Turned(self.inner.unresampled, self.order, self.flips)
 
     def _inner(self, box: Box) -> Box:
         sides = [

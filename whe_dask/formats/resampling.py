@@ -1,11 +1,12 @@
 """Volumes on another grid than their file's: with even gaps between the slices, or without shear."""
 
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
 
 from whe_dask.errors import SourceError
-from whe_dask.formats.reader import Box, Reader, check_size
+from whe_dask.formats.reader import Box, Reader, Turned, check_size
 from whe_dask.formats.volume import Volume
 
 # Positions are often rounded to a tenth of a millimetre.
@@ -13,6 +14,8 @@ JITTER_MM = 0.11
 JITTER_SHARE_OF_GAP = 0.2
 # Resampling may multiply the voxels by this much at most.
 MAX_GROWTH = 20
+# The background of labels is 0, unless it is air, as in masks that were made of a scan.
+_BACKGROUND_HU = -1000
 
 
 def is_even(distances: np.ndarray) -> bool:
@@ -34,24 +37,49 @@ def evened(volume: Volume, distances: np.ndarray, uneven: str, found: str) -> Vo
         keep = ", or write --format dicom" * (volume.format == "dicom")
         raise SourceError(f"{volume.name} has uneven or missing slices: {found}. {remedy}{keep}.")
     note = f"Uneven or missing slices ({found}): resampled {len(distances)} slices linearly to {count}."
-    return volume.replace(reader=EvenReader(volume.reader, distances, count), resampled=True).noting(note)
+    reader = EvenReader(volume.reader, (count, *volume.reader.shape[1:]), distances)
+    return volume.replace(reader=reader, resampled=True).noting(note)
 
 
-class EvenReader(Reader):
-    """`count` slices with even gaps, interpolated linearly from slices at `distances`.
+@dataclass(eq=False)
+class _Resampled(Reader):
+    """Interpolates between the voxels of `inner`; for labels, it takes the `nearest`."""
 
-    Values are first held within `limits`, so that padding and metal bleed no further than air and bone would.
+    inner: Reader
+    shape: tuple[int, ...]
+    nearest: bool = field(default=False, kw_only=True)
+    limits: tuple[float, float, float | None] | None = field(default=None, kw_only=True)
+
+    def limited(self, lo: float, hi: float, padding: float | None) -> Reader:
+        return replace(self, inner=self.inner.limited(lo, hi, padding), limits=(lo, hi, padding))
+
+    @property
+    def unresampled(self) -> Reader:
+        return self.inner.unresampled
+
+    def _unpadded(self, plane: np.ndarray) -> np.ndarray:
+        plane = plane.astype(np.result_type(plane, np.float32))
+        if self.limits and self.limits[2] is not None:
+            plane[plane == self.limits[2]] = self.limits[0]
+        return plane
+
+
+@dataclass(eq=False)
+class EvenReader(_Resampled):
+    """Slices with even gaps, from slices at `distances`.
+
+    Values are first held within the limits, so that padding and metal bleed no further than air and bone would.
     """
 
-    def __init__(
-        self, inner: Reader, distances: np.ndarray, count: int, limits: tuple[float, float] | None = None
-    ) -> None:
-        self.inner, self.distances, self.limits = inner, distances, limits
-        self.shape, self.grain = (count, *inner.shape[1:]), inner.grain
-        self.dtype, self.channels = np.dtype(np.float32), inner.channels
-        even = np.linspace(distances[0], distances[-1], count)
+    distances: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.grain, self.channels = self.inner.grain, self.inner.channels
+        self.dtype = self.inner.dtype if self.nearest else np.dtype(np.float32)
+        self.widened = self.nearest and self.inner.widened
+        even = np.linspace(self.distances[0], self.distances[-1], self.shape[0])
         # Rounded, so that a slice that is in place already is copied exactly.
-        self._places = np.interp(even, distances, np.arange(len(distances))).round(4)
+        self._places = np.interp(even, self.distances, np.arange(len(self.distances))).round(0 if self.nearest else 4)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         out = self.empty(box)
@@ -59,18 +87,31 @@ class EvenReader(Reader):
         for target, place in zip(out, self._places[box[0]], strict=True):
             before, after = int(place), int(np.ceil(place))
             planes = {z: planes[z] if z in planes else self._plane(z, box) for z in {before, after}}
-            target[...] = planes[before] + (planes[after] - planes[before]) * np.float32(place - before)
+            step = 0 if self.nearest else (planes[after] - planes[before]) * np.float32(place - before)
+            target[...] = planes[before] + step
         return out
 
-    def limited(self, lo: float, hi: float) -> Reader:
-        return EvenReader(self.inner, self.distances, self.shape[0], (lo, hi))
-
     def _plane(self, z: int, box: Box) -> np.ndarray:
-        plane = self.inner.read(0, (slice(z, z + 1), *box[1:]))[0].astype(np.float32)
-        return plane.clip(*self.limits) if self.limits else plane
+        plane = self.inner.read(0, (slice(z, z + 1), *box[1:]))[0]
+        if self.nearest:
+            return plane
+        plane = self._unpadded(plane).astype(np.float32, copy=False)
+        return plane.clip(*self.limits[:2]) if self.limits else plane
 
 
-def untilted(volume: Volume, is_mask: bool = False) -> Volume:
+def as_labels(volume: Volume) -> Volume:
+    """With the nearest voxel wherever it would be interpolated: there is no label 6 between 1 and 10."""
+
+    def nearest(reader: Reader) -> Reader:
+        if isinstance(reader, Turned):
+            return Turned(nearest(reader.inner), reader.order, reader.flips)
+        return replace(reader, inner=nearest(reader.inner), nearest=True) if isinstance(reader, _Resampled) else reader
+
+    notes = tuple(note.replace(" linearly ", " by nearest neighbour ") for note in volume.notes)
+    return volume.replace(reader=nearest(volume.reader), notes=notes)
+
+
+def untilted(volume: Volume) -> Volume:
     """On a rectangular grid with the same planes, which grow so that nothing is cut off."""
     if not volume.is_sheared:
         return volume
@@ -86,34 +127,33 @@ def untilted(volume: Volume, is_mask: bool = False) -> Volume:
     check_size(volume.name, grown, volume.reader.frames)
     if grown[1] * grown[2] > MAX_GROWTH * shape[1] * shape[2]:
         raise SourceError(f"{volume.name} is so sheared that it would grow {MAX_GROWTH}-fold. Leave out --untilt.")
-    reader = _Untilted(volume.reader, np.linalg.solve(volume.affine, affine), grown, volume.inverted, is_mask)
+    reader = _Untilted(volume.reader, grown, np.linalg.solve(volume.affine, affine), volume.inverted)
     note = f"Untilted: resampled slices of {shape[1]} × {shape[2]} linearly to {grown[1]} × {grown[2]}."
     return volume.replace(reader=reader, affine=affine, nifti=None, resampled=True).noting(note)
 
 
-class _Untilted(Reader):
+@dataclass(eq=False)
+class _Untilted(_Resampled):
     """`to_inner` leads from our indices to those of `inner`. New pixels get the darkest value of their slice."""
 
-    def __init__(
-        self, inner: Reader, to_inner: np.ndarray, shape: tuple[int, ...], inverted: bool, is_mask: bool
-    ) -> None:
-        self.inner, self.to_inner, self.inverted, self.is_mask = inner, to_inner, inverted, is_mask
-        self.shape, self.grain = shape, (inner.grain[0], *shape[1:])
-        self.dtype, self.frames, self.sequential = inner.dtype, inner.frames, inner.sequential
-        self.widened = inner.widened
+    to_inner: np.ndarray
+    inverted: bool
+
+    def __post_init__(self) -> None:
+        self.grain, self.dtype = (self.inner.grain[0], *self.shape[1:]), self.inner.dtype
+        self.frames, self.sequential, self.widened = self.inner.frames, self.inner.sequential, self.inner.widened
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         from scipy import ndimage  # Slow to import.
 
         out, slices = self.empty(box), range(box[0].start, box[0].stop)
+        lowest = 0 if self.dtype.kind in "ub" else -np.inf  # Air in place of padding may lie below that.
         for z, plane, target in zip(slices, self.inner.slab(frame, slices), out, strict=True):
-            plane = plane.astype(np.result_type(plane, np.float32))
-            fill = 0 if self.is_mask else (np.fmax if self.inverted else np.fmin).reduce(plane, axis=None)
+            plane = self._unpadded(plane)
+            darkest = (np.fmax if self.inverted else np.fmin).reduce(plane, axis=None)
+            fill = 0 if self.nearest and not darkest <= _BACKGROUND_HU else darkest
             origin = (self.to_inner @ [z, box[1].start, box[2].start, 1])[1:3].round(6)
-            options = {"order": int(not self.is_mask), "mode": "grid-constant", "cval": fill}
+            options = {"order": int(not self.nearest), "mode": "grid-constant", "cval": fill}
             moved = ndimage.affine_transform(plane, self.to_inner[1:3, 1:3].round(9), origin, target.shape, **options)
-            target[...] = moved if self.dtype.kind == "f" else np.rint(moved)
+            target[...] = moved if self.dtype.kind == "f" else np.rint(moved).clip(lowest)
         return out
-
-    def limited(self, lo: float, hi: float) -> Reader:
-        return _Untilted(self.inner.limited(lo, hi), self.to_inner, self.shape, self.inverted, self.is_mask)

@@ -59,6 +59,8 @@ class Volume:
     nifti: dict[str, Any] | None = field(default=None, repr=False)
     # As DICOM names it, if the file does.
     modality: str = ""
+    # Whether the file says that its values are in some other unit than HU.
+    other_unit: bool = field(default=False, repr=False, kw_only=True)
     # Whether the voxels are interpolated to another grid than the file's.
     resampled: bool = False
 
@@ -93,7 +95,9 @@ class Volume:
     @property
     def claim(self) -> Literal["hu", "other", None]:
         """What the header says of the values: that they are HU, that they cannot be, or nothing."""
-        return "hu" if self.hounsfield else None if self.modality in ("", "CT", "OT", "SC") else "other"
+        if self.hounsfield:
+            return "hu"
+        return "other" if self.other_unit or self.modality not in ("", "CT", "OT", "SC") else None
 
     @property
     def viewing_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.method.values import SHARE_IN_RANGE, TISSUE_ABOVE_HU, Meaning
+from whe_dask.method.values import SHARE_IN_RANGE, TISSUE_ABOVE_HU, Verdict
 from whe_dask.settings import HOUNSFIELD_RANGE
 
 # Applies a function to each piece of a scan, which has three axes, and adds the results up.
@@ -48,7 +48,8 @@ class Extent:
         return Extent(lowest, highest, self.size + other.size, self.above + other.above)
 
     @property
-    def hounsfield(self) -> bool:
+    def fits_hounsfield_range(self) -> bool:
+        """Whether that range would show these values well, whatever they mean."""
         return self.lowest <= TISSUE_ABOVE_HU and self.size - self.above >= SHARE_IN_RANGE * self.size
 
     @property
@@ -70,16 +71,14 @@ def extent_within(fences: tuple[float, float], values: np.ndarray) -> Extent:
     return Extent.of(kept) if kept.size else Extent()
 
 
-def without_outliers(extent: Extent, sample: np.ndarray, found: Meaning, total: Total) -> tuple[float, float] | None:
+def without_outliers(extent: Extent, sample: np.ndarray, verdict: Verdict, total: Total) -> tuple[float, float] | None:
     """The range of the real data, if padding or a few outliers squeeze it into a fraction of `extent`."""
-    values = np.sort(sample[np.isfinite(sample) & (sample != found.padding)].astype(float))
+    values = np.sort(sample[np.isfinite(sample) & (sample != verdict.padding)].astype(float))
     measured = values[values > values[:1]]
     if len(np.unique(measured)) < _FEWEST_VALUES or (sample.dtype.itemsize == 1):
         return None
     lo, hi = measured[[int(_RARE * len(measured)), -1 - int(_RARE * len(measured))]]
     fences = (lo - (hi - lo), hi + (hi - lo))
-    if found.offset and found.is_ct:
-        fences = (found.offset + HOUNSFIELD_RANGE[0], found.offset + HOUNSFIELD_RANGE[1])
     most = _SQUEEZED * (extent.highest - extent.lowest)
     if not 0 < hi - lo < most:
         return None
@@ -87,11 +86,7 @@ def without_outliers(extent: Extent, sample: np.ndarray, found: Meaning, total: 
     # A long tail, as of bright spots in PET, runs right up to a fence. It is data.
     apart = kept.lowest > lo - 0.9 * (hi - lo) and kept.highest < hi + 0.9 * (hi - lo)
     rare = extent.size - kept.size <= _RARE / 10 * extent.size
-    return (
-        kept.ends
-        if ((found.offset and found.is_ct) or apart or rare) and 0 < kept.highest - kept.lowest < most
-        else None
-    )
+    return kept.ends if (apart or rare) and 0 < kept.highest - kept.lowest < most else None
 
 
 def percentiles(wanted: tuple[float, ...], dtype: np.dtype[Any], total: Total) -> tuple[float, ...]:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.errors import NotHounsfieldError
+from whe_dask.errors import NotCTError, NotHounsfieldError
 from whe_dask.method import ranges, values
 from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent, Total
+from whe_dask.method.values import Kind, Verdict
 from whe_dask.settings import HOUNSFIELD_RANGE, Settings, percentile
 
 # New settings are checked point by point, which would take a tenth of the time of a slice that is mapped alone.
@@ -49,10 +50,10 @@ class Resolved:
         return self.value_range[0] + self.offset, self.value_range[1] + self.offset
 
     @property
-    def limits(self) -> tuple[float, float]:
-        """Stored values beyond these are all alike, so a reader that interpolates may hold them within."""
+    def limits(self) -> tuple[float, float, float | None]:
+        """For a reader that interpolates: stored values beyond the first two are all alike, and the third is air."""
         ends = (*self.stored_range, *(end + self.offset for end in HOUNSFIELD_RANGE))
-        return min(ends), self.padding or max(ends)
+        return min(ends), max(ends), self.padding
 
     def unpadded(self, plane: np.ndarray) -> np.ndarray:
         if self.padding is None:
@@ -88,8 +89,8 @@ class Inspection:
         return self.take_sample()
 
     @cached_property
-    def meaning(self) -> values.Meaning:
-        return values.meaning(self.sample, self.claim)
+    def verdict(self) -> Verdict:
+        return values.judge(self.sample, self.claim)
 
     @cached_property
     def extent(self) -> Extent:
@@ -126,75 +127,73 @@ def needs_sample(settings: Settings, mask: Mask[Any]) -> bool:
 
 
 def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
-    """With a fixed range, this looks at the sample at most."""
-    notes: list[str] = []
-    given = None if isinstance(settings.hu_offset, str) else settings.hu_offset
-    found = None
-    if given is not None:
-        found = values.Meaning(given, padding=scan.meaning.padding)
-    elif needs_sample(settings, mask):
-        found = scan.meaning
-    in_hu, offset, padding = given is not None or settings.units == "hu", 0.0, None
-    is_shifted_ct = bool(found and found.offset and found.is_ct)
-    if mask.name == "body" and settings.value_range == "auto" and is_shifted_ct and not in_hu:
-        in_hu = stated_hounsfield(scan) or scan.extent.hounsfield  # Its padding would pass for air.
-    if found and in_hu:
-        if found.offset is None:
-            raise NotHounsfieldError(
-                f"{scan.name} is not in Hounsfield units: {found.doubt}. The preset or settings need those. Leave them "
-                "out, or give --value-range in its own values; if it is CT, --hu-offset says what to subtract."
-            )
-        offset, padding, settings = found.offset, found.padding, _changed(settings, hu_offset=found.offset)
-    if given is None and (offset or (is_shifted_ct and mask.name == "body")):
-        notes.append(f"The values look like {found}, and that offset is allowed for. --hu-offset overrides it.")
-    if found and found.wrapped:
-        notes.append(f"The values are used as stored, but {found.doubt}. Export the scan again with signed pixels.")
+    """Offset, range and body threshold all follow from one verdict. With a fixed range, only the sample is read."""
+    plane, integers = scan.plane, scan.dtype.kind != "f"
+    if not needs_sample(settings, mask):
+        return Resolved.of(settings, settings.fixed_range or _data_range(settings, scan), plane, integers)
+    verdict = scan.verdict if settings.hu_offset == "auto" else values.judge(scan.sample, None, settings.hu_offset)
+    in_hu, notes = _is_in_hu(settings, scan, verdict), []
+    offset, padding = (verdict.offset, verdict.padding) if in_hu else (0.0, None)
+    if settings.hu_offset == "auto":
+        notes += _notes_on(verdict, in_hu)
     if settings.fixed_range:
         lo, hi = settings.fixed_range
-    elif settings.value_range == "auto" and in_hu:
-        lo, hi = HOUNSFIELD_RANGE
-    elif settings.value_range == "auto":
-        (lo, hi), left_out = auto_range(scan)
-        if left_out:
-            padding = scan.meaning.padding
-            notes.append(left_out)
-    else:
+    elif settings.value_range != "auto":
         lo, hi = (end - offset for end in _data_range(settings, scan))
+    elif in_hu:
+        lo, hi = HOUNSFIELD_RANGE
+    else:
+        (lo, hi), left_out = _own_range(scan)
+        if left_out:
+            padding = verdict.padding
+            notes.append(left_out)
     body_above = float(values.TISSUE_ABOVE_HU)
-    if found and mask.name == "body":
-        padding, body_above = found.padding, values.body_threshold(scan.sample, found, (lo, hi))
-    return Resolved.of(
-        settings,
-        (lo, hi),
-        scan.plane,
-        scan.dtype.kind != "f",
-        **{"offset": offset, "padding": padding, "body_above": body_above},
-        **{"meaning": str(found or ""), "notes": tuple(notes)},
-    )
+    if mask.name == "body":
+        padding, body_above = verdict.padding, values.body_threshold(scan.sample, verdict, (lo, hi))
+    found = {"offset": offset, "padding": padding, "body_above": body_above, "meaning": str(verdict)}
+    chosen = _changed(settings, hu_offset=offset) if in_hu else settings
+    return Resolved.of(chosen, (lo, hi), plane, integers, **found, notes=tuple(notes))
 
 
-def stated_hounsfield(scan: Inspection) -> bool:
-    """Whether the header says HU and the sample does not deny it, which spares a pass over the scan."""
-    if scan.claim != "hu" or scan.meaning.offset is None:
-        return False
-    return values.fits_hounsfield_range(scan.sample, scan.meaning)
+def _is_in_hu(settings: Settings, scan: Inspection, verdict: Verdict) -> bool:
+    """Whether the range and the points are taken as HU. Refuses a scan that has none, if the settings need them."""
+    if settings.units == "hu" and not verdict.may_be_ct:
+        own_range = "" if settings.has_points else ", or give `value_range` in its own values"
+        raise (NotCTError if verdict.kind is Kind.NOT_HU else NotHounsfieldError)(
+            f"{scan.name} is not in Hounsfield units: {verdict.reason}. The preset or settings need those. Leave them "
+            f"out{own_range}. If it is CT, `hu_offset` says what to subtract.",
+        )
+    if settings.units == "hu" or settings.hu_offset != "auto":
+        return True
+    return settings.value_range == "auto" and verdict.is_ct and values.fits_hounsfield_range(scan.sample, verdict)
 
 
-def auto_range(scan: Inspection) -> tuple[tuple[float, float], str]:
-    """The range for "auto", and a note if it leaves values out."""
-    if stated_hounsfield(scan) or scan.extent.hounsfield:
+def _notes_on(verdict: Verdict, in_hu: bool) -> list[str]:
+    if verdict.kind is Kind.WRAPPED:
+        return [f"The values are used as stored, but {verdict.reason}. Export the scan again with signed pixels."]
+    if in_hu and verdict.kind is Kind.POSSIBLY_HU:
+        return [f"The values are {verdict}, and are taken for that, but {verdict.reason}. `hu_offset` settles it."]
+    if in_hu and verdict.offset:
+        return [f"The values look like {verdict}, and that offset is allowed for. `hu_offset` overrides it."]
+    return []
+
+
+def _own_range(scan: Inspection) -> tuple[tuple[float, float], str]:
+    """The range "auto" of data that is not known to be CT, and a note if it leaves values out."""
+    extent, verdict = scan.extent, scan.verdict
+    has_air = extent.lowest <= values.TISSUE_ABOVE_HU
+    fits = verdict.may_be_ct and not verdict.offset and values.fits_hounsfield_range(scan.sample, verdict)
+    if extent.fits_hounsfield_range or (fits and scan.claim == "hu"):
         return HOUNSFIELD_RANGE, ""
-    extent, found = scan.extent, scan.meaning
-    has_air, far = extent.lowest <= values.TISSUE_ABOVE_HU, extent.highest > 3 * HOUNSFIELD_RANGE[1]
-    if found.offset == 0 and has_air and far and values.fits_hounsfield_range(scan.sample, found):
+    if fits and has_air and extent.highest > 3 * HOUNSFIELD_RANGE[1]:
         kept: tuple[float, float] | None = HOUNSFIELD_RANGE
     else:
-        kept = ranges.without_outliers(extent, scan.sample, found, scan.total)
+        kept = ranges.without_outliers(extent, scan.sample, verdict, scan.total)
     if kept is None:
         return extent.ends, ""
     return kept, (
         f"Outliers or padding stretch the values from {extent.lowest:g} to {extent.highest:g}, so the range leaves "
-        "them out. --value-range data keeps them."
+        'them out. Set `value_range` to "data" to keep them.'
     )
 
 

@@ -56,7 +56,7 @@ class Outcome:
         runs = [[z + 1 for _, z in run] for _, run in groupby(enumerate(brains), lambda pair: pair[1] - pair[0])]
         where = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
         noun = "slices" if len(brains) > 1 else "slice"
-        return cls(cautions, brains, f"Found a brain on {noun} {where}, counting from 1. --region overrides that.")
+        return cls(cautions, brains, f"Found a brain on {noun} {where}, counting from 1. `region` overrides that.")
 
 
 def _cautions(total: np.ndarray, mask: str | None) -> list[str]:
@@ -66,7 +66,7 @@ def _cautions(total: np.ndarray, mask: str | None) -> list[str]:
         return [f"The body mask is {'everything' if share > 0.5 else 'nothing'}. Check the values with `whe info`."]
     if not share:
         return ["The mask is empty, so the result is black."]
-    remedy = "Check the values with `whe info`, and then --value-range or --hu-offset."
+    remedy = "Check the values with `whe info`, and then `value_range` or `hu_offset`."
     if above > _MOSTLY * middle:
         return [f"The middle of the picture is mostly white, because its values lie above the range. {remedy}"]
     greys[0] = max(0, greys[0] - (1 - share) * greys.sum())  # What is outside the mask is meant to be black.

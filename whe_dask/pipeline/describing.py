@@ -23,7 +23,7 @@ def describe(source: places.PathLike, **choice: Any) -> dict[str, Any]:
             return facts
     volume = open_source(place, how, contents)
     try:
-        values = "tone-mapped, not HU" if "settings" in (volume.record or {}) else str(inspection(volume).meaning)
+        values = "tone-mapped, not HU" if "settings" in (volume.record or {}) else str(inspection(volume).verdict)
     except SourceError as error:
         values = f"unknown. {error}"
     return facts | {

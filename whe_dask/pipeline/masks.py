@@ -10,7 +10,7 @@ import numpy as np
 from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import ArrayReader, Reader
-from whe_dask.formats.resampling import untilted
+from whe_dask.formats.resampling import as_labels, untilted
 from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import FOUND_MASKS, Mask, is_inside
 from whe_dask.storage import places
@@ -31,7 +31,7 @@ def open_on_grid(source: str, choice: Choice, mask: Mask[Any]) -> tuple[Volume, 
     opened = open_mask(mask, scan, choice)
     if not choice.untilt:
         return scan, opened
-    return untilted(scan), opened.through(lambda volume: untilted(volume.replace(affine=scan.affine), is_mask=True))
+    return untilted(scan), opened.through(lambda volume: as_labels(untilted(volume.replace(affine=scan.affine))))
 
 
 def open_mask(mask: Mask[Any], scan: Volume, choice: Choice) -> Mask[Volume]:

@@ -5,6 +5,7 @@ import json
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from whe_dask.formats.reader import Reader
 from whe_dask.formats.record import new_record
 from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
-from whe_dask.method.resolving import Resolved, provisional, resolve, stated_hounsfield
+from whe_dask.method.resolving import Resolved, provisional, resolve
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
@@ -139,11 +140,12 @@ class _Runner:
             self._note(targets.check_room(target, work_folder(target), self.least_disk, self.plan.disk))
 
     def rehearse(self) -> Report:
-        """The range is told only if that takes no pass over the scan."""
-        settings, volume = self.job.settings, self.volume
-        is_stated = settings and settings.value_range == "auto" and not needs_copy(volume.reader, self.plan.slab)
-        if settings and (settings.fixed_range or (is_stated and stated_hounsfield(inspection(volume)))):
-            self.resolved = provisional(settings, volume.reader.shape[1:], volume.dtype)
+        """The values are judged as in the run itself. The range is told only if the sample is enough for that."""
+        if self.job.settings:
+            with suppress(_NeedsPass):
+                scan = dataclasses.replace(inspection(self.volume), total=_no_pass)
+                self.resolved = resolve(self.job.settings, scan, self.mask)
+                self._note(*self.resolved.notes)
         try:
             self._check_room()
         except RunError as error:
@@ -222,7 +224,7 @@ class _Runner:
         from whe_dask.pipeline.stages.tasks import Route
 
         source, resolved = self.volume, None
-        if source.resampled and not source.reader.sequential:  # Interpolating needs the range.
+        if source.resampled:  # Interpolating needs the range and the padding.
             resolved = self._resolve(settings, source, None, workspace)
             source = source.replace(reader=source.reader.limited(*resolved.limits))
         # Unpacking keeps one core busy; meanwhile another can load pyFFTW and the kernels.
@@ -273,8 +275,16 @@ class _Runner:
         return Result(workspace.result, like, dtype, self.plan.slab, window, seed, bool(compress), data_name)
 
 
+class _NeedsPass(Exception):
+    """A dry run reads no more than the sample."""
+
+
+def _no_pass(function: Any) -> None:
+    raise _NeedsPass
+
+
 def _window(extent: Extent) -> tuple[float, float]:
-    return HOUNSFIELD_RANGE if extent.hounsfield else extent.ends
+    return HOUNSFIELD_RANGE if extent.fits_hounsfield_range else extent.ends
 
 
 def _at_hand(like: Volume, sink: Any) -> Volume | None:

@@ -79,7 +79,7 @@ class Trial:
 
     @property
     def is_hounsfield(self) -> bool:
-        return self.scan.meaning.is_ct and not self.volume.reader.channels and not self.volume.inverted
+        return self.scan.verdict.is_ct and not self.volume.reader.channels and not self.volume.inverted
 
     def resolved(self, settings: Settings) -> Resolved:
         return resolve(settings, self.scan, self.mask)

@@ -14,7 +14,7 @@ from whe_dask.formats.reader import Pick, sample
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
-from whe_dask.method.values import Meaning, meaning, sample_indices
+from whe_dask.method.values import judge, sample_indices
 
 PLANES = ("Axial", "Coronal", "Sagittal")
 # Left, right, top and bottom of each plane.
@@ -109,9 +109,8 @@ class Shown:
     @classmethod
     def of(cls, scan: Volume, probe: np.ndarray, hu_offset: object = None) -> "Shown":
         """From the usual sample, `probe`. `hu_offset` counts if it is a number."""
-        found = meaning(probe, scan.claim)
-        found = Meaning(hu_offset, padding=found.padding) if isinstance(hu_offset, float | int) else found
-        if found.offset is None or not found.is_ct:
+        found = judge(probe, scan.claim, hu_offset)
+        if not found.is_ct:
             lo, hi = Extent.of(probe).ends
             windows = {"Full range": (lo, hi), "Lower half": (lo, (lo + hi) / 2), "Upper half": ((lo + hi) / 2, hi)}
         else:
@@ -119,7 +118,7 @@ class Shown:
             is_head = any(shows_brain(plane - found.offset, tuple(steps[1:])) for plane in probe)
             windows = {name: ends for name, ends in WINDOWS.items() if is_head or name != "Brain"}
         windows = {name: (ends[1], ends[0]) if scan.inverted else ends for name, ends in windows.items()}
-        return cls("HU", found.offset or 0, windows, found.padding) if found.is_ct else cls("", 0, windows)
+        return cls("HU", found.offset, windows, found.padding) if found.is_ct else cls("", 0, windows)
 
     @property
     def usual(self) -> str:

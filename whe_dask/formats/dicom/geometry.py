@@ -20,6 +20,7 @@ def to_volume(source: str, stack: Stack, uneven: str) -> Volume:
         "dicom",
         "spacing" if first.spacing else "none",
         hounsfield=all(image.hounsfield for image in images),
+        other_unit=first.other_unit,
         inverted=first.inverted,
         notes=(*stack.notes, *_assumptions(stack)),
         files=tuple(sorted({image.file.path for image in images})),

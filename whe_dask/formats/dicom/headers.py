@@ -23,6 +23,8 @@ NO_SCANS = {
     "RTPLAN": "a radiotherapy plan",
     "REG": "a registration",
 }
+# The rescale types that the standard defines, but for HU and for US, which means unspecified.
+_OTHER_UNITS = ("OD", "MGML", "Z_EFF", "ED", "EDW", "PCT")
 _BY_CLASS = {
     uid.SegmentationStorage: "SEG",
     uid.RTDoseStorage: "RTDOSE",
@@ -93,6 +95,7 @@ class Image:
     thickness: float | None
     scaling: tuple[float, float]
     hounsfield: bool
+    other_unit: bool
     inverted: bool
     localizer: bool
     lossy: bool
@@ -224,6 +227,7 @@ def _image(
         thickness=number(get("PixelMeasuresSequence", "SliceThickness")),
         scaling=(scaling[0], scaling[1]),
         hounsfield=encoding.ct and intercept is not None and units == "HU",
+        other_unit=units.replace("/", "").replace(" ", "") in _OTHER_UNITS,
         inverted=tags.get("PhotometricInterpretation") == "MONOCHROME1",
         localizer="LOCALIZER" in (get("CTImageFrameTypeSequence", "FrameType") or tags.get("ImageType") or ()),
         lossy=tags.get("LossyImageCompression") == "01",

@@ -30,6 +30,7 @@ def inspection(
     reader, runner = volume.reader, executor or Executor.of()
 
     def take_sample() -> np.ndarray:
+        reader = volume.reader.unresampled  # Interpolating would smear the padding that must be recognised.
         spread, *lines = sample_indices(reader.frames * reader.shape[0], *reader.shape[1:])
         frames, slices = np.divmod(spread, reader.shape[0])
         graph = Graph("Sampling", reader)
