@@ -8,11 +8,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from whe_dask.errors import damaged, reading
+from whe_dask.errors import SourceError, damaged, reading
 from whe_dask.formats.description import Mapper
 from whe_dask.formats.reader import MAX_DEFLATE_RATIO, Box, Reader, Request
 from whe_dask.storage.deflate import GZIP_MARK, Packer, Packing, deflated, unpacked
 from whe_dask.storage.spool import spooled
+
+# Of what a compressed file holds before or after its voxels.
+MAX_UNUSED_BYTES = 64 << 20
 
 _PIECE = 1 << 20
 _MAX_RATIOS = {None: 1, "gzip": MAX_DEFLATE_RATIO, "zlib": MAX_DEFLATE_RATIO, "bzip2": 2_000_000}
@@ -49,7 +52,10 @@ def rescale(plane: np.ndarray, slope: float, intercept: float, out: np.ndarray) 
 
 
 class RawReader(Reader):
-    """Frames of `shape` in C order. They begin `offset` bytes into the stream, perhaps packed, at `start`."""
+    """Frames of `shape` in C order. They begin `offset` bytes into the stream, perhaps packed, at `start`.
+
+    A packed stream may hold `most_spare` bytes after them.
+    """
 
     def __init__(
         self,
@@ -61,7 +67,9 @@ class RawReader(Reader):
         scaling: tuple[float, float] = (1, 0),
         packing: Packing | None = None,
         start: int = 0,
+        most_spare: int = MAX_UNUSED_BYTES,
     ) -> None:
+        self.most_spare = most_spare
         self.path, self.offset, self.stored, self.scaling = path, offset, stored, scaling
         self.packing, self.start, self.sequential = packing, start, packing is not None
         self.frames, self.shape, self.grain = frames, shape, (1, *shape[1:])
@@ -88,8 +96,7 @@ class RawReader(Reader):
                     position += len(skipped)
                 yield self._take(file, box)
                 position = self._place(frame, (slice(box[0].stop, None),))
-            # The checksum is at the very end.
-            while file.read(_PIECE):
+            for _ in self._rest(file, position):  # The checksum is at the very end.
                 pass
 
     def _open(self) -> AbstractContextManager[IO[bytes]]:
@@ -97,7 +104,16 @@ class RawReader(Reader):
 
     def _pieces(self) -> Iterator[bytes]:
         with self._open() as file:
-            yield from iter(lambda: file.read(_PIECE), b"")
+            yield from self._rest(file, 0)
+
+    def _rest(self, file: IO[bytes], position: int) -> Iterator[bytes]:
+        end = self._place(self.frames, (slice(0, None),)) + self.most_spare
+        while piece := file.read(min(_PIECE, end + 1 - position)):
+            if (position := position + len(piece)) > end:
+                raise SourceError(
+                    f"{self.path} holds more data than its header describes. Correct the sizes or the type there."
+                )
+            yield piece
 
     def _place(self, frame: int, box: Box) -> int:
         return self.offset + (frame * self.shape[0] + box[0].start) * math.prod(self.shape[1:]) * self.stored.itemsize

@@ -40,6 +40,8 @@ class Reader(ABC):
     sequential = False
     # Whether `dtype` is wide enough for any value that the header allows, so that a narrower one will usually do.
     widened = False
+    # How many voxels are decoded for each one that is wanted, even in a whole grain.
+    overread = 1
 
     @abstractmethod
     def read(self, frame: int, box: Box) -> np.ndarray:
@@ -145,7 +147,7 @@ class Turned(Reader):
         self.inner, self.order, self.flips = inner, order, flips
         self.shape, self.grain = (tuple(sizes[axis] for axis in order) for sizes in (inner.shape, inner.grain))
         self.dtype, self.frames, self.channels = inner.dtype, inner.frames, inner.channels
-        self.sequential, self.widened = inner.sequential, inner.widened
+        self.sequential, self.widened, self.overread = inner.sequential, inner.widened, inner.overread
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return self._outer(self.inner.read(frame, self._inner(box)))

@@ -23,5 +23,7 @@ def millimetres(unit: object) -> float | None:
     """In one `unit`; None if that is no length, such as "pixel"."""
     # ImageJ writes µ as an escape; others in a wrong code page, or as the Greek letter.
     text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda found: chr(int(found[1], 16)), str(unit).strip()).replace("Âµ", "µ")
-    text = unicodedata.normalize("NFKD", text).replace("μ", "u").encode("ascii", "ignore").decode()
+    # Only accents are dropped, as in ångström. Dropping an unknown letter would make metres of a garbled µm.
+    text = "".join(each for each in unicodedata.normalize("NFKD", text) if not unicodedata.combining(each))
+    text = text.replace("μ", "u")
     return _MILLIMETRES.get(text) or _MILLIMETRES.get(text.lower().removesuffix("s"))

@@ -22,6 +22,20 @@ _SAME_SPACING = 1e-3
 _SPACING_REMEDY = "Give --spacing if that is wrong."
 
 
+@dataclass(frozen=True)
+class Layout:
+    """What an NRRD or MetaImage header says beyond the affine. ITK pairs a result with labels only if that stays."""
+
+    # Of the image, without a list of frames; and of the space that it lies in.
+    axes: int = 3
+    space: int = 3
+    # The unit of each axis of space as the header spells it, with its millimetres. ITK ignores those.
+    units: tuple[tuple[str, float], ...] = ()
+    # Whether frames are a list, which ITK reads as components; else their step and origin on a fourth axis.
+    is_list: bool = False
+    fourth: tuple[float, float] = (1.0, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Volume:
     """A scan whose voxels have not been read yet.
@@ -57,6 +71,7 @@ class Volume:
     axes: tuple[int, ...] = (0, 1, 2)
     # The geometry fields of the NIfTI header that it came from.
     nifti: dict[str, Any] | None = field(default=None, repr=False)
+    layout: Layout = field(default=Layout(), repr=False, kw_only=True)
     # As DICOM names it, if the file does.
     modality: str = ""
     # Whether the file says that its values are in some other unit than HU.

@@ -197,7 +197,7 @@ def _parts(equaliser: "Equaliser", slices: int, slab: int, workers: int) -> int:
 def _slab_bytes(footprint: Footprint, slab: int) -> int:
     """What a task needs to read a slab, work through its slices and write the result."""
     voxels = slab * footprint.plane
-    read = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes for each in footprint.inputs)
+    read = sum(max(voxels, math.prod(each.grain)) * each.voxel_bytes * each.overread for each in footprint.inputs)
     written, colours = voxels * footprint.result_bytes, 12 * voxels * sum(footprint.source.channels)
     # The three follow one another, but the allocator keeps some of what each frees.
     phases = [_READ_COPIES * read, footprint.plane * _bytes_per_pixel(footprint) + colours, _WRITE_COPIES * written]
@@ -207,7 +207,7 @@ def _slab_bytes(footprint: Footprint, slab: int) -> int:
 def _stream_bytes(footprint: Footprint, slab: int) -> int:
     """What a thread needs to copy the inputs and to export the result."""
     copied = [each for each in footprint.inputs if needs_copy(each, slab)]
-    boxes = [math.prod(copy_box(each, slab)) * each.voxel_bytes for each in copied]
+    boxes = [math.prod(copy_box(each, slab)) * each.voxel_bytes * each.overread for each in copied]
     shape, axis = footprint.source.shape, footprint.export_axis
     if axis is not None:
         boxes.append(math.prod(shape) // shape[axis] * export_chunks(shape, slab, axis)[axis] * footprint.result_bytes)

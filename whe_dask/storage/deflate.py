@@ -23,34 +23,54 @@ _LAST_BLOCK = b"\x03\x00"
 
 @contextmanager
 def unpacked(path: str, packing: Packing | None, start: int = 0) -> Iterator[IO[bytes]]:
-    """What the file `path` holds from byte `start` on. A packed stream is read forwards only."""
+    """What the file `path` holds from byte `start` on. A packed stream is read forwards only.
+
+    "zlib" reads gzip too, and unlike "gzip" takes no offence at bytes after the end.
+    """
     with Path(path).open("rb") as file:
         file.seek(start)
-        openers: dict[Any, Any] = {"gzip": igzip.open, "zlib": _open_zlib, "bzip2": bz2.open}
+        openers: dict[Any, Any] = {
+            "gzip": igzip.open,
+            "zlib": lambda file: as_stream(_inflated(file)),
+            "bzip2": bz2.open,
+        }
         with openers[packing](file) if packing else file as stream:
             yield stream
 
 
-class _ZlibReader(io.RawIOBase):
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._inflater = file, isal_zlib.decompressobj()
+class _Pieces(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._left = pieces, memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        while not self._inflater.eof:
-            packed = self._inflater.unconsumed_tail or self._file.read(_PIECE)
-            if piece := self._inflater.decompress(packed, min(len(buffer), 4 * _PIECE)):
-                buffer[: len(piece)] = piece
-                return len(piece)
-            if not packed and not self._inflater.eof:
+        while not self._left and (piece := next(self._pieces, None)) is not None:
+            self._left = memoryview(piece)
+        count = min(len(buffer), len(self._left))
+        buffer[:count], self._left = self._left[:count], self._left[count:]
+        return count
+
+
+def as_stream(pieces: Iterator[bytes]) -> IO[bytes]:
+    return io.BufferedReader(_Pieces(pieces))
+
+
+def _inflated(file: IO[bytes]) -> Iterator[bytes]:
+    """A zlib stream, or the members of a gzip file. Whatever follows them is no part of the data."""
+    packed = file.read(_PIECE)
+    while True:
+        inflater = isal_zlib.decompressobj(31 if packed.startswith(GZIP_MARK) else 15)
+        while not inflater.eof:
+            piece = inflater.decompress(packed, 4 * _PIECE)
+            if not (piece or packed or inflater.eof):
                 raise EOFError("its compressed data breaks off")
-        return 0
-
-
-def _open_zlib(file: IO[bytes]) -> IO[bytes]:
-    return io.BufferedReader(_ZlibReader(file))
+            yield piece
+            packed = b"" if inflater.eof else inflater.unconsumed_tail or file.read(_PIECE)
+        packed = inflater.unused_data + file.read(_PIECE)
+        if not packed.startswith(GZIP_MARK):
+            return
 
 
 def deflated(content: Any) -> bytes:

@@ -2,17 +2,18 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.description import Mapper, Result
-from whe_dask.formats.headers import Voxels, data_files, header_line, itk_affine, itk_geometry, numbers
-from whe_dask.formats.raw import file_dtype, packing_of, write_raw
+from whe_dask.formats.headers import data_files, header_lines, itk_affine, itk_geometry, numbers, parsed
+from whe_dask.formats.raw import file_dtype, write_raw
 from whe_dask.formats.record import KEY, apply_record, from_text, to_text
-from whe_dask.formats.volume import Volume
-from whe_dask.storage.deflate import Packing
+from whe_dask.formats.volume import Layout, Volume, spacing_guess
+from whe_dask.formats.voxels import Encoding, Voxels
 
 _TYPES = {
     **{"MET_CHAR": "i1", "MET_UCHAR": "u1", "MET_SHORT": "i2", "MET_USHORT": "u2", "MET_INT": "i4", "MET_UINT": "u4"},
@@ -27,11 +28,13 @@ def _header(path: str) -> tuple[dict[str, str], list[str], int]:
     """The fields, the data files, and where in those the data starts."""
     fields: dict[str, str] = {}
     with Path(path).open("rb") as file:
-        while line := header_line(path, file):
-            name, equals, value = map(str.strip, os.fsdecode(line.removeprefix(codecs.BOM_UTF8)).partition("="))
+        lines = header_lines(path, file)
+        for line in lines:
+            text = os.fsdecode(line.removeprefix(codecs.BOM_UTF8))
+            name, equals, value = (part.strip() for part in (*re.split("([=:])", text, maxsplit=1), "", "")[:3])
             if name == "ElementDataFile":
                 local = value.upper() == "LOCAL"
-                return (fields, [path], file.tell()) if local else (fields, data_files(path, value, file), 0)
+                return (fields, [path], file.tell()) if local else (fields, data_files(path, value, lines), 0)
             if name and not (equals and name.isprintable()) and not name.startswith(("#", "//")):
                 break
             fields[name] = value
@@ -51,38 +54,44 @@ def open_metaimage(path: str) -> Volume:
     def is_set(*names: str) -> bool:
         return first(*names)[:1] in ("T", "t", "1")
 
-    sizes, code = [int(size) for size in fields["DimSize"].split()], _TYPES.get(fields["ElementType"])
-    if (
-        code is None
-        or int(first("ElementNumberOfChannels") or 1) != 1
-        or not (is_set("BinaryData") or not first("BinaryData"))
-    ):
-        raise SourceError(f"{path} does not hold one binary number in each voxel. Save it as a plain grey image.")
+    def listed(names: tuple[str, ...], count: int, kind: type = float) -> np.ndarray | None:
+        return np.array(parsed(path, names[0], first(*names).split(), count, kind)) if first(*names) else None
+
+    code = _TYPES.get(first("ElementType"))
+    if code is None or first("ElementNumberOfChannels") not in ("", "1"):
+        raise SourceError(f"{path} does not hold one number in each voxel. Save it as a plain grey image.")
+    (count,) = parsed(path, "NDims", (first("NDims") or str(len(first("DimSize").split()))).split(), 1, int)
+    if not 2 <= count <= 4:
+        raise SourceError(f"{path} has {count} axes. Save it as a 2-D, 3-D or 4-D scan.")
+    sizes = parsed(path, "DimSize", first("DimSize").split(), count, int)
     stored = np.dtype((">" if is_set("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<") + code)
-    skip = int(first("HeaderSize") or 0)
-    if skip > 0:
-        start, skip = skip, 0
-    packing: Packing | None = (packing_of(files[0], start) or "zlib") if is_set("CompressedData") else None
-    reader = Voxels(files, sizes, stored, packing, start, skip).reader(path)
-    spacing, matrix, origin = (
-        np.array(first(*names).split(), float)
-        for names in (
-            ("ElementSpacing", "ElementSize"),
-            ("TransformMatrix", "Rotation", "Orientation"),
-            ("Offset", "Position", "Origin"),
-        )
+    (skip,) = parsed(path, "HeaderSize", (first("HeaderSize") or "0").split(), 1, int)
+    is_text = first("BinaryData") and not is_set("BinaryData")
+    encoding: Encoding = "text" if is_text else "zlib" if is_set("CompressedData") else "raw"
+    starts, frames = [skip if skip > 0 else start] * len(files), (*sizes, 1, 1)[3]
+    reader, notes = Voxels(files, starts, sizes[:3], stored, encoding, -1 if skip == -1 else 0, frames).open(path)
+    spacing, origin = listed(("ElementSpacing", "ElementSize"), count), listed(("Origin", "Offset", "Position"), count)
+    matrix = listed(("TransformMatrix", "Rotation", "Orientation"), count * count)
+    is_placed = matrix is not None or origin is not None or (spacing is not None and (spacing < 0).any())
+    steps = np.eye(count) if matrix is None else matrix.reshape(count, count)
+    steps, origin = steps * (1 if spacing is None else spacing[:, None]), np.zeros(count) if origin is None else origin
+    volume = Volume(reader, itk_affine(path, steps, origin), path, "metaimage", notes=notes)
+    if spacing is None and is_placed:
+        volume = volume.noting(spacing_guess("The header lacks a spacing", "1 mm"))
+    fourth = (float(steps[3, 3]), float(origin[3])) if count == 4 else (1.0, 0.0)
+    volume = volume.replace(
+        geometry="full" if is_placed else "none" if spacing is None else "spacing",
+        files=tuple(dict.fromkeys([path, *files])),
+        layout=Layout(min(3, count), min(3, count), fourth=fourth),
     )
-    directions = matrix.reshape(len(sizes), -1) if len(matrix) else np.eye(len(sizes))
-    steps = directions * (spacing[:, None] if len(spacing) else 1)
-    affine = itk_affine(path, steps, origin if len(origin) else np.zeros(len(sizes)))
-    volume = Volume(reader, affine, path, "metaimage", files=tuple(metaimage_files(path)))
-    volume = volume.replace(geometry="none" if not len(spacing) else "full" if len(matrix) else "spacing")
     return apply_record(volume, from_text(fields.get(KEY)))
 
 
 def write(result: Result, mapper: Mapper) -> None:
     stored = result.like.as_stored()
     sizes, steps, origin = itk_geometry(stored)
+    if len(origin) > len(sizes):  # MetaImage cannot put a flat image in a space of three dimensions.
+        sizes, steps, origin = itk_geometry(stored.replace(layout=Layout()))
     spacing, code = np.linalg.norm(steps, axis=1), file_dtype(result.dtype).str[1:]
     fields = {"ObjectType": "Image", "NDims": len(sizes), "BinaryData": True, "BinaryDataByteOrderMSB": False}
     fields |= {"CompressedData": result.compress} | ({"CompressedDataSize": "0" * _DIGITS} if result.compress else {})

@@ -13,7 +13,7 @@ from whe_dask.errors import SourceError, damaged, reading
 from whe_dask.formats.raw import RawReader, packing_of
 from whe_dask.formats.reader import check_dtype
 from whe_dask.formats.record import apply_record, from_text
-from whe_dask.formats.volume import Volume, spacing_guess, usable_affine
+from whe_dask.formats.volume import Layout, Volume, spacing_guess, usable_affine
 from whe_dask.storage.deflate import unpacked
 
 COMMENT_CODE = 6
@@ -39,6 +39,8 @@ def open_nifti(path: str) -> Volume:
         fields = {name: np.nan_to_num(header[name]).tolist() for name in _GEOMETRY_FIELDS}
         layout = {"version": 2 if isinstance(header, Nifti2Header) else 1, "ndim": int(header["dim"][0]), **fields}
         volume = Volume(reader, affine, path, "nifti", geometry, files=(header_path, data_path), nifti=layout)
+        if header["dim"][0] == 2:
+            volume = volume.replace(layout=Layout(2, 2))
         if geometry != "full":
             volume = volume.replace(notes=("The header has no orientation, so left and right are unknown.",))
         if header["sform_code"] <= 0 and not (np.abs(header["pixdim"][1:4]) > 0)[header["dim"][1:4] > 1].all():

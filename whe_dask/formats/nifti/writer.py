@@ -41,9 +41,10 @@ def head(result: Result) -> bytes:
     stored = result.like.as_stored()
     reader, layout = stored.reader, dict(stored.nifti or {})
     sizes = [*reader.shape[::-1], reader.frames, 1, 1, 1]
+    is_flat = stored.layout.axes == 2 and reader.shape[0] == 1
     wide = layout.pop("version", 1) == 2 or max(sizes) > _LONGEST_NIFTI1_AXIS
     header = (Nifti2Header if wide else Nifti1Header)(endianness="<")
-    header["dim"] = [layout.pop("ndim", 4 if reader.frames > 1 else 3), *sizes]
+    header["dim"] = [layout.pop("ndim", 4 if reader.frames > 1 else 2 if is_flat else 3), *sizes]
     header.set_data_dtype(file_dtype(result.dtype))
     header.set_slope_inter(1, 0)
     if stored.nifti:

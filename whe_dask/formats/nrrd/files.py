@@ -1,21 +1,20 @@
-"""Reading and writing NRRD. pynrrd parses the header; it could read the voxels only whole."""
+"""Reading and writing NRRD."""
 
 import os
-import re
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-import nrrd
 import numpy as np
 
-from whe_dask.errors import SourceError
+from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.description import Mapper, Result
-from whe_dask.formats.headers import Voxels, data_files, header_line, itk_affine, itk_geometry, numbers
+from whe_dask.formats.headers import header_lines, itk_affine, itk_geometry, numbers
+from whe_dask.formats.nrrd.header import Header
 from whe_dask.formats.raw import file_dtype, write_raw
 from whe_dask.formats.record import KEY, apply_record, from_text, to_text
 from whe_dask.formats.units import millimetres
-from whe_dask.formats.volume import Volume, spacing_guess
-from whe_dask.storage.deflate import Packing
+from whe_dask.formats.volume import Layout, Volume, spacing_guess
+from whe_dask.formats.voxels import Encoding, Voxels
 
 _TYPES = {
     name: code
@@ -33,79 +32,136 @@ _TYPES = {
     }.items()
     for name in names.split(",")
 }
-_PACKINGS: dict[str, Packing | None] = {"raw": None, "gz": "gzip", "gzip": "gzip", "bz2": "bzip2", "bzip2": "bzip2"}
+_ENCODINGS: dict[str, Encoding] = {
+    **{"raw": "raw", "gz": "zlib", "gzip": "zlib", "bz2": "bzip2", "bzip2": "bzip2"},
+    **{"ascii": "text", "text": "text", "txt": "text", "hex": "hex"},
+}
 # What turns each anatomical space into LPS. ITK takes all others for LPS, and writes 4-D images so.
 _SIGNS = {"ras": (-1, -1), "las": (1, -1), "lps": (1, 1)}
-
-
-def _header(path: str) -> tuple[dict[str, Any], list[str], int]:
-    """The fields, the data files, and where in those the data starts."""
-    lines, files = [], None
-    with Path(path).open("rb") as file:
-        while line := header_line(path, file).strip():
-            if found := re.fullmatch(rb"data ?file: (.*)", line):
-                files = data_files(path, os.fsdecode(found[1].strip()), file)
-            else:
-                lines.append(line)
-        return nrrd.read_header(lines), files or [path], 0 if files else file.tell()
+_IN_SPACE, _FRAMES = ("domain", "space", "???", "none"), ("list", "time")
 
 
 def nrrd_files(path: str) -> list[str]:
-    return list(dict.fromkeys([path, *_header(path)[1]]))
+    return list(dict.fromkeys([path, *Header.read(path).files]))
 
 
 def open_nrrd(path: str) -> Volume:
-    header, files, start = _header(path)
-    encoding, code = header["encoding"].lower(), _TYPES.get(header["type"].lower())
-    if encoding not in _PACKINGS or code is None:
-        raise SourceError(f"{path} holds {header['type']} as {encoding}. Save it with numbers, raw or with gzip.")
-    if any(kind.lower() not in ("domain", "space", "???", "none") for kind in header.get("kinds", [])[:3][:-1]):
-        raise SourceError(f"{path} has several values in each voxel. Save it with one, or with the list axis last.")
-    with Path(files[0]).open("rb") as file:
-        file.seek(start)
-        for _ in range(header.get("line skip", header.get("lineskip", 0))):
-            if not header_line(files[0], file):
-                break
-        start = file.tell()
-    stored = np.dtype(("<" if code[1] == "1" else {"little": "<", "big": ">"}[header["endian"].lower()]) + code)
-    sizes, skip = header["sizes"].tolist(), header.get("byte skip", header.get("byteskip", 0))
-    reader = Voxels(files, sizes, stored, _PACKINGS[encoding], start, skip).reader(path)
-    affine, geometry, notes = _geometry(path, header, len(sizes))
-    volume = Volume(reader, affine, path, "nrrd", geometry, notes=notes, files=tuple(nrrd_files(path)))
-    return apply_record(volume, from_text(header.get(KEY)))
+    header = Header.read(path)
+    encoding, code = _ENCODINGS.get(header.text("encoding")), _TYPES.get(" ".join(header.text("type").split()))
+    if encoding is None or code is None:
+        found = f"{header.text('type')[:40]} as {header.text('encoding')[:40]}"
+        raise SourceError(f"{path} holds {found}, which whe does not read. Save it with numbers, raw or with gzip.")
+    endian = "little" if code[1] == "1" or encoding == "text" else header.text("endian")
+    if endian not in ("little", "big"):
+        raise SourceError(f"{path} has {endian[:40]!r} as its endian, which must be little or big. Correct that.")
+    (count,) = header.numbers("dimension", 1, kind=int)
+    if not 2 <= count <= 4:
+        raise SourceError(f"{path} has {count} axes. Save it as a 2-D, 3-D or 4-D scan.")
+    sizes, (in_space, is_list) = header.numbers("sizes", count, kind=int), _axes_in_space(header, count)
+    (lines,), (skip,) = (header.numbers(name, 1, "0", int) for name in ("line skip", "byte skip"))
+    frames = next((size for axis, size in enumerate(sizes) if axis not in in_space), 1)
+    starts = [_after_lines(file, header.start, lines) for file in header.files]
+    stored, own = np.dtype(("<" if endian == "little" else ">") + code), [sizes[axis] for axis in in_space]
+    reader, notes = Voxels(header.files, starts, own, stored, encoding, skip, frames, 0 not in in_space).open(path)
+    volume = Volume(reader, np.eye(4), path, "nrrd", notes=notes, files=tuple(dict.fromkeys([path, *header.files])))
+    placed = _by_directions if any(each is not None for each in header.vectors("space directions")) else _by_spacings
+    return apply_record(placed(volume, header, count, in_space, is_list), from_text(header.pairs.get(KEY)))
 
 
-def _geometry(path: str, header: dict[str, Any], axes: int) -> tuple[np.ndarray, Any, tuple[str, ...]]:
-    directed = "space directions" in header
-    units = [millimetres(unit or "mm") for unit in header.get("space units" if directed else "units", [])[:3]]
-    scale = np.array([unit or 1.0 for unit in (*units, 1, 1, 1)[:3]])
-    notes: tuple[str, ...] = (spacing_guess("The header has no unit of length", "the millimetre"),) * (None in units)
-    if not directed:
-        spacings = np.abs(header.get("spacings", np.full(axes, np.nan)))[:3]
-        if np.isnan(spacings).any():
-            notes = (spacing_guess("The header lacks a spacing", "1 mm"),)
-        steps = np.diag(np.nan_to_num(spacings * scale[:axes], nan=1))
-        return itk_affine(path, steps, np.zeros(len(steps))), "none" if np.isnan(spacings).all() else "spacing", notes
-    steps = np.array([row for row in header["space directions"] if row is not None and not np.isnan(row).any()])[:3, :3]
-    space = header.get("space", "lps").lower()
-    signs = _SIGNS.get("".join(word[0] for word in space.split("-"))[:3] if "-" in space else space[:3])
-    scale = (scale * (*(signs or (1, 1)), 1))[: steps.shape[1]]
-    origin = np.nan_to_num(header.get("space origin", np.zeros(3)))[: len(scale)]
-    return itk_affine(path, steps * scale, origin * scale), "full" if signs else "spacing", notes
+def _axes_in_space(header: Header, count: int) -> tuple[list[int], bool]:
+    """The others hold frames. With whether ITK takes those for a list of components, and not for a fourth axis."""
+    kinds = (header.text("kinds", "").split() + ["none"] * count)[:count]
+    directions = header.vectors("space directions")
+    undirected = [axis for axis, each in enumerate(directions[:count]) if each is None]
+    apart = [axis for axis, kind in enumerate(kinds) if kind not in _IN_SPACE] or undirected * (len(undirected) < count)
+    if not apart or (apart == [count - 1] and kinds[-1] == "time" and not undirected):
+        return list(range(min(3, count))), False
+    if len(apart) > 1 or count < 3 or (apart != [count - 1] and (apart != [0] or kinds[0] not in _IN_SPACE + _FRAMES)):
+        raise SourceError(
+            f"{header.path} has several values in each voxel. Save it with one, or with a list axis first or last."
+        )
+    return [axis for axis in range(count) if axis not in apart], True
+
+
+def _after_lines(file: str, start: int, count: int) -> int:
+    if count <= 0:
+        return start
+    with Path(file).open("rb") as stream:
+        stream.seek(start)
+        return start + sum(map(len, islice(header_lines(file, stream), min(count, 1 << 30))))
+
+
+def _scaled(volume: Volume, names: list[str], count: int) -> tuple[Volume, np.ndarray, tuple[tuple[str, float], ...]]:
+    """The millimetres in the unit of each of `count` axes; and the units with those, unless they are all 1."""
+    names = (names + [""] * count)[:count]
+    sizes = [millimetres(name or "mm") for name in names[:3]]
+    if None in sizes:
+        volume = volume.noting(spacing_guess("The header has no unit of length", "the millimetre"))
+    scale = np.array([size or 1.0 for size in (*sizes, 1.0)][:count])
+    # Only names of lengths are kept, as any other text of a header may name the patient.
+    names = [name if size else "" for name, size in zip(names, (*sizes, None), strict=False)]
+    return volume, scale, tuple(zip(names, scale.tolist(), strict=True)) if (scale != 1).any() else ()
+
+
+def _by_directions(volume: Volume, header: Header, count: int, in_space: list[int], is_list: bool) -> Volume:
+    vectors = [each for each in header.vectors("space directions") if each is not None]
+    (origin, *_), space = header.vectors("space origin") or [None], len(vectors[0])
+    origin = np.zeros(space) if origin is None else np.nan_to_num(origin)
+    if (
+        len(vectors) < len(in_space)
+        or not len(in_space) <= space <= 4
+        or {len(each) for each in (*vectors, origin)} != {space}
+    ):
+        raise damaged(header.path, "its space directions and origin do not have one number for each axis of space")
+    name = header.text("space", "lps")
+    signs = _SIGNS.get("".join(word[:1] for word in name.split("-"))[:3] if "-" in name else name[:3])
+    if signs is None:
+        volume = volume.noting(f"The space {name[:40]!r} does not say where left is; took it for LPS, as ITK does.")
+    volume, scale, units = _scaled(volume, header.quoted("space units"), space)
+    scale *= (*(signs or (1, 1)), 1, 1)[:space]
+    steps = np.array(vectors[:4]) * scale
+    fourth = (float(steps[3, 3]), float(origin[3])) if steps.shape == (4, 4) else (1.0, 0.0)
+    affine = itk_affine(header.path, steps[: len(in_space)], origin * scale)
+    return volume.replace(affine=affine, geometry="full", layout=Layout(len(in_space), space, units, is_list, fourth))
+
+
+def _by_spacings(volume: Volume, header: Header, count: int, in_space: list[int], is_list: bool) -> Volume:
+    """An axis's minimum is the edge of its first voxel, unless that is a node."""
+    spacings, lowest = (np.array(header.numbers(name, count, "nan")) for name in ("spacings", "axis mins"))
+    units, centres = header.quoted("units") + [""] * count, header.text("centers", "").split() + [""] * count
+    is_stated = ~np.isnan(spacings[in_space])
+    volume, scale, kept = _scaled(volume, [units[axis] for axis in in_space], len(in_space))
+    if not is_stated.all():
+        volume = volume.noting(spacing_guess("The header lacks a spacing", "1 mm"))
+    origin = lowest + spacings * [0 if each == "node" else 0.5 for each in centres[:count]]
+    is_placed = np.isfinite(origin[in_space]).all()
+    origin, spacings = np.nan_to_num(origin) * is_placed, np.nan_to_num(spacings, nan=1)
+    affine = itk_affine(header.path, np.diag(spacings[in_space] * scale), origin[in_space] * scale)
+    fourth = (float(spacings[3]), float(origin[3])) if count == 4 and not is_list else (1.0, 0.0)
+    geometry = "full" if is_placed or (spacings[in_space] < 0).any() else "spacing" if is_stated.any() else "none"
+    layout = Layout(len(in_space), len(in_space), kept, is_list, fourth)
+    return volume.replace(affine=affine, geometry=geometry, layout=layout)
 
 
 def write(result: Result, mapper: Mapper) -> None:
     stored = result.like.as_stored()
-    sizes, steps, origin = itk_geometry(stored)
-    code = file_dtype(result.dtype).str[1:]
-    fields = {"type": next(name for name in _TYPES if _TYPES[name] == code), "dimension": len(sizes)}
+    layout, frames = stored.layout, stored.reader.frames
+    sizes, steps, origin = itk_geometry(stored, frames_are_axis=not layout.is_list)
+    names, scale = zip(*(*layout.units, *[("", 1.0)] * 4)[: len(origin)], strict=True)
+    steps, origin, code = steps / scale, origin / scale, file_dtype(result.dtype).str[1:]
+    listed = [frames] if layout.is_list and frames > 1 else []
+    fields = {"type": next(name for name in _TYPES if _TYPES[name] == code), "dimension": len(sizes) + len(listed)}
     if stored.geometry == "full":
-        fields |= {"space": "left-posterior-superior"} if len(sizes) == 3 else {"space dimension": len(sizes)}
-        directions = " ".join(f"({numbers(step, ',')})" for step in steps)
+        fields |= {"space": "left-posterior-superior"} if len(origin) == 3 else {"space dimension": len(origin)}
+        directions = " ".join([*(f"({numbers(step, ',')})" for step in steps), *("none" for _ in listed)])
         geometry = {"space directions": directions, "space origin": f"({numbers(origin, ',')})"}
     else:
-        geometry = {"spacings": numbers(np.linalg.norm(steps, axis=1))}
-    fields |= {"sizes": numbers(sizes), **geometry, "kinds": " ".join(["domain"] * len(sizes)), "endian": "little"}
+        geometry = {"spacings": numbers([*np.linalg.norm(steps, axis=1), *(np.nan for _ in listed)])}
+        names = (*names[: len(sizes)], *("" for _ in listed))
+    if layout.units:
+        geometry["space units" if stored.geometry == "full" else "units"] = " ".join(f'"{name}"' for name in names)
+    kinds = " ".join([*("domain" for _ in sizes), *("list" for _ in listed)])
+    fields |= {"sizes": numbers(sizes + listed), **geometry, "kinds": kinds, "endian": "little"}
     fields["encoding"] = "gzip" if result.compress else "raw"
     lines = ["NRRD0004", *(f"{name}: {value}" for name, value in fields.items()), f"{KEY}:={to_text(stored.record)}"]
     lines += [f"data file: {result.data_name}"] if result.data_name else [""]
