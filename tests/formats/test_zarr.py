@@ -5,6 +5,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import ngff_zarr
+import numcodecs
 import numpy as np
 import pytest
 import zarr
@@ -125,3 +126,23 @@ def test_over_http_without_listings(tmp_path, cli, missing):
         finally:
             server.shutdown()
     assert np.array_equal(voxels(tmp_path / "b.nii"), whe.tone_map(values))
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [(3, "zstd"), (3, "gzip"), (3, "blosc"), (2, "zstd"), (2, "zlib"), (2, "bz2")]
+)
+def test_a_chunk_that_unpacks_to_far_more_than_its_size_is_refused_unread(tmp_path, version, name):
+    codecs = {"zstd": zarr.codecs.ZstdCodec(), "gzip": zarr.codecs.GzipCodec(), "blosc": zarr.codecs.BloscCodec()}
+    codec = numcodecs.get_codec({"id": name})
+    options = {"zarr_format": version, "compressors": codecs[name] if version == 3 else codec}
+    source = save_zarr(tmp_path / "a.zarr", ct(), ct().shape, **options)
+    assert np.array_equal(voxels(source), ct())
+    (source / ("c/0/0/0" if version == 3 else "0.0.0")).write_bytes(codec.encode(bytes(40_000_000)))
+    with pytest.raises(whe.WheError, match="would unpack to more than"):
+        whe.process(source, tmp_path / "b.nii")
+
+
+def test_chunks_far_larger_than_their_array_are_refused(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", shape=(4, 64, 64), chunks=(1000, 2000, 2000), dtype="i2")
+    with pytest.raises(whe.WheError, match="far larger than the array"):
+        whe.process(tmp_path / "a.zarr", tmp_path / "b.nii", memory="1GB")

@@ -18,6 +18,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 
 from whe_dask.errors import damaged
 from whe_dask.storage import places
+from whe_dask.storage.bounded import bounded
 from whe_dask.storage.files import File
 
 _METADATA = (*places.ZARR_METADATA, ".zattrs", ".zmetadata")
@@ -75,7 +76,7 @@ class StoredArray:
     def array(self) -> Any:
         """Opened anew in a forked process, which must share neither a zip file nor a connection with its parent."""
         if os.getpid() not in self._opened:
-            self._opened[os.getpid()] = zarr.open_array(open_store(self.place, self.archive), mode="r")
+            self._opened[os.getpid()] = bounded(zarr.open_array(open_store(self.place, self.archive), mode="r"))
         return self._opened[os.getpid()]
 
     def __getitem__(self, where: tuple[Any, ...]) -> np.ndarray:

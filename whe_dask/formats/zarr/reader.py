@@ -14,9 +14,10 @@ from whe_dask.formats.units import millimetres
 from whe_dask.formats.volume import Volume, axial_affine, spacing_guess, usable_affine
 from whe_dask.formats.zarr import root_in
 from whe_dask.storage import places
+from whe_dask.storage.files import ALWAYS_ALLOWED_BYTES
 from whe_dask.storage.stores import StoredArray, open_store
 
-_MAX_CHUNK_BYTES = 16 << 30
+_MAX_CHUNK_BYTES, _MAX_OVERHANG = 16 << 30, 8
 # The anatomical orientations that OME-Zarr's RFC 4 lets an axis have, as RAS+ directions.
 _DIRECTIONS = {
     **{"left-to-right": (1, 0, 0), "posterior-to-anterior": (0, 1, 0), "inferior-to-superior": (0, 0, 1)},
@@ -136,7 +137,11 @@ def _reader(place: str, stored: StoredArray, roles: tuple[int | str, ...]) -> "Z
     check_dtype(place, np.dtype(stored.array.dtype))
     if not 0 < math.prod(stored.array.chunks) * stored.array.dtype.itemsize <= _MAX_CHUNK_BYTES:
         raise SourceError(f"{place} has chunks of {stored.array.chunks}; the limit is 16 GB a chunk. Rechunk it.")
-    return ZarrReader(stored, roles)
+    reader = ZarrReader(stored, roles)
+    within = math.prod(map(min, stored.array.chunks, stored.array.shape)) * reader.dtype.itemsize
+    if math.prod(stored.array.chunks) * reader.dtype.itemsize > max(ALWAYS_ALLOWED_BYTES, _MAX_OVERHANG * within):
+        raise SourceError(f"{place} has chunks of {stored.array.chunks}, far larger than the array itself. Rechunk it.")
+    return reader
 
 
 class ZarrReader(Reader):
@@ -148,6 +153,7 @@ class ZarrReader(Reader):
         self.shape = tuple(sizes.get(axis, 1) for axis in range(3))
         self.grain = tuple(min(chunks.get(axis, 1), sizes.get(axis, 1)) for axis in range(3))
         self.frames = sizes.get("frame", 1)
+        self.overread = math.prod(stored.array.chunks) // max(1, math.prod(self.grain))
         self.dtype = np.dtype(stored.array.dtype).newbyteorder("=")
 
     def read(self, frame: int, box: Box) -> np.ndarray:
