@@ -103,9 +103,9 @@ def test_a_mask_as_array_or_as_file_in_any_orientation(tmp_path, scan, mode):
 @pytest.mark.parametrize(
     ("values", "affine"), [(ct(), LPS + np.eye(4, k=3)), (ct(), LPS @ np.diag([1, 1, 1.1, 1])), (ct()[1:], LPS)]
 )
-def test_a_mask_on_another_grid_is_refused(tmp_path, scan, values, affine):
+def test_a_result_on_another_grid_is_refused(tmp_path, scan, values, affine):
     with pytest.raises(whe.WheError, match=r"m\.nii is not on the grid"):
-        whe.process(scan, tmp_path / "out.nii", mask=save_nifti(tmp_path / "m.nii", values, affine))
+        whe.score(scan, save_nifti(tmp_path / "m.nii", values, affine))
 
 
 def test_all_the_real_data_maps(data, tmp_path):

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from whe_dask.display.greys import white_level
 from whe_dask.formats.opening import Choice, open_source
+from whe_dask.formats.placing import on_grid_of
 from whe_dask.formats.volume import Volume
-from whe_dask.pipeline.masks import on_grid_of
 from whe_dask.storage import places
 
 

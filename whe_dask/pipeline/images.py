@@ -7,12 +7,15 @@ import numpy as np
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.headers import itk_affine
+from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.raw import rescale, rescaled_dtype
 from whe_dask.formats.reader import ArrayReader, FramesReader, check_dtype
+from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.units import millimetres
 from whe_dask.formats.volume import Volume, check_axis, usable_affine
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline.arrays import ArrayMapping, array_mask, is_lazy, plain_array
+from whe_dask.runtime import log
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
 
@@ -43,12 +46,12 @@ def tone_map_image(
         The axis that slices are stacked along, in place of the likeliest: i, j or k as 0, 1 or 2 for nibabel and
         SimpleITK; a dimension for xarray; slice, row or column for a `Volume`.
     mask
-        `"fov"`, `"body"`, or an image of the same kind and shape. An array in the image's own order will do too.
+        `"fov"`, `"body"`, an array in the image's own order, or an image. That is placed by its own geometry.
     preset, config, workers, **settings
         As for `process`.
     """
     chosen = load_settings(preset, config, settings)
-    libraries = {each.__module__.partition(".")[0] for each in type(image).__mro__}
+    libraries = _libraries(image)
     if isinstance(image, Volume):
         return _volume(image, axis, mask, chosen)
     if "xarray" in libraries and hasattr(image, "dtype"):
@@ -63,14 +66,21 @@ def tone_map_image(
     )
 
 
-def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
-    """For an array of (frames, k, j, i), whose (i, j, k) have the 4 × 4 `affine`. `mask` is in (k, j, i)."""
-    lazy = is_lazy(values)
-    values, affine = plain_array(values, lazy), np.asarray(affine, float)
-    check_dtype("The image", values.dtype)
+def stored_volume(values: Any, affine: Any, name: str = "The image") -> Volume:
+    """Of an array of (k, j, i), whose (i, j, k) have the 4 × 4 `affine`."""
+    check_dtype(name, values.dtype)
+    affine = np.asarray(affine, float)
     if not usable_affine(affine) or not values.size:
-        raise ArgumentError("The image is empty, or its affine does not describe a grid in space. Correct that.")
-    stored = Volume(ArrayReader(values[0]), affine[:, [2, 1, 0, 3]], "The image", "array")
+        raise ArgumentError(f"{name} is empty, or its affine does not describe a grid in space. Correct that.")
+    return Volume(ArrayReader(values), affine[:, [2, 1, 0, 3]], name, "array", "full")
+
+
+def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
+    """For an array of (frames, k, j, i), whose (i, j, k) have the 4 × 4 `affine`. An array as `mask` is (k, j, i)."""
+    lazy = is_lazy(values)
+    values = plain_array(values, lazy)
+    stored = stored_volume(values[0] if len(values) else values, affine)
+    mask = _placed(mask, stored).compute(scheduler="sync") if isinstance(mask, Volume) else mask
     along = stored.likeliest_slice_axis() if axis is None else 2 - check_axis(axis)
     mapping = ArrayMapping(settings, stored.sliced_along(along).spacing, workers)
     return _along(mapping, values, array_mask(mask, values.shape[1:], lazy), along)
@@ -90,33 +100,65 @@ def _as_frames(array: Any) -> Any:
     return array[(None,) * (4 - array.ndim)]
 
 
+def _libraries(image: Any) -> set[str]:
+    return {each.__module__.partition(".")[0] for each in type(image).__mro__}
+
+
 def _as_mask(mask: Any, to_array: Any) -> Any:
-    return mask if mask is None or isinstance(mask, str) else _as_frames(to_array(mask))[0]
+    """An image that has a geometry becomes a `Volume`, and any other an array of three axes."""
+    if mask is None or isinstance(mask, str | Volume):
+        return mask
+    if "SimpleITK" in _libraries(mask):
+        values, affine = _itk_values(mask), _itk_affine(mask)
+        values = values.max(axis=-1) if mask.GetNumberOfComponentsPerPixel() > 1 else values  # Slicer's layers.
+    elif "nibabel" in _libraries(mask) and hasattr(mask, "affine"):
+        values, affine = _nibabel_values(mask), _nibabel_affine(mask)
+    else:
+        return _as_frames(to_array(mask))[0]
+    return stored_volume(_as_frames(values)[0], affine, "The mask")
+
+
+def _placed(mask: Volume, scan: Volume) -> Any:
+    """As a lazy array. An image that was made of an array, and never given a geometry, is taken as that array."""
+    is_bare = mask.format == "array" and np.array_equal(np.abs(mask.affine[:, [2, 1, 0, 3]]), np.eye(4))
+    if is_bare and mask.reader.shape == scan.as_stored().reader.shape:
+        mask = mask.replace(geometry="none", format=scan.format)
+    placed = labels_on_grid_of(as_labels(mask), scan)
+    for note in placed.notes:
+        log.warning(note)
+    return placed.data if placed.reader.frames == 1 else placed.data[0]
 
 
 def _volume(volume: Volume, axis: Any, mask: Any, settings: Settings) -> Volume:
     along = 0 if axis is None else check_axis(axis)
     mapping = ArrayMapping(settings, volume.sliced_along(along).spacing, None, volume.claim, volume.inverted)
-    inside = array_mask(mask.data if isinstance(mask, Volume) else mask, volume.reader.shape, True)
+    mask = _as_mask(mask, lambda array: array) if hasattr(mask, "affine") or hasattr(mask, "GetOrigin") else mask
+    inside = array_mask(_placed(mask, volume) if isinstance(mask, Volume) else mask, volume.reader.shape, True)
     result = _along(mapping, volume.data if volume.reader.frames > 1 else volume.data[None], inside, along)
     return volume.replace(reader=FramesReader(result), hounsfield=False, inverted=False, record=None, files=())
 
 
-def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
-    def to_array(each: Any) -> Any:
-        data = getattr(each, "dataobj", each)
-        if not hasattr(data, "get_unscaled") or np.ndim(getattr(data, "slope", ())):
-            return (data if is_lazy(data) else np.asanyarray(data)).T
-        # Rescaled as our own reader does it, and not to float64.
-        raw, scaling = np.asarray(data.get_unscaled()).T, (float(data.slope), float(data.inter))
-        out = np.empty(raw.shape, rescaled_dtype(raw.dtype, 8 * raw.itemsize, [scaling]))
-        rescale(raw, *scaling, out)
-        return out
+def _nibabel_values(image: Any) -> Any:
+    data = getattr(image, "dataobj", image)
+    if not hasattr(data, "get_unscaled") or np.ndim(getattr(data, "slope", ())):
+        return (data if is_lazy(data) else np.asanyarray(data)).T
+    # Rescaled as our own reader does it, and not to float64.
+    raw, scaling = np.asarray(data.get_unscaled()).T, (float(data.slope), float(data.inter))
+    out = np.empty(raw.shape, rescaled_dtype(raw.dtype, 8 * raw.itemsize, [scaling]))
+    rescale(raw, *scaling, out)
+    return out
 
-    header, values = image.header.copy(), to_array(image)
+
+def _nibabel_affine(image: Any) -> np.ndarray:
+    header = image.header
     unit = _NIFTI_UNITS.get(header.get_xyzt_units()[0], 1.0) if hasattr(header, "get_xyzt_units") else 1.0
-    affine = (header.get_best_affine() if image.affine is None else image.affine) * [[unit], [unit], [unit], [1]]
-    result = map_ijk(_as_frames(values), affine, axis, _as_mask(mask, to_array), settings, workers)
+    return (header.get_best_affine() if image.affine is None else image.affine) * [[unit], [unit], [unit], [1]]
+
+
+def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
+    header, values = image.header.copy(), _nibabel_values(image)
+    inside = _as_mask(mask, _nibabel_values)
+    result = map_ijk(_as_frames(values), _nibabel_affine(image), axis, inside, settings, workers)
     header.set_data_dtype(result.dtype)
     if hasattr(header, "extensions"):  # They, the scaling and the display range are about the old values.
         header.extensions.clear()
@@ -125,17 +167,24 @@ def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int 
     return type(image)(result[(0,) * (4 - values.ndim)].T, image.affine, header)
 
 
+def _itk_values(image: Any) -> np.ndarray:
+    import SimpleITK as sitk
+
+    return sitk.GetArrayViewFromImage(image)
+
+
+def _itk_affine(image: Any) -> np.ndarray:
+    steps = (np.reshape(image.GetDirection(), (image.GetDimension(), -1)) * image.GetSpacing()).T
+    return itk_affine("The image", steps, np.array(image.GetOrigin()))[:, [2, 1, 0, 3]]
+
+
 def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
     import SimpleITK as sitk
 
-    def to_array(each: Any) -> Any:
-        return sitk.GetArrayViewFromImage(each) if isinstance(each, sitk.Image) else np.asarray(each)
-
     if image.GetNumberOfComponentsPerPixel() > 1:
         raise ArgumentError("The image has several values in each pixel. Choose one with VectorIndexSelectionCast.")
-    steps = (np.reshape(image.GetDirection(), (image.GetDimension(), -1)) * image.GetSpacing()).T
-    affine, values = itk_affine("The image", steps, np.array(image.GetOrigin()))[:, [2, 1, 0, 3]], to_array(image)
-    result = map_ijk(_as_frames(values), affine, axis, _as_mask(mask, to_array), settings, workers)
+    values = _itk_values(image)
+    result = map_ijk(_as_frames(values), _itk_affine(image), axis, _as_mask(mask, np.asarray), settings, workers)
     out = sitk.GetImageFromArray(result.reshape(values.shape), isVector=False)
     out.CopyInformation(image)
     return out
@@ -158,6 +207,10 @@ def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int |
 
     def to_array(each: Any) -> Any:
         own = each if hasattr(each, "dims") else type(image)(each, dims=[n for n in image.dims if n in space])
+        for name in (name for name in space if name in own.coords and name in image.coords):
+            if not np.array_equal(own[name], image[name]):
+                near = float(np.abs(np.diff(own[name])).max(initial=0)) / 2
+                own = own.sortby(name).reindex({name: image[name]}, method="nearest", tolerance=near, fill_value=0)
         return own.transpose(*space).data
 
     mapping = ArrayMapping(settings, (steps[along], *np.delete(steps, along)), workers)

@@ -75,7 +75,7 @@ class _Runner:
         )
         self.plan = make_plan(footprint, executor.resources())
         self.least_disk = least_disk(footprint, self.plan.slab)
-        self._note(*self.volume.notes, *_cautions(self.volume, job))
+        self._note(*(note for each in self.inputs for note in each.notes), *_cautions(self.volume, job))
 
     def _note(self, *notes: str, level: int = logging.WARNING) -> None:
         for note in filter(None, notes):

@@ -63,7 +63,7 @@ class Trial:
         if isinstance(count, bool) or not isinstance(count, int) or count < 1:
             raise ArgumentError(f"slices is {count!r}, but it must be a whole number that is 1 or more.")
         volume, inside = open_on_grid(places.absolute(source), choice, parse_mask(mask))
-        for note in volume.notes:
+        for note in (note for each in (volume, *inside.inputs) for note in each.notes):
             log.warning(note)
         total = volume.reader.shape[0]
         slices = [(2 * at + 1) * total // (2 * min(count, total)) for at in range(min(count, total))]
