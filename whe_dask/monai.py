@@ -1,6 +1,6 @@
-"""Transforms for MONAI. Put them before any crop: a pixel's brightness depends on all of its slice."""
+"""Transforms for MONAI. Put them before any crop or resampling: brightness depends on the whole slice."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from monai.data import MetaTensor, get_track_meta
@@ -13,7 +13,7 @@ from whe_dask.storage.places import PathLike
 
 
 class ToneMap(Transform):
-    """Tone-map an image whose channels come first. Spacing and slice axis come from its affine, and its metadata stays.
+    """Tone-map an image. Spacing and slice axis come from its affine, and its metadata stays.
 
     Parameters
     ----------
@@ -25,6 +25,8 @@ class ToneMap(Transform):
         `"fov"` or `"body"`.
     workers
         Threads. By default one inside a loader's worker, and else all cores.
+    channels
+        The number of the channel to map, or a list of them. The others, such as PET beside CT, pass through.
     """
 
     backend = [TransformBackends.NUMPY]  # noqa: RUF012 - MONAI's convention
@@ -37,15 +39,25 @@ class ToneMap(Transform):
         axis: int | None = None,
         mask: str | None = None,
         workers: int | None = None,
+        channels: int | Sequence[int] | None = None,
         **settings: Any,
     ) -> None:
-        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, settings)
+        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, channels, settings)
 
     def __call__(self, img: Any) -> Any:
         image = convert_to_tensor(img, track_meta=get_track_meta())
         if not isinstance(image, MetaTensor):
             return self.mapping(image, getattr(img, "affine", None))
-        return MetaTensor(self.mapping(image.as_tensor(), image.affine.cpu())).copy_meta_from(image)
+        values, affine = image.as_tensor(), image.affine.cpu()
+        # Without ensure_channel_first, LoadImage leaves the axes as in the file: no channel, or that last.
+        space = tuple(int(n) for n in image.meta.get("spatial_shape", ()))
+        if space == tuple(values.shape):
+            result = self.mapping(values[None], affine)[0]
+        elif space == tuple(values.shape[:-1]) != tuple(values.shape[1:]):
+            result = self.mapping(values.movedim(-1, 0), affine).movedim(0, -1)
+        else:
+            result = self.mapping(values, affine)
+        return MetaTensor(result).copy_meta_from(image)
 
 
 class ToneMapd(MapTransform):

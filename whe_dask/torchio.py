@@ -1,5 +1,6 @@
 """A transform for TorchIO. Put it before any crop or patch: a pixel's brightness depends on all of its slice."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchio import IntensityTransform
@@ -19,20 +20,23 @@ class ToneMap(IntensityTransform):
 
     def __init__(
         self,
-        preset: str | Settings | None = None,
+        preset: str | Settings | Mapping[str, Any] | None = None,
         *,
         config: PathLike | None = None,
         axis: int | None = None,
         mask: str | None = None,
         workers: int | None = None,
+        channels: int | Sequence[int] | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(**{name: settings.pop(name) for name in _TORCHIO_ARGUMENTS if name in settings})
-        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, settings)
-        # What a subject's history keeps.
-        self.preset, self.dtype = self.mapping.settings, self.mapping.settings.dtype
+        preset = Settings(**preset) if isinstance(preset, Mapping) else preset
+        self.mapping = TensorMapping.of(preset, config, axis, mask, workers, channels, settings)
+        # What a subject's history and `to_hydra_config` keep, so JSON must hold it.
+        self.preset, self.dtype = self.mapping.settings.as_dict(), self.mapping.settings.dtype
         self.axis, self.mask, self.workers = axis, mask, workers
-        self.args_names = ["preset", "dtype", "axis", "mask", "workers"]
+        self.channels = self.mapping.channels and list(self.mapping.channels)
+        self.args_names = ["preset", "dtype", "axis", "mask", "workers", "channels"]
 
     def apply_transform(self, subject: Any) -> Any:
         for image in self.get_images(subject):

@@ -1,5 +1,6 @@
 """Real MONAI and TorchIO pipelines on a Decathlon layout."""
 
+import importlib
 import json
 import pickle
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import whe_dask as whe
-from tests.support.scans import LPS, STORAGE, torso
+from tests.support.scans import LPS, STORAGE, save_nifti, torso, voxels
 
 pytestmark = pytest.mark.xdist_group("torch")
 
@@ -67,3 +68,44 @@ def test_torchio(tmp_path, dataset):
         assert set(np.unique(batch["label"]["data"])) == {0, 1}
     once = steps(subjects[0])
     assert np.array_equal(once.get_composed_history()(subjects[0]).image.data, once.image.data)
+
+
+def test_monai_without_the_channel_first(tmp_path):
+    from monai.transforms import LoadImage
+
+    from whe_dask.monai import ToneMap
+
+    for values in (torso(), np.stack([torso(), torso(seed=1)])):
+        whe.process(save_nifti(tmp_path / "a.nii", values), tmp_path / "b.nii", preset="ct", overwrite=True)
+        result = ToneMap("ct", dtype="uint8")(LoadImage()(tmp_path / "a.nii"))
+        assert np.array_equal(np.asarray(result).T, voxels(tmp_path / "b.nii"))
+
+
+def test_a_plane_that_resampling_chose_is_said_once(tmp_path, caplog):
+    from monai.transforms import LoadImage, Spacing
+
+    from whe_dask.monai import ToneMap
+
+    image = LoadImage(ensure_channel_first=True)(save_nifti(tmp_path / "a.nii", torso((12, 96, 96))))
+    resampled, transform = Spacing((2, 3, 3))(image), ToneMap("ct")
+    for each in (ToneMap("ct", axis=2)(resampled), transform(image), transform(resampled), transform(resampled)):
+        assert each.max() <= 1
+    assert caplog.text.count("Mapping sagittal planes") == 1 and "axis=2" in caplog.text
+
+
+def test_other_channels_pass_through_and_torchio_gives_json():
+    import torch
+    import torchio as tio
+
+    from whe_dask import monai, torchio
+
+    pet = np.random.default_rng(0).random(torso().shape)
+    both = torch.tensor(np.stack([pet.T, torso().T]), dtype=torch.float32)
+    config = json.loads(json.dumps(torchio.ToneMap("ct", channels=1, strength=0.8).to_hydra_config()))
+    module, _, name = config.pop("_target_").rpartition(".")
+    again = getattr(importlib.import_module(module), name)(**config)
+    expected = whe.tone_map(torso(), preset="ct", strength=0.8, dtype="float32")
+    for result in (again(tio.ScalarImage(tensor=both)).data, monai.ToneMap("ct", channels=[1], strength=0.8)(both)):
+        assert np.array_equal(result[0], both[0]) and np.array_equal(np.asarray(result[1]).T, expected)
+    with pytest.raises(whe.WheError, match="the image has 2"):
+        monai.ToneMap("ct", channels=2)(both)
