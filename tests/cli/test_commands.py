@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import whe_dask as whe
+from tests.support import dicom
 from tests.support.scans import ct, names, save_nifti, voxels
 from whe_dask.cli import jobs
 
@@ -112,3 +113,17 @@ def test_view_says_what_to_do_without_napari_or_a_display(cli, scan, monkeypatch
     for found, words in ((None, "[view]"), (True, "needs a display")):
         monkeypatch.setattr("whe_dask.viewing.live.launching.find_spec", lambda _, found=found: found)
         assert words in cli("view", scan, code=2).err
+
+
+def test_info_tells_series_apart_and_names_tilt_and_guesses(tmp_path, cli):
+    facts = {"AcquisitionDate": "19990102", "PatientName": "Doe^Jo", "SliceThickness": 2.5}
+    both = dicom.slices(ct(), AcquisitionTime="101112.5", ConvolutionKernel="B30f", **facts)
+    both += dicom.slices(ct(), series=3, AcquisitionTime="101415", ConvolutionKernel="B70f", **facts)
+    printed = cli("info", dicom.save(tmp_path / "two", both)).out
+    assert "mm, time 10:11:12, thickness 2.5 mm, kernel B30f" in printed and "10:14:15" in printed
+    assert "position z " in printed and "1999" not in printed and "Doe" not in printed
+    sheared = np.array([[1, 0, 0, 0], [0, 1, 2, 0], [0, 0, 2, 0], [0, 0, 0, 1]])
+    assert "45°" in cli("info", save_nifti(tmp_path / "a.nii", ct(), sheared)).out
+    assert (
+        "may be a guess" in cli("info", dicom.save(tmp_path / "one", dicom.slices(ct()[:1], SliceThickness=None))).out
+    )

@@ -106,9 +106,9 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
     rows = {"Source": facts["source"], "Format": facts["format"]}
     for each in facts.get("series", ()):
         remark = each["problem"] or ("" if each["volume"] else "(no volume)")
-        rows[f"Series {each['series']}"] = (
-            f'{each["modality"]} "{each["description"]}"  {by(each["shape"])}  {remark}'.strip()
-        )
+        details = ", ".join(f"{name} {value}" for name, value in each["details"].items())
+        parts = (f'{each["modality"]} "{each["description"]}"', by(each["shape"]), details, remark)
+        rows[f"Series {each['series']}"] = "  ".join(filter(None, parts)).strip()
     rows["Other files"] = "; ".join(facts.get("others", ()))
     if "shape" in facts:
         record = facts["record"] or {}
@@ -117,7 +117,8 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
             "Shape": f"{by(facts['shape'])}, {facts['dtype']}",
             "Values": facts["values"],
             "Spacing": f"{by(facts['spacing'])} mm (slice, row, column)",
-            "Orientation": facts["orientation"] or "not stated",
+            "Orientation": _in_words(facts["orientation"]) if facts["orientation"] else "not stated",
+            "Tilt": facts["tilt"] and f"{facts['tilt']:g}°, so the grid is sheared. --untilt makes it rectangular.",
             "Notes": " ".join(facts["notes"]),
             "Made by": record and f"whe-dask {record['version']} {record['job']}, format {record['format_version']}",
             "Settings": ", ".join(settings),
@@ -141,6 +142,12 @@ def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json
     with reporting(quiet) as progress:
         report, previews = run_demo(Path(folder), preview or "", overwrite, progress=progress, **given(chosen))
     _show_report(report, previews, as_json)
+
+
+def _in_words(orientation: str) -> str:
+    towards = {"S": "head", "I": "feet", "A": "front", "P": "back", "L": "patient's left", "R": "patient's right"}
+    slices, rows, columns = (towards[letter] for letter in orientation)
+    return f"Slices run towards the {slices}, rows towards the {rows}, columns towards the {columns} ({orientation})"
 
 
 def _show_report(report: "Report", previews: list[str], as_json: bool) -> None:

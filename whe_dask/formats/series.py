@@ -40,11 +40,14 @@ class Series:
     on_request: bool = False
     # What it is called where it is left out.
     what: str = "an image of another plane, size or series"
+    # What tells it from series of the same name, by what that is. Never a patient's identity, so no date either.
+    details: dict[str, str] = field(default_factory=dict)
 
     def summary(self) -> dict[str, object]:
         return {
             **{"series": self.key, "uid": self.uid, "description": self.description, "shape": list(self.shape)},
             **{"volume": self.rank <= Rank.VOLUME, "problem": self.problem, "modality": self.modality},
+            "details": self.details,
         }
 
     def __str__(self) -> str:

@@ -131,6 +131,13 @@ class Volume:
         return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-4)
 
     @property
+    def tilt(self) -> float:
+        """The degrees between the direction in which slices are stacked, and their normal."""
+        along, down, across = (self.affine[:3, :3] / self.spacing).T
+        normal = np.cross(down, across)
+        return float(np.degrees(np.arccos(min(1, abs(along @ normal) / np.linalg.norm(normal)))))
+
+    @property
     def world_axes(self) -> tuple[int, ...]:
         """For each of slice, row and column, the nearest of the RAS+ axes."""
         cosines = np.abs(self.affine[:3, :3] / self.spacing)

@@ -26,13 +26,17 @@ def describe(source: places.PathLike, **choice: Any) -> dict[str, Any]:
         values = "tone-mapped, not HU" if "settings" in (volume.record or {}) else str(inspection(volume).verdict)
     except SourceError as error:
         values = f"unknown. {error}"
+    notes = list(volume.notes)
+    if volume.reader.shape[0] == 1 and volume.spacing[0] == 1 and not volume.spacing_is_guess:
+        notes.append("A single slice need not state its thickness, so 1 mm may be a guess.")
     return facts | {
+        "tilt": round(volume.tilt, 2) if volume.is_sheared else 0,
         "shape": list(volume.shape),
         "dtype": volume.dtype.name,
         "values": values,
         "spacing": list(volume.spacing),
         "orientation": volume.orientation or None,
         "affine": volume.affine.tolist(),
-        "notes": list(volume.notes),
+        "notes": notes,
         "record": volume.record,
     }

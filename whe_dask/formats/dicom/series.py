@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from whe_dask.errors import damaged
 from whe_dask.formats.dicom.geometry import to_volume
 from whe_dask.formats.dicom.headers import BLANK, NO_SCANS, NOT_DICOM, Image, read_images
@@ -129,7 +131,25 @@ def _series(source: str, stack: Stack, key: str) -> Series:
         tuple(dict.fromkeys(File(image.file.path, image.file.member) for image in stack.images)),
         stack.problem,
         stack.on_request,
+        details=_details(stack),
     )
     if first.modality in NO_SCANS:
         return replace(series, rank=Rank.NO_SCAN, what=f"{NO_SCANS[first.modality]} ({first.modality})")
     return replace(series, rank=Rank.LOCALIZER, what="a localizer") if first.localizer else series
+
+
+def _details(stack: Stack) -> dict[str, str]:
+    first, last, details = stack.images[0], stack.images[-1], {}
+    if first.position and last.position:
+        axis = int(np.abs(np.subtract(last.position, first.position)).argmax()) if first is not last else 2
+        ends = dict.fromkeys(f"{image.position[axis]:.1f}" for image in (first, last) if image.position)
+        details["position"] = f"{'xyz'[axis]} {' to '.join(ends)} mm"
+    # A time has six digits, and may follow the eight of a date.
+    times = (re.match(r"(?:\d{8})?(\d\d)(\d\d)(\d\d)(?!\d)", time) for time in first.times)
+    if time := next(filter(None, times), None):
+        details["time"] = ":".join(time.groups())
+    if first.thickness:
+        details["thickness"] = f"{first.thickness:g} mm"
+    if kernel := " ".join(re.findall(r"[\w+.-]+", first.phase_value("ConvolutionKernel"))):
+        details["kernel"] = kernel[:32]
+    return details

@@ -120,9 +120,17 @@ def _passes(whole: Stack) -> list[Stack]:
         if len(clashes) and len(groups) > 1 and (joined := _joined(stack, labels, list(groups.values()), clashes)):
             return [joined, *(replace(stack.part(group), on_request=True) for group in groups.values())]
     if len(clashes):
-        a, b = (image.file for image in stack.images[clashes[0] :][:2])
-        stack.problem = f"{a} and {b} lie at one position, but differ. Remove the one that does not belong."
+        stack.problem = _clash(*stack.images[clashes[0] :][:2])
     return [stack]
+
+
+def _clash(a: Image, b: Image) -> str:
+    if a.file != b.file:
+        return f"{a.file} and {b.file} lie at one position, but differ. Remove the one that does not belong."
+    return (
+        f"Frames {(a.frame or 0) + 1} and {(b.frame or 0) + 1} of {a.file} lie at one position, but differ, and "
+        "nothing says to which phase each frame belongs. Export each phase by itself."
+    )
 
 
 def _without_repeats(stack: Stack) -> Stack:
