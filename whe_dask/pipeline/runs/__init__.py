@@ -1,0 +1,1 @@
+"""One job from file to file: what all share, tone-mapping, and converting."""
