@@ -19,8 +19,11 @@ from whe_dask.quality.steadiness import PROBES_HU, flicker
 from whe_dask.quality.visibility import Site, shares
 
 DATA = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-TUNED_ON = ("nifti/chest.nii.gz", "dicom/abdomen", "dicom/head-tilted-uneven", "paper/head.png")
-OTHERS = ("lesions/solid-nodule.nii.gz", "lesions/ground-glass.nii.gz", "lesions/sarcoma.nii.gz", "paper/chest.png")
+TUNED_ON = (
+    *("nifti/chest.nii.gz", "dicom/abdomen", "dicom/head-tilted-uneven", "lesions/solid-nodule.nii.gz"),
+    *("paper/head.png", "paper/chest.png"),
+)
+OTHERS = ("lesions/ground-glass.nii.gz", "lesions/sarcoma.nii.gz", "nifti/sarcoma-float32.nii.gz")
 OUTLINED = {
     "Ground glass": ("lesions/ground-glass.nii.gz", "lesions/ground-glass-lesion.nii.gz"),
     "Solid nodule": ("lesions/solid-nodule.nii.gz", "lesions/solid-nodule-lesion.nii.gz"),
