@@ -93,7 +93,8 @@ def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:
     table = read_toml(path)
     if not table:
         log.warning("%s holds no settings.", path)
-    table.pop("cluster", None)
+    for name in ("cluster", "storage_options"):
+        table.pop(name, None)
     try:
         return settings.updated(table)
     except ArgumentError as error:

@@ -4,17 +4,45 @@ A setting in `backticks` is named as in Python; the command line shows its flag 
 """
 
 import errno
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError, ConnectionError)
 
+# A local copy of a URL lies in such a folder, below the URL's scheme.
+STAGING_PREFIX = "whe-stage-"
+_QUERY, _PASSWORD = re.compile(r"(https?://[^\s?'\"]*)\?[^\s'\"]*"), re.compile(r"(://)[^\s/@:]*:[^\s/]*@")
+
+_secrets: set[str] = set()
+_staging_folders: set[str] = set()
+
+
+def hide(secret: str) -> None:
+    _secrets.add(secret)
+
+
+def note_staging_folder(folder: str) -> None:
+    _staging_folders.add(folder)
+
+
+def public(text: str) -> str:
+    """`text` without credentials, and with each URL in place of its local copy."""
+    for folder in tuple(_staging_folders) if STAGING_PREFIX in text else ():
+        text = re.sub(rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]", r"\1://", text)
+    for secret in tuple(_secrets):
+        text = text.replace(secret, "…")
+    return _PASSWORD.sub(r"\1", _QUERY.sub(r"\1", text))
+
 
 class WheError(Exception):
     """Base of all errors that a user can cause; `exit_code` is what the command line returns for it."""
 
     exit_code = 2
+
+    def __init__(self, message: str = "", *more: object) -> None:
+        super().__init__(public(str(message)), *more)
 
 
 class ArgumentError(WheError, ValueError):
@@ -32,6 +60,10 @@ class NotHounsfieldError(SourceError, ValueError):
 class NotCTError(NotHounsfieldError):
     """It is not in Hounsfield units because it is something else, such as MR or PET."""
 
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
 
 class TargetError(WheError):
     """A target cannot be written as asked."""
@@ -45,6 +77,10 @@ class RunError(WheError):
     """The job was valid, but the run failed: a full disk, a lost cluster."""
 
     exit_code = 1
+
+
+class TakenOverError(RunError):
+    """Another attempt at the same job has the target now."""
 
 
 class DiskFullError(RunError):

@@ -4,13 +4,14 @@ from whe_dask.errors import TargetError, writing
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline import targets
 from whe_dask.storage import places
+from whe_dask.storage.urls import will_write
 
 
 def check_document(path: places.PathLike, suffixes: tuple[str, ...], inputs: list[Volume], overwrite: bool) -> str:
     """The absolute form of `path`, if a picture or a page may be written there."""
-    place = places.absolute(path)
-    if not place.lower().endswith(suffixes) or places.is_url(place):
-        raise TargetError(f"{place} must be a local file that ends in {' or '.join(suffixes)}. Rename it.")
+    place = will_write(places.absolute(path))
+    if not place.lower().endswith(suffixes) or places.is_http(place):
+        raise TargetError(f"{place} must be a file that ends in {' or '.join(suffixes)}. Rename it.")
     with writing(place):
         targets.guard_for(inputs).check(place, even_a_link=True)
         targets.check_replaceable(place, overwrite)

@@ -80,6 +80,8 @@ class Output:
         Of the second file, beside a detached header.
     compressed
         Its default, where `--compress` has a say.
+    remote
+        Whether tasks can write it straight to a URL. Any other is made locally, and then uploaded.
     in_stored_order
         Whether the file keeps the source's order of axes.
     keeps_slices
@@ -132,7 +134,7 @@ class Format:
     files
         All files of a source that has more than the one named, the one that a batch should name first.
     is_folder, remote, is_picture
-        Whether a source is a folder that holds nothing else, may be a URL, or needs `--pictures` in a batch.
+        Whether a source is a folder of its own, is read straight from a URL, or needs `--pictures` in a batch.
     has_ijk_axes
         Whether its own libraries number the axes fastest first, and slices may lie along any of them.
     batch_output

@@ -12,6 +12,7 @@ from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.reader import MAX_SLICES
 from whe_dask.formats.volume import LPS_TO_RAS, Volume, lps_affine, usable_affine
 from whe_dask.storage import places
+from whe_dask.storage.staging import is_present
 
 MAX_HEADER_BYTES, MAX_HEADER_LINES = 16 << 20, 200_000
 
@@ -59,7 +60,7 @@ def _data_file(path: str, name: str) -> str:
     linked = Path(path).is_symlink() and file.parent == folder and file.name != ".."
     if not linked and not places.contains(str(folder), str(file)):
         raise SourceError(f"{path} names the data file {name}, outside its own folder. Put that beside it.")
-    if not file.is_file():
+    if not is_present(file):
         raise SourceError(f"{path} names the data file {name}, which is missing. Put that beside it.")
     return str(file)
 

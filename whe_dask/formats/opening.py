@@ -1,13 +1,14 @@
 """Telling formats apart, and opening a source. Each format's libraries are imported only when it turns up."""
 
 import stat
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from whe_dask.errors import ArgumentError, SourceError, reading
+from whe_dask.errors import ArgumentError, SourceError, public, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.reader import check_size
@@ -17,6 +18,8 @@ from whe_dask.formats.volume import Volume, check_axis, spacing_guess
 from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.storage.files import File
+from whe_dask.storage.staging import UNFINISHED, Staging, transferring, unfinished
+from whe_dask.storage.urls import Access
 
 _START_BYTES = 132
 
@@ -29,14 +32,16 @@ def open_volume(
     uneven: str = "resample",
     spacing: Any = None,
     untilt: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    anonymous: bool = False,
 ) -> Volume:
     """Open a scan without reading its voxels.
 
     Parameters
     ----------
     source
-        DICOM (a folder, a DICOMDIR, a .zip or one file), NIfTI, NRRD, MetaImage, Zarr (a path, a .zip or an fsspec
-        URL), a picture, or a folder of numbered pictures.
+        DICOM (a folder, a DICOMDIR, a .zip or one file), NIfTI, NRRD, MetaImage, Zarr (a folder or a .zip), a
+        picture, or a folder of numbered pictures. It may be an fsspec URL; all but a Zarr folder is then downloaded.
     series
         Which series to open where there are several, as `whe info` lists them. In DICOM, a UID will do too.
     axis
@@ -48,8 +53,11 @@ def open_volume(
         Millimetres between slices, rows and columns, in place of the source's.
     untilt
         Resample a sheared scan to a rectangular grid.
+    storage_options, anonymous
+        For URLs: fsspec's options, and whether a public bucket is read without credentials.
     """
-    volume = open_source(places.absolute(source), Choice.of(series, axis, uneven, spacing, untilt))
+    with Access.of(storage_options, anonymous).granted():
+        volume = open_source(places.absolute(source), Choice.of(series, axis, uneven, spacing, untilt))
     for note in volume.notes:
         log.warning(note)
     return volume
@@ -96,6 +104,8 @@ def _checked_spacing(spacing: Any) -> tuple[float, ...]:
 def open_source(place: str, how: Choice | None = None, contents: Contents | None = None) -> Volume:
     """Like `open_volume`, but silent. The `contents` may be known already."""
     how = how or Choice()
+    if is_staged(place, how.format):
+        return _open_copy(place, how)
     format = how.format or source_format(place)
     if contents := contents or list_contents(format, place, how.files):
         chosen = contents.choose(place, how.series)
@@ -117,6 +127,38 @@ def open_source(place: str, how: Choice | None = None, contents: Contents | None
         volume = volume.noting(spacing_guess("No spacing is stated", f"{volume.spacing[2]:g} mm"))
     check_size(place, volume.reader.shape, volume.reader.frames)
     return untilted(volume) if how.untilt else volume
+
+
+def is_staged(place: str, format: Format | None = None) -> bool:
+    """Whether `place` is read through a local copy, as every URL is but that of a store."""
+    if not places.is_url(place):
+        return False
+    if known := format or registry.format_by_suffix(place):
+        return not known.remote or place.lower().endswith((".zip", ".ozx"))
+    with transferring(place):
+        return not places.has_zarr_metadata(place)
+
+
+def fetch(staging: Staging, url: str, files: tuple[File, ...] = ()) -> str:
+    """Copy a source, or only these `files` of it. A DICOMDIR stands for its folder."""
+    folder, name = places.split(url)
+    if name.upper() == "DICOMDIR":
+        return f"{staging.fetch(folder)}/{name}"
+    with transferring(url):
+        stored, wanted = places.objects(url), {file.path for file in files}
+    return staging.fetch(url, {each: own for each, own in stored.items() if each in wanted or not files})
+
+
+def _open_copy(url: str, how: Choice) -> Volume:
+    staging = Staging()
+    try:
+        files = tuple(replace(file, path=staging.local(file.path)) for file in how.files)
+        volume = open_source(fetch(staging, url, how.files), replace(how, files=files))
+    except BaseException:
+        staging.close()
+        raise
+    volume.reader.keeps = staging
+    return volume.replace(name=url, notes=tuple(map(public, volume.notes)), staging=staging)
 
 
 def list_contents(format: Format, place: str, files: tuple[File, ...] = ()) -> Contents | None:
@@ -151,11 +193,9 @@ def _unread(place: str, title: str) -> SourceError:
 
 
 def source_format(place: str) -> Format:
-    """Content counts before the name."""
+    """Content counts before the name. A URL must be one that is not staged."""
     named = registry.format_by_suffix(place)
     if places.is_url(place):
-        if (named and not named.remote) or place.lower().endswith(".zip"):
-            raise SourceError(f"{place} is a URL, and only Zarr is read from those. Download it first.")
         return next(format for format in registry.FORMATS if format.remote)
     with reading(place):
         start = _start(place)
@@ -180,6 +220,8 @@ def _start(place: str) -> bytes | None:
         raise SourceError(f"{place} does not exist. Check the path.")
     status = Path(place).stat()
     if stat.S_ISDIR(status.st_mode):
+        if Path(place, UNFINISHED).exists():
+            raise unfinished(place)
         return None
     if not stat.S_ISREG(status.st_mode) or not status.st_size:
         raise SourceError(f"{place} is empty, or not a regular file. Copy or export it again.")

@@ -42,6 +42,8 @@ class Reader(ABC):
     widened = False
     # How many voxels are decoded for each one that is wanted, even in a whole grain.
     overread = 1
+    # What must live for as long as this reader is used: the local copy of a URL.
+    keeps: object = None
 
     @abstractmethod
     def read(self, frame: int, box: Box) -> np.ndarray:

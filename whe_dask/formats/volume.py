@@ -14,6 +14,8 @@ from whe_dask.formats.reader import FramesReader, Reader, Turned
 if TYPE_CHECKING:
     import dask.array
 
+    from whe_dask.storage.staging import Staging
+
 # Multiplies the first three rows of an affine, in either direction.
 LPS_TO_RAS = np.array([[-1], [-1], [1]])
 
@@ -72,6 +74,8 @@ class Volume:
     # The geometry fields of the NIfTI header that it came from.
     nifti: dict[str, Any] | None = field(default=None, repr=False)
     layout: Layout = field(default=Layout(), repr=False, kw_only=True)
+    # For a URL: the local copy in which `files` lie.
+    staging: "Staging | None" = field(default=None, repr=False, kw_only=True)
     # As DICOM names it, if the file does.
     modality: str = ""
     # Whether the file says that its values are in some other unit than HU.

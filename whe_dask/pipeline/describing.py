@@ -2,15 +2,33 @@
 
 from typing import Any
 
-from whe_dask.errors import SourceError
-from whe_dask.formats.opening import Choice, list_contents, open_source, source_format
+from whe_dask.errors import SourceError, public
+from whe_dask.formats.opening import Choice, fetch, is_staged, list_contents, open_source, source_format
+from whe_dask.pipeline.job import chosen_access
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.storage import places
+from whe_dask.storage.staging import Staging
 
 
-def describe(source: places.PathLike, **choice: Any) -> dict[str, Any]:
+def describe(
+    source: places.PathLike, anonymous: bool = False, config: str | None = None, **choice: Any
+) -> dict[str, Any]:
     """Where a source leaves a choice, only its series are listed. `choice` is as for `open_volume`."""
-    place, how = places.absolute(source), Choice.of(**choice)
+    with chosen_access(None, anonymous, config).granted():
+        place, how = places.absolute(source), Choice.of(**choice)
+        if not is_staged(place):
+            return _described(place, how)
+        with Staging() as staging:
+            return dict(_public(_described(fetch(staging, place), how)))
+
+
+def _public(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _public(each) for name, each in value.items()}
+    return list(map(_public, value)) if isinstance(value, list) else public(value) if isinstance(value, str) else value
+
+
+def _described(place: str, how: Choice) -> dict[str, Any]:
     format = source_format(place)
     facts: dict[str, Any] = {"source": place, "format": format.name}
     contents = list_contents(format, place)

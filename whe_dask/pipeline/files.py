@@ -1,12 +1,13 @@
 """The public functions from file to file."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.choosing import open_executor
-from whe_dask.pipeline.job import Job, chosen_settings
+from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.running import run
@@ -15,6 +16,7 @@ from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.storage.places import PathLike
+from whe_dask.storage.urls import will_write
 
 
 def process(
@@ -40,6 +42,8 @@ def process(
     untilt: bool = False,
     compress: bool | None = None,
     afterwards: Callable[[Volume, Volume], None] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    anonymous: bool = False,
     **settings: Any,
 ) -> Report:
     """Tone-map a scan from file to file, out of core.
@@ -52,9 +56,9 @@ def process(
         As for `open_volume`.
     target, format
         The name picks the format: .zarr, .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .png or .tif. The formats
-        `"dicom"`, `"png-slices"` and `"jpeg-slices"` write a file for each slice into a folder.
+        `"dicom-capture"`, `"dicom"`, `"png-slices"` and `"jpeg-slices"` write a file for each slice into a folder.
     mask
-        `"fov"`, `"body"`, a file on the same grid, or an array in the order of `Volume.data`.
+        `"fov"`, `"body"`, a file, which is placed by its geometry, or an array in the order of `Volume.data`.
     preset, config, **settings
         Fields of `Settings` override the TOML file `config`, which overrides the preset.
     memory, workers
@@ -74,23 +78,21 @@ def process(
     afterwards
         Called with the source and the result as volumes, once the target is in place. If it is interrupted, the same
         call repeats only this. Previews are made so.
+    storage_options, anonymous
+        For a source, mask or target that is an fsspec URL: fsspec's options, and whether the sources are in a public
+        bucket, to be read without credentials.
     """
-    target, choice = places.absolute(target), Choice.of(series, axis, uneven, spacing, untilt)
-    chosen, output = chosen_settings(convert, preset, config, mask, settings), target_output(target, format)
-    job = Job(
-        places.absolute(source),
-        target,
-        output,
-        chosen,
-        parse_mask(mask),
-        choice,
-        compress,
-        overwrite,
-        dry_run,
-        afterwards,
-    )
-    with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
-        return run(job, executor, progress or no_progress, log.log)
+    with chosen_access(storage_options, anonymous, config).granted():
+        target, choice = will_write(places.absolute(target)), Choice.of(series, axis, uneven, spacing, untilt)
+        chosen, output = chosen_settings(convert, preset, config, mask, settings), target_output(target, format)
+        inside = parse_mask(mask).through(
+            lambda each: places.absolute(each) if isinstance(each, str | os.PathLike) else each
+        )
+        job = Job(
+            places.absolute(source), target, output, chosen, inside, choice, compress, overwrite, dry_run, afterwards
+        )
+        with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
+            return run(job, executor, progress or no_progress, log.log)
 
 
 def convert(source: PathLike, target: PathLike, **options: Any) -> Report:

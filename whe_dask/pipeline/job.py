@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from whe_dask.config import load_settings
+from whe_dask.config import load_settings, read_toml
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
@@ -12,6 +12,7 @@ from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import Mask
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
+from whe_dask.storage.urls import Access
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,13 @@ class Job:
     in_batch: bool = False
     # Whether label maps go along unchanged, so that the grid must stay as it is.
     has_labels: bool = False
+    # In a conversion: whether the source is a label map, if that is known, and the scan whose new grid it follows.
+    is_label: bool | None = None
+    follows: tuple[str, Choice] | None = None
+    # Whether the batch knows that batches wrote all that is in the target folder.
+    replaces_all: bool = False
+    # A file that exists for as long as the batch that gave out this job is running.
+    ticket: str | None = None
 
     @property
     def companions(self) -> list[str]:
@@ -46,3 +54,14 @@ def chosen_settings(
     if convert and (settings or preset is not None or mask is not None):
         raise ArgumentError("A conversion leaves the values untouched. Leave out the settings, preset and mask.")
     return None if convert else chosen
+
+
+def chosen_access(storage_options: Any, anonymous: bool, config: PathLike | None) -> Access:
+    """The options that are given override those in the config file's table."""
+    stated = Access.of(None if config is None else read_toml(config).get("storage_options")).options
+    return Access.of({**stated, **Access.of(storage_options).options}, anonymous)
+
+
+def access_in(options: dict[str, Any]) -> Access:
+    """Among the keywords of `process` or `process_many`."""
+    return chosen_access(options.get("storage_options"), options.get("anonymous", False), options.get("config"))

@@ -54,7 +54,7 @@ def _as_volume(voxels: Any, scan: Volume, choice: Choice) -> Volume:
         return Volume(ArrayReader(array if array.ndim == 3 else np.asarray(array)[None]), scan.affine, "mask", "array")
     if not isinstance(voxels, Volume):
         place = places.absolute(voxels)
-        if not places.exists(place):
+        if not places.is_url(place) and not places.exists(place):
             raise SourceError(f"The mask {place} does not exist. Give a file, fov or body.")
         voxels = open_source(place)
     return labels_on_grid_of(as_labels(voxels), scan, respaced=bool(choice.spacing))

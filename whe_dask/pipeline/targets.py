@@ -13,6 +13,7 @@ from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.resources import in_words
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
+from whe_dask.storage.staging import UNFINISHED, Staging
 
 
 def target_output(target: str, asked: str | None) -> Output:
@@ -29,9 +30,8 @@ def target_output(target: str, asked: str | None) -> Output:
         raise TargetError(
             f"{target} is named like {by_name.name}, but --format says {output.name}. Change one of them."
         )
-    if places.is_url(target) and not output.remote:
-        remote = " or ".join(each.suffixes[0] for each in registry.outputs() if each.remote)
-        raise TargetError(f"{target} is a URL, and {output.name} is not written to those. End it in {remote}.")
+    if places.is_http(target):
+        raise TargetError(f"{target} is on a web server, which whe cannot write to. Give a path or an object store.")
     if output.data_suffix and (
         by_name is None or not places.split(target)[1].isprintable() or "%" in Path(target).name
     ):
@@ -46,7 +46,7 @@ def guard_for(inputs: list[Volume], writes_folder: bool = False) -> Guard:
         for volume in inputs
         if (format := registry.format_named(volume.format)) and (format.is_folder or writes_folder)
     ]
-    return Guard((file for volume in inputs for file in volume.files), folders)
+    return Guard((file for each in inputs for file in (each.staging.fetched if each.staging else each.files)), folders)
 
 
 def check_replaceable(target: str, overwrite: bool, output: Output | None = None) -> None:
@@ -54,16 +54,26 @@ def check_replaceable(target: str, overwrite: bool, output: Output | None = None
     if not places.exists(target):
         return
     name = f"a {output.name} result" if output else "a file"
-    is_folder = places.is_url(target) or Path(target).is_dir()
-    if is_folder != bool(output and output.is_folder) or not (is_folder or Path(target).is_file()):
-        found = "a folder" if is_folder else "a file" if Path(target).is_file() else "no regular file"
+    is_folder = places.is_folder(target)
+    is_file = not is_folder and (places.is_url(target) or Path(target).is_file())
+    if is_folder != bool(output and output.is_folder) or not (is_folder or is_file):
+        found = "a folder" if is_folder else "a file" if is_file else "no regular file"
         raise TargetError(f"{target} is {found}, which {name} cannot replace. Choose another target.")
-    if is_folder and all(map(places.is_litter, places.names(target))):
+    names = places.names(target) if is_folder else []
+    if is_folder and (all(map(places.is_litter, names)) or (places.is_url(target) and UNFINISHED in names)):
         return
-    if is_folder and not (output and output.is_result and output.is_result(target)):
+    if is_folder and not (output and _is_result(target, output)):
         raise TargetError(f"{target} holds other things than {name} of whe, so it is kept. Choose another target.")
     if not overwrite:
         raise TargetError(f"{target} exists. Replace it with --overwrite, or choose another target.")
+
+
+def _is_result(folder: str, output: Output) -> bool:
+    assert output.is_result
+    if output.remote or not places.is_url(folder):
+        return output.is_result(folder)
+    with Staging() as staging:
+        return output.is_result(staging.fetch(folder))
 
 
 def check_fits(target: str, output: Output, volume: Volume) -> None:
@@ -98,9 +108,9 @@ def converted_dtype(output: Output, volume: Volume, lowest: float, highest: floa
 
 def check_room(target: str, work: str, least: int, projected: int) -> str:
     """Refuse a job that cannot fit on the disk beside its earlier `work`. Returns a warning for one that may not."""
-    if places.is_url(target):
+    if places.is_url(work):
         return ""
-    folder = next(each for each in Path(target).parents if each.exists())
+    folder = places.nearest_folder(work)
     free = shutil.disk_usage(folder).free
     if free < projected:
         free += sum(Path(file).lstat().st_size for file in places.files_below(work))
@@ -108,6 +118,6 @@ def check_room(target: str, work: str, least: int, projected: int) -> str:
     if free < least:
         raise DiskFullError(
             f"{target} needs {in_words(least)} to {in_words(projected)} of disk while it is made, but {room}. "
-            "Free some space, or choose a target on another disk."
+            "Free some space, or choose " + ("a TMPDIR" if places.is_url(target) else "a target") + " on another disk."
         )
     return f"The run may need up to {in_words(projected)} of disk, and {room}." if free < projected else ""

@@ -17,6 +17,7 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Inspection, Resolved, resolve
 from whe_dask.method.slab import Slab
+from whe_dask.method.values import suits_windows
 from whe_dask.pipeline.arrays import ArrayMapping
 from whe_dask.pipeline.masks import open_on_grid, parse_mask, placed_on
 from whe_dask.pipeline.stages.inspecting import inspection
@@ -79,7 +80,8 @@ class Trial:
 
     @property
     def is_hounsfield(self) -> bool:
-        return self.scan.verdict.is_ct and not self.volume.reader.channels and not self.volume.inverted
+        is_ct = suits_windows(self.scan.sample, self.scan.verdict, self.scan.claim)
+        return is_ct and not self.volume.reader.channels and not self.volume.inverted
 
     def resolved(self, settings: Settings) -> Resolved:
         return resolve(settings, self.scan, self.mask)

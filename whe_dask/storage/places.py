@@ -11,11 +11,13 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from whe_dask.errors import ArgumentError
+from whe_dask.errors import ArgumentError, RunError
+from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
 from whe_dask.storage.guard import permit
+from whe_dask.storage.urls import REQUESTS_AT_ONCE, access
 from whe_dask.storage.urls import is_http as is_http
 from whe_dask.storage.urls import is_url as is_url
 
@@ -24,6 +26,7 @@ PathLike = str | os.PathLike[str]
 # For each file that was written: a text that stands for its bytes.
 Checksums = dict[str, str]
 
+WORK_ENDING = ".whe-work"
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 _LITTER = (".ds_store", "desktop.ini", "thumbs.db", ".directory", "__macosx", "@eadir", "")
@@ -47,7 +50,7 @@ def absolute(place: PathLike) -> str:
         raise ArgumentError(f"Expected a path or a URL, not {type(place).__name__} {str(place)[:40]!r}.")
     text = re.sub(r"(?i)^(file|local)(://(localhost(?=/))?|:(?=/))", "", os.fspath(place))
     if is_url(text):
-        return text.rstrip("/")
+        return access().shown(text)
     # The last part stays as it is, because the name of a link tells its format.
     path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's own raises on an unknown ~name
     return real(path) if path.name in ("", "..") else str(Path(real(path.parent), path.name))
@@ -66,6 +69,11 @@ def split(place: str) -> tuple[str, str]:
     return str(Path(place).parent), Path(place).name
 
 
+def nearest_folder(path: str) -> str:
+    """The deepest one above `path` that exists."""
+    return str(next(each for each in Path(path).parents if each.exists()))
+
+
 def contains(folder: str, place: str) -> bool:
     """Whether `place` is `folder` or lies in it, links followed."""
     if is_url(folder) or is_url(place):
@@ -79,10 +87,10 @@ def remote(url: str) -> tuple[Any, str]:
     import fsspec
 
     try:
-        system, path = fsspec.url_to_fs(url)
+        system, path = fsspec.url_to_fs(access().signed(url), **access().options_for(url))
     except (ImportError, ValueError) as error:
         remedy = "Install the package that fsspec needs for it, such as s3fs for s3://."
-        raise ArgumentError(f"{url} cannot be opened: {str(error).rstrip('.')}. {remedy}") from error
+        raise ArgumentError(f"{url} cannot be opened: {str(error).rstrip('.')}. {remedy}") from None
     system.invalidate_cache()  # Other processes write here too.
     return system, path
 
@@ -92,8 +100,21 @@ def exists(place: str) -> bool:
         return os.path.lexists(place)
     system, path = remote(place)
     if is_http(place):  # A server need not list folders, so a store is known by its metadata.
-        return any(system.exists(path + ending) for ending in (*(f"/{name}" for name in ZARR_METADATA), ""))
+        return bool(system.exists(path)) or has_zarr_metadata(place)
     return bool(system.exists(path))
+
+
+def has_zarr_metadata(place: str) -> bool:
+    if not is_url(place):
+        return any(Path(place, name).exists() for name in ZARR_METADATA)
+    return any(system.exists(path) for system, path in (remote(f"{place}/{name}") for name in ZARR_METADATA))
+
+
+def is_folder(place: str) -> bool:
+    if not is_url(place):
+        return Path(place).is_dir()
+    system, path = remote(place)
+    return bool(system.isdir(path))
 
 
 def read(place: str) -> bytes | None:
@@ -114,13 +135,24 @@ def write(place: str, content: Any) -> None:
         system.pipe_file(path, bytes(content))
         return
     target = Path(place)
-    target.parent.mkdir(parents=True, exist_ok=True)
+    _make_folder(target.parent)
     partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
     try:
         partial.write_bytes(content)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _make_folder(folder: Path) -> None:
+    """But never the folder of a job's work: a task whose job was taken over must not bring that back."""
+    if folder.is_dir():
+        return
+    if folder.parent.name.endswith(WORK_ENDING):
+        raise RunError(f"{folder.parent} was removed during the run. Run the same command again.")
+    if folder.parent != folder:
+        _make_folder(folder.parent)
+    folder.mkdir(exist_ok=True)
 
 
 def rename(path: str, target: str) -> None:
@@ -166,8 +198,7 @@ def checksum_of(pieces: Iterable[Any]) -> str:
 def files_below(place: str) -> list[str]:
     """All files in the folder `place` and its subfolders; or `place`, if it is a file."""
     if is_url(place):
-        system, path = remote(place)
-        return sorted(place + name.removeprefix(path) for name in system.find(path) if not name.endswith("/"))
+        return sorted(objects(place))
     if not Path(place).is_dir():
         return [place] * exists(place)
     return [file for name in names(place) for file in files_below(f"{place}/{name}")]
@@ -206,22 +237,44 @@ def names(folder: str) -> list[str]:
     return []
 
 
+class Stored(NamedTuple):
+    """Of an object: its size if that is known, and a text that changes when its content does."""
+
+    size: int | None
+    mark: str
+
+
+def objects(url: str) -> dict[str, Stored]:
+    """The object `url`, or all below it, from the listing. A web server has none: of a store there, the metadata."""
+    system, path = remote(url)
+    if is_http(url):
+        metadata = [f"{url}/{name}" for name in ZARR_METADATA if Path(url).suffix in ("", ".zarr")]
+        there = [each for each in metadata if system.exists(remote(each)[1])]
+        entries = {each: system.info(remote(each)[1]) for each in there or [url]}
+    else:
+        try:
+            found = system.find(path, detail=True)
+        except PermissionError:  # The right to read an object need not come with the right to list.
+            found = {path: system.info(path)}
+        # S3 has no folders, but may have an empty object that stands for one.
+        entries = {url + name.removeprefix(path): entry for name, entry in found.items() if not name.endswith("/")}
+    keys = ("size", "ETag", "etag", "md5Hash", "mtime", "created")
+    return {name: Stored(entry.get("size"), str([entry.get(key) for key in keys])) for name, entry in entries.items()}
+
+
+def stamps_among(stored: Iterable[tuple[str, Stored]], url: str) -> Iterator[tuple[str, str]]:
+    return (
+        (name.removeprefix(url).lstrip("/"), own.mark) for name, own in sorted(stored) if not is_litter(split(name)[1])
+    )
+
+
 def stamps(place: str) -> Iterator[tuple[str, str]]:
     """For the file `place`, or each file below it: its relative name, and a text that changes when its content does.
 
     Permissions, attributes and litter do not count. Some of the bytes do, as a copy can keep the old time.
     """
     if is_url(place):
-        system, path = remote(place)
-        if is_http(place):
-            names_there = [f"{path}/{name}" for name in ZARR_METADATA if system.exists(f"{path}/{name}")]
-            entries = {name: system.info(name) for name in names_there}
-        else:
-            entries = system.find(path, detail=True)
-        for name, entry in sorted(entries.items()):
-            marks = [entry.get(key) for key in ("size", "ETag", "etag", "md5Hash", "mtime", "created")]
-            if not is_litter(name.rpartition("/")[2]):
-                yield name.removeprefix(path).lstrip("/"), str(marks)
+        yield from stamps_among(objects(place).items(), place)
     elif Path(place).is_dir():
         for name in names(place):
             if not is_litter(name):
@@ -246,8 +299,8 @@ def remove(place: str) -> None:
     permit(place)
     if is_url(place):
         system, path = remote(place)
-        for name in system.find(path):
-            system.rm_file(name)
+        with thread_pool(REQUESTS_AT_ONCE) as pool:
+            list(pool.map(system.rm_file, system.find(path)))
     elif Path(place).is_dir() and not Path(place).is_symlink():
         shutil.rmtree(place)
     else:

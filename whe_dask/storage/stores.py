@@ -20,6 +20,7 @@ from whe_dask.errors import damaged
 from whe_dask.storage import places
 from whe_dask.storage.bounded import bounded
 from whe_dask.storage.files import File
+from whe_dask.storage.urls import Access, access
 
 _METADATA = (*places.ZARR_METADATA, ".zattrs", ".zmetadata")
 
@@ -58,25 +59,32 @@ def open_store(place: str, archive: str = "") -> Any:
     if not places.is_url(place):
         return LocalStore(place, read_only=True)
     places.remote(place)  # For its message, should the file system's package be missing.
-    store = FsspecStore.from_url(place, read_only=True)
+    address, _, query = (
+        access().signed(place).partition("?") if places.is_http(place) else (access().signed(place), "", "")
+    )
+    options = access().options_for(place) | ({"params": query} if query else {})
+    store = FsspecStore.from_url(address, options, read_only=True)
     return _Guarded(store) if places.is_http(place) else store
 
 
 class StoredArray:
-    """Read like an array, and pickled as no more than its address. If it is `complete`, every chunk must be there."""
+    """Read like an array, and pickled as its address and access. If it is `complete`, every chunk must be there."""
 
-    def __init__(self, place: str, archive: str = "", complete: bool = False) -> None:
+    def __init__(self, place: str, archive: str = "", complete: bool = False, own: Access | None = None) -> None:
         self.place, self.archive, self.complete = place, archive, complete
+        # A lazy array is read long after the call that opened it.
+        self._access = own or access()
         self._opened: dict[int, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.place, self.archive, self.complete)
+        return type(self), (self.place, self.archive, self.complete, self._access)
 
     @property
     def array(self) -> Any:
         """Opened anew in a forked process, which must share neither a zip file nor a connection with its parent."""
         if os.getpid() not in self._opened:
-            self._opened[os.getpid()] = bounded(zarr.open_array(open_store(self.place, self.archive), mode="r"))
+            with self._access.granted():
+                self._opened[os.getpid()] = bounded(zarr.open_array(open_store(self.place, self.archive), mode="r"))
         return self._opened[os.getpid()]
 
     def __getitem__(self, where: tuple[Any, ...]) -> np.ndarray:
@@ -103,7 +111,8 @@ class StoredArray:
                 return File(self.archive, place.removeprefix(self.archive).strip("/")).size
             if not places.is_url(place):
                 return Path(place).stat().st_size
-            system, path = places.remote(place)
+            with self._access.granted():
+                system, path = places.remote(place)
             return int(system.size(path) != 0)
         return 0
 

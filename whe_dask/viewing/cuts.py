@@ -14,7 +14,7 @@ from whe_dask.formats.reader import Pick, sample
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
-from whe_dask.method.values import judge, sample_indices
+from whe_dask.method.values import judge, sample_indices, suits_windows
 
 PLANES = ("Axial", "Coronal", "Sagittal")
 # Left, right, top and bottom of each plane.
@@ -110,7 +110,7 @@ class Shown:
     def of(cls, scan: Volume, probe: np.ndarray, hu_offset: object = None) -> "Shown":
         """From the usual sample, `probe`. `hu_offset` counts if it is a number."""
         found = judge(probe, scan.claim, hu_offset)
-        if not found.is_ct:
+        if not (is_ct := suits_windows(probe, found, scan.claim)):
             lo, hi = Extent.of(probe).ends
             windows = {"Full range": (lo, hi), "Lower half": (lo, (lo + hi) / 2), "Upper half": ((lo + hi) / 2, hi)}
         else:
@@ -118,7 +118,7 @@ class Shown:
             is_head = any(shows_brain(plane - found.offset, tuple(steps[1:])) for plane in probe)
             windows = {name: ends for name, ends in WINDOWS.items() if is_head or name != "Brain"}
         windows = {name: (ends[1], ends[0]) if scan.inverted else ends for name, ends in windows.items()}
-        return cls("HU", found.offset, windows, found.padding) if found.is_ct else cls("", 0, windows)
+        return cls("HU", found.offset, windows, found.padding) if is_ct else cls("", 0, windows)
 
     @property
     def usual(self) -> str:

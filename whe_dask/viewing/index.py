@@ -17,13 +17,17 @@ import numpy as np
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document, write_document
 from whe_dask.display.greys import windowed
-from whe_dask.errors import WheError
+from whe_dask.errors import WheError, writing
 from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.batch.dataset import process_many
-from whe_dask.pipeline.job import Job
+from whe_dask.pipeline.execution.choosing import open_executor
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.job import Job, access_in
 from whe_dask.pipeline.report import Report, batch_summary
-from whe_dask.runtime import log
+from whe_dask.runtime import log, no_progress
 from whe_dask.storage import places
+from whe_dask.storage.guard import Guard
+from whe_dask.storage.urls import will_write
 from whe_dask.viewing.cuts import View
 from whe_dask.viewing.page import fill
 from whe_dask.viewing.sheet import in_proportion
@@ -38,15 +42,43 @@ def process_with_index(
     sources: places.PathLike, target_dir: places.PathLike, output: str, **options: Any
 ) -> list[Report]:
     """`process_many`, then the page `output`; if that is empty, index.html among the results."""
-    place = places.absolute(output or f"{places.absolute(target_dir)}/index.html")
-    ours = not places.is_url(place) and Path(place).is_file() and _TITLE in (places.read(place) or b"")
-    check_document(place, (".html",), [], ours or options.get("overwrite", False))
-    jobs: dict[str | None, Job] = {}
-    reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
-    if not options.get("dry_run"):
-        write_index(reports, jobs, place)
-        log.info("Index page: %s", place)
+    with access_in(options).granted():
+        place = will_write(places.absolute(output or f"{places.absolute(target_dir)}/index.html"))
+        with writing(place):
+            is_there = places.is_url(place) or Path(place).is_file()
+            ours = is_there and _TITLE in (places.read(place) or b"")
+        check_document(place, (".html",), [], ours or options.get("overwrite", False))
+        if isinstance(sources, str | os.PathLike) and not ours and places.exists(place):
+            Guard([], [places.absolute(sources)], places.absolute(target_dir)).check(place)
+        jobs: dict[str | None, Job] = {}
+        reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
+        if not options.get("dry_run"):
+            thumbnails = _thumbnails_of([jobs[each.target] for each in reports if _has_card(each, jobs)], options)
+            write_index(reports, thumbnails, place)
+            log.info("Index page: %s", place)
     return reports
+
+
+def _has_card(report: Report, jobs: dict[str | None, Job]) -> bool:
+    return report.status in ("done", "unchanged") and report.target in jobs and report.role != "not CT"
+
+
+def _thumbnails_of(jobs: list[Job], options: dict[str, Any]) -> dict[str | None, str | WheError]:
+    """On the batch's workers, unless those were jobs in a queue, which would have to be waited for again."""
+    where = options.get("scheduler")
+    where = None if where is None or str(where).lower().endswith(".toml") or str(where).lower() == "local" else where
+    with open_executor(options.get("memory"), 1, options.get("client"), where, None, False) as executor:
+        graph = Graph("Thumbnails", None)
+        for job in jobs:
+            graph.add(_tried, job)
+        return dict(zip((job.target for job in jobs), executor.run(graph, no_progress), strict=True))
+
+
+def _tried(_: None, job: Job) -> str | WheError:
+    try:
+        return _thumbnails(job)
+    except WheError as error:
+        return error
 
 
 @dataclass
@@ -57,20 +89,19 @@ class _Card:
     unusual: list[str] = field(default_factory=list)
 
 
-def write_index(reports: list[Report], jobs: dict[str | None, Job], place: str) -> None:
-    folders = zip(*(Path(report.source).parent.parts for report in reports), strict=False)
-    shared = str(Path(*(names[0] for names in takewhile(lambda names: len(set(names)) == 1, folders)))) + os.sep
+def write_index(reports: list[Report], thumbnails: dict[str | None, str | WheError], place: str) -> None:
+    separator = "/" if places.is_url(reports[0].source) else os.sep
+    folders = zip(*(report.source.split(separator)[:-1] for report in reports if report.role), strict=False)
+    shared = "".join(names[0] + separator for names in takewhile(lambda names: len(set(names)) == 1, folders))
     rows, cards = [], []
     for report in sorted(reports, key=lambda report: report.status != "failed"):
         name = report.source.removeprefix(shared) + (f", series {report.series}" if report.series else "")
         status, cause = report.status, report.cause
-        if status in ("done", "unchanged") and report.target in jobs:
-            try:
-                cards.append(_Card(report, name, _thumbnails(jobs[report.target])))
-                continue
-            except WheError as error:
-                status, cause = "failed", str(error)
-        if status in ("failed", "skipped"):
+        if isinstance(images := thumbnails.get(report.target), str):
+            cards.append(_Card(report, name, images))
+        elif images:
+            status, cause = "failed", str(images)
+        if status in ("failed", "skipped", "stale"):
             cells = "".join(f"<td>{_text(cell)}</td>" for cell in (status, name, (cause or "").replace(shared, "")))
             rows.append(f'<tr class="{status}">{cells}</tr>')
     _mark_unusual(cards)
@@ -105,7 +136,8 @@ def _mark_unusual(cards: list[_Card]) -> None:
 def _figure(card: _Card, place: str) -> str:
     report, link = card.report, str(card.report.target)
     with suppress(ValueError):  # Windows has no relative path to another drive.
-        link = link if places.is_url(link) else os.path.relpath(link, Path(place).parent)
+        if link.partition("://")[0] == place.partition("://")[0] or not any(map(places.is_url, (link, place))):
+            link = os.path.relpath(link, Path(place).parent)
     address = quote(os.fsencode(link.replace(os.sep, "/")), safe="/:" if places.is_url(link) else "/")
     sizes = (" × ".join(f"{number:.4g}" for number in each or ()) for each in (report.shape, report.spacing))
     facts = ["{} voxels of {} mm".format(*sizes), report.orientation]

@@ -4,15 +4,17 @@ from typing import Any
 
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document, write_document
-from whe_dask.errors import TargetError
+from whe_dask.errors import TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.files import process
+from whe_dask.pipeline.job import access_in
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import has_work
 from whe_dask.storage import places
 from whe_dask.storage.places import PathLike
+from whe_dask.storage.urls import will_write
 from whe_dask.viewing.cuts import View
 
 SUFFIXES = (".png", ".html")
@@ -53,10 +55,18 @@ def _write(both: Comparison, place: str) -> None:
 
 def process_with_previews(source: PathLike, target: PathLike, output: str, **options: Any) -> tuple[Report, list[str]]:
     """`process`, then the preview `output`; if that is empty, one of each sort beside the target."""
-    place = places.absolute(target)
+    with access_in(options).granted():
+        return _with_previews(source, target, output, options)
+
+
+def _with_previews(
+    source: PathLike, target: PathLike, output: str, options: dict[str, Any]
+) -> tuple[Report, list[str]]:
+    place = will_write(places.absolute(target))
     stem = registry.stem(places.split(place)[1] if places.is_url(place) else place)
     # A run that broke off may have written one of them.
-    overwrite = options.get("overwrite", False) or has_work(place)
+    with writing(place):
+        overwrite = options.get("overwrite", False) or has_work(place)
     outputs = [output] if output else [f"{stem}.preview{suffix}" for suffix in SUFFIXES]
     # Checked first, so that a long run does not end in a refusal.
     outputs = [check_document(each, SUFFIXES, [], overwrite) for each in outputs]

@@ -15,6 +15,7 @@ from whe_dask.formats.reader import check_dtype
 from whe_dask.formats.record import apply_record, from_text
 from whe_dask.formats.volume import Layout, Volume, spacing_guess, usable_affine
 from whe_dask.storage.deflate import unpacked
+from whe_dask.storage.staging import is_present
 
 COMMENT_CODE = 6
 
@@ -60,7 +61,7 @@ def _header_and_image(path: str) -> tuple[str, str]:
     other = "img" if own == "hdr" else "hdr"
     for ending in (other, other.upper(), f"{other}.gz", f"{other}.gz".upper()):
         partner = here.with_name(f"{here.name[: len(stem)]}.{ending}")
-        if partner.is_file():
+        if is_present(partner):
             return (path, str(partner)) if own == "hdr" else (str(partner), path)
     raise SourceError(f"{path} lacks its .{other} file. Put both in one folder.")
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from whe_dask.errors import RunError, SourceError, TargetError, writing
+from whe_dask.formats import registry
 from whe_dask.formats.description import Result
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Reader
 from whe_dask.formats.volume import Volume
+from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Resolved
 from whe_dask.pipeline import targets
@@ -42,7 +45,9 @@ class Run(ABC):
     def __init__(self, job: Job, executor: Executor, progress: Progress, say: Say) -> None:
         self.job, self.executor, self.progress, self.say = job, executor, progress, say
         self.choice = dataclasses.replace(job.choice, uneven="keep") if job.output.keeps_slices else job.choice
-        self.volume, self.mask = open_on_grid(job.source, self.choice, job.mask)
+        self.volume, self.mask = self._open()
+        # Tasks on a cluster need a work folder that they all see. Any other run does better on its own disk.
+        self.is_staged = places.is_url(job.target) and (not job.output.remote or (job.in_batch and executor.is_local))
         self.inputs = [self.volume, *self.mask.inputs]
         self.dtype = np.dtype(job.settings.dtype) if job.settings else self.volume.dtype
         self.resolved: Resolved | None = None
@@ -62,6 +67,14 @@ class Run(ABC):
         self.plan = make_plan(footprint, executor.resources())
         self.least_disk = least_disk(footprint, self.plan.slab)
         self._note(*(note for each in self.inputs for note in each.notes), *_cautions(self.volume, job))
+
+    def _open(self) -> tuple[Volume, Mask[Volume]]:
+        return open_on_grid(self.job.source, self.choice, self.job.mask)
+
+    def close(self) -> None:
+        for each in self.inputs:
+            if each.staging:
+                each.staging.close()
 
     def _planned_equaliser(self) -> "Equaliser | None":
         return None
@@ -83,7 +96,7 @@ class Run(ABC):
             targets.check_fits(job.target, job.output, self.volume)
             if job.settings:
                 targets.check_dtype_fits(job.target, job.output, self.dtype)
-            if job.has_labels and (self.volume.resampled or job.choice.spacing or not job.output.keeps_grid):
+            if job.has_labels and self._changes_grid():
                 raise TargetError(
                     f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
                     "Leave out --others, or whatever resamples or turns the scan."
@@ -91,7 +104,15 @@ class Run(ABC):
             if not has_work(job.target):  # Otherwise the target may be this very job's, all but finished.
                 self._check_replaceable()
 
+    def _changes_grid(self) -> bool:
+        """ITK ignores units, so to it a result in millimetres is on another grid than labels in micrometres."""
+        job, own = self.job, registry.format_named(self.volume.format)
+        loses_units = self.volume.layout.units and own and job.output not in own.outputs
+        return bool(self.volume.resampled or job.choice.spacing or not job.output.keeps_grid or loses_units)
+
     def _check_replaceable(self) -> None:
+        if self.job.replaces_all:
+            return
         targets.check_replaceable(self.job.target, self.job.overwrite, self.job.output)
         for place in self.job.companions:
             targets.check_replaceable(place, self.job.overwrite)
@@ -101,7 +122,9 @@ class Run(ABC):
         facts = (VERSION, job.output.name, job.compress, job.settings and job.settings.as_dict(), mask, self.plan.slab)
         in_place = exporting.is_written_in_place(job.output, volume, self.executor)
         choice = (in_place, str(job.choice.series), volume.axes, volume.shape, volume.affine.tolist())
-        return fingerprint([file for each in self.inputs for file in each.files], facts, choice)
+        copies = [sorted(each.staging.fetched.items()) for each in self.inputs if each.staging]
+        files = [file for each in self.inputs if not each.staging for file in each.files]
+        return fingerprint(files, facts, choice, *copies)
 
     def _report(self, status: str, resumed: int = 0) -> Report:
         job, resolved = self.job, self.resolved
@@ -125,7 +148,8 @@ class Run(ABC):
     def _check_room(self) -> None:
         with writing(self.job.target):
             target = self.job.target
-            self._note(targets.check_room(target, work_folder(target), self.least_disk, self.plan.disk))
+            work = work_folder(f"{tempfile.gettempdir()}/target" if self.is_staged else target)
+            self._note(targets.check_room(target, work, self.least_disk, self.plan.disk))
 
     def rehearse(self) -> Report:
         try:
@@ -141,7 +165,7 @@ class Run(ABC):
         key = self._fingerprint(mask)
         if not has_work(job.target):
             self._check_room()
-        with open_workspace(job.target, key, job.companions, thrifty=job.in_batch) as workspace:
+        with open_workspace(job.target, key, job.companions, job.ticket, self.is_staged) as workspace:
             source, result = self.volume, None
             if workspace.is_published:
                 entry, resumed = workspace.journal.entry(VALUES), self.plan.slabs
@@ -175,7 +199,8 @@ class Run(ABC):
         self._check_untouched(workspace)
         self.executor.start(self.plan.workers)
         direct = [each for each in self.inputs if not each.reader.sequential]
-        self.executor.check([workspace.marker, *(path for each in direct for path in {each.files[0], each.files[-1]})])
+        ends = (path for each in direct for path in {*each.files[:1], *each.files[-1:]})
+        self.executor.check([workspace.marker, *ends])
         workspace.verify(self.executor, self.progress)
         if resumed := len(workspace.journal.slab_values()):
             self.say(logging.INFO, f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished.")

@@ -2,9 +2,15 @@
 
 import dataclasses
 import json
+from dataclasses import replace
 
+from whe_dask.formats.labels import Content, content_of
+from whe_dask.formats.opening import open_source
+from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.record import new_record
+from whe_dask.formats.resampling import as_labels, untilted
 from whe_dask.formats.volume import Volume
+from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.resume.workspace import Workspace
@@ -15,6 +21,18 @@ from whe_dask.settings import HOUNSFIELD_RANGE
 
 
 class ConvertingRun(Run):
+    def _open(self) -> tuple[Volume, Mask[Volume]]:
+        """Labels are never interpolated. Where their scan gets a new grid, they get the same."""
+        job = self.job
+        volume, mask = super()._open()
+        if job.follows and (scan := open_source(job.follows[0], replace(job.follows[1], untilt=False))).is_sheared:
+            own = open_source(job.source, replace(self.choice, untilt=False))
+            placed = labels_on_grid_of(as_labels(own), scan, bool(self.choice.spacing))
+            volume = untilted(placed.replace(affine=scan.affine))
+        if volume.resampled and (content_of(volume, False) is Content.LABELS if job.is_label is None else job.is_label):
+            volume = as_labels(volume)
+        return volume, mask
+
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:
         """The type is chosen as if all values fitted the narrowest one, which spares a pass if they do."""
         job, journal = self.job, workspace.journal
@@ -32,7 +50,7 @@ class ConvertingRun(Run):
         if targets.converted_dtype(job.output, self.volume, found.lowest, found.highest) != dtype:
             journal.mark("extent", dataclasses.astuple(found))
             return self._make(workspace)
-        result = dataclasses.replace(result, window=_window(found))
+        result = replace(result, window=_window(found))
         exporting.finish(job.output, result, sink, self.executor, self.progress)
         return source, at_hand(like, sink)
 

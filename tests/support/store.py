@@ -1,0 +1,79 @@
+"""moto's S3 behind a gate that counts requests and bytes, and can delay, refuse or break off answers.
+
+As a program it takes the address and the port to listen on. /_gate reads the counts, and sets the faults.
+"""
+
+import itertools
+import json
+import logging
+import socket
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager
+
+from tests.support.processes import running, wait_for
+
+
+def gate(endpoint, **faults):
+    """The requests since the last call, each as [address, method, path, bytes]. `faults` hold from now on."""
+    request = urllib.request.Request(f"{endpoint}/_gate", json.dumps(faults).encode())
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as answer:
+        return json.load(answer)
+
+
+def is_listening(host, port):
+    with socket.socket() as probe:
+        return probe.connect_ex((host, port)) == 0
+
+
+@contextmanager
+def object_store():
+    """Yields its endpoint, on loopback."""
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+    with running(sys.executable, "-m", __spec__.name, "127.0.0.1", port, cwd=__file__.rpartition("/tests/")[0]):
+        wait_for(lambda: is_listening("127.0.0.1", port))
+        yield f"http://127.0.0.1:{port}"
+
+
+def serve(host, port):
+    from moto.server import create_backend_app
+    from werkzeug.serving import run_simple
+    from werkzeug.wrappers import Request, Response
+
+    store, seen, faults, numbers = create_backend_app("s3"), [], {}, itertools.count(1)
+
+    @Request.application
+    def application(request):
+        if request.path == "/_gate":
+            faults.clear()
+            faults.update(json.loads(request.get_data()))
+            answer, seen[:] = Response(json.dumps(seen)), []
+            return answer
+        number = next(numbers)
+        time.sleep(faults.get("delay", 0))
+        is_denied = request.method == "PUT" and request.path.endswith(tuple(faults.get("deny", ())))
+        if is_denied or not number % faults.get("refuse_every", sys.maxsize):
+            request.get_data()
+            code, status = ("AccessDenied", 403) if is_denied else ("SlowDown", 503)
+            return Response(f"<Error><Code>{code}</Code></Error>", status)
+        answer = Response.from_app(store, request.environ, buffered=True)
+        content = answer.get_data()
+        seen.append([request.remote_addr, request.method, request.path, len(content) + (request.content_length or 0)])
+        if request.method == "GET" and len(content) > 2000 and not number % faults.get("drop_every", sys.maxsize):
+
+            def half():
+                yield content[: len(content) // 2]
+                request.environ["werkzeug.socket"].shutdown(socket.SHUT_RDWR)
+
+            return Response(half(), answer.status, answer.headers)
+        return answer
+
+    logging.disable()
+    run_simple(host, port, application, threaded=True)
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1], int(sys.argv[2]))

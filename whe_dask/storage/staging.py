@@ -1,0 +1,226 @@
+"""Local copies of URLs, and the way back. Through them every format reads and writes any store, and knows of none."""
+
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from whe_dask.errors import STAGING_PREFIX, DiskFullError, RunError, SourceError, WheError, note_staging_folder
+from whe_dask.runtime import checkpoint, thread_pool
+from whe_dask.storage import places
+from whe_dask.storage.guard import permit
+from whe_dask.storage.places import Stored
+from whe_dask.storage.urls import REQUESTS_AT_ONCE
+
+# It lies in a folder for as long as that is being uploaded, because a store cannot put many objects in place at once.
+UNFINISHED = "UNFINISHED-UPLOAD.txt"
+
+# Downloads are held in memory piece by piece, so few large ones are under way at a time.
+_PIECE, _BYTES_AT_ONCE = 8 << 20, 32 << 20
+# Staging leaves this share of the free disk to the work itself, and to others.
+_DISK_TO_SPARE = 0.2
+
+_living: "weakref.WeakValueDictionary[str, Staging]" = weakref.WeakValueDictionary()
+_budget = threading.Lock()
+
+
+class Staging:
+    """A temporary folder that goes with this object, or else with the next one after a process was killed.
+
+    With a `share` below 1, only so much of the start of each file is fetched, but at least `least` bytes.
+    """
+
+    def __init__(self, share: float = 1, least: int = 0) -> None:
+        folder = places.real(tempfile.gettempdir())
+        note_staging_folder(folder)
+        _sweep(folder)
+        self.root, self._share, self._least = tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=folder), share, least
+        self.fetched: dict[str, Stored] = {}
+        self._coming = 0
+        self.close = weakref.finalize(self, _remove, self.root, _hold(self.root), os.getpid())
+        _living[self.root] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process owns nothing."""
+        return tuple, ()
+
+    def __enter__(self) -> "Staging":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def local(self, url: str) -> str:
+        scheme, _, path = url.partition("://")
+        if {".", ".."} & set(path.replace("\\", "/").split("/")):
+            raise SourceError(f"{url} has . or .. as a part of its name, so it cannot be a file here. Rename it.")
+        return str(Path(self.root, scheme, path.lstrip("/")))
+
+    def url(self, path: str) -> str:
+        """The inverse of `local`."""
+        scheme, *parts = Path(os.path.normpath(path)).relative_to(self.root).parts
+        return f"{scheme}://{'/'.join(parts)}"
+
+    def fetch(self, url: str, stored: Mapping[str, Stored] | None = None) -> str:
+        """Copy the object `url`, or those below it: all, or the `stored` ones. Returns the path that stands for it."""
+        with transferring(url):
+            stored = places.objects(url) if stored is None else stored
+            if not stored:
+                raise SourceError(f"{url} does not exist. Check the path.")
+            if f"{url}/{UNFINISHED}" in stored:
+                raise unfinished(url)
+            wanted = {name: self._wanted(own.size) for name, own in stored.items() if name not in self.fetched}
+            total = sum(size or 0 for size in wanted.values())
+            pieces = [
+                (name, start)
+                for name, size in wanted.items()
+                for start in range(0, 1 if places.is_http(name) else size or 1, _PIECE)
+            ]
+            at_once = min(REQUESTS_AT_ONCE, max(4, _BYTES_AT_ONCE * len(pieces) // max(1, total)))
+            system, base = places.remote(url)
+            for name in wanted:
+                Path(self.local(name)).parent.mkdir(parents=True, exist_ok=True)
+                Path(self.local(name)).touch()
+
+            def get(piece: tuple[str, int]) -> None:
+                name, start = piece
+                checkpoint()
+                if places.is_http(name):  # A server need not know sizes or ranges.
+                    system.get_file(places.remote(name)[1], self.local(name))
+                elif size := min(_PIECE, (wanted[name] or 0) - start):
+                    whole = {} if size == stored[name].size else {"start": start, "end": start + size}
+                    self._write(name, start, system.cat_file(base + name.removeprefix(url), **whole), size)
+
+            with self._room(url, total), thread_pool(at_once) as pool:
+                list(pool.map(get, pieces))
+            in_pieces = [name for name, start in pieces if start == _PIECE]
+            if any(places.objects(name).get(name) != stored[name] for name in in_pieces):
+                raise RunError(f"{url} changed while it was read. Run the same command again.")
+        self.fetched |= stored
+        return self.local(url)
+
+    def _wanted(self, size: int | None) -> int | None:
+        return size and min(size, max(self._least, int(size * self._share)))
+
+    def _write(self, name: str, start: int, content: bytes, size: int) -> None:
+        if len(content) != size:
+            raise RunError(f"{name} changed while it was read. Run the same command again.")
+        with Path(self.local(name)).open("r+b") as file:
+            file.seek(start)
+            file.write(content)
+
+    def pad(self) -> None:
+        """Give the files that were fetched in part their true size, with zeros that take no room."""
+        for name, stored in self.fetched.items():
+            if stored.size:
+                os.truncate(self.local(name), stored.size)
+
+    @contextmanager
+    def _room(self, url: str, size: int) -> Iterator[None]:
+        """What this process's other downloads have yet to write counts as used."""
+        with _budget:
+            free = shutil.disk_usage(self.root).free - sum(each._coming for each in _living.values())
+            if size > (1 - _DISK_TO_SPARE) * free:
+                raise DiskFullError(
+                    f"{url} needs {size / 1e6:,.0f} MB in {Path(self.root).parent}, which has {free / 1e6:,.0f} MB "
+                    "free, and a fifth of that is kept. Free some space, or set TMPDIR to a larger disk."
+                )
+            self._coming = size
+        try:
+            yield
+        finally:
+            self._coming = 0
+
+
+def unfinished(place: str) -> SourceError:
+    return SourceError(f"{place} was not uploaded to the end, as its {UNFINISHED} says. Repeat the run that wrote it.")
+
+
+def is_present(path: Path) -> bool:
+    """Whether the file that a header names is there. Beside a local copy, it is fetched now."""
+    owner = next((each for root, each in _living.items() if path.is_relative_to(root)), None)
+    if owner and not path.exists():
+        with suppress(SourceError):
+            owner.fetch(owner.url(str(path)))
+    return path.is_file()
+
+
+@contextmanager
+def transferring(url: str) -> Iterator[None]:
+    """The libraries have tried again by the time that they raise. Their errors are not kept: they quote signatures."""
+    try:
+        yield
+    except (WheError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise SourceError(f"{url} does not exist, or cannot be reached. Check the path.") from None
+    except Exception as error:
+        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0].rstrip(". ") or type(error).__name__
+        if isinstance(error, PermissionError | TypeError) or "credentials" in cause.lower():
+            remedy = "Check the credentials and storage_options; a public bucket needs --anonymous"
+            raise SourceError(f"{url} cannot be reached: {cause}. {remedy}.") from None
+        raise RunError(f"{url} cannot be reached: {cause}. Check the connection, and run it again.") from None
+
+
+def upload(path: str, url: str) -> None:
+    """Put a file or a folder in the place of `url`, such that it never looks finished before it is."""
+    permit(url)
+    system, target = places.remote(url)
+
+    def put(file: str) -> None:
+        checkpoint()
+        system.put_file(file, target + file.removeprefix(path).replace(os.sep, "/"), chunksize=_PIECE)
+
+    with transferring(url):
+        if not Path(path).is_dir():
+            put(path)  # An object appears whole, also one that is sent in parts.
+            return
+        files, marker = places.files_below(path), f"{url}/{UNFINISHED}"
+        last = [file for name in places.ZARR_METADATA if (file := f"{path}/{name}") in files]
+        places.write(marker, b"whe-dask is uploading this folder, or was stopped while it did. Repeat that run.\n")
+        old = [target + name.removeprefix(url) for name in places.objects(url) if name != marker]
+        at_once = max(
+            4, min(REQUESTS_AT_ONCE, _BYTES_AT_ONCE // max(1, *(Path(each).stat().st_size for each in files)))
+        )
+        with thread_pool(at_once) as pool:
+            list(pool.map(system.rm_file, [name for name in old if places.split(name)[1] in places.ZARR_METADATA]))
+            list(pool.map(system.rm_file, [name for name in old if places.split(name)[1] not in places.ZARR_METADATA]))
+            list(pool.map(put, [file for file in files if file not in last]))
+            list(pool.map(put, last))
+        places.remove(marker)
+
+
+def _hold(folder: str) -> int | None:
+    """Lock `folder` for as long as this process lives. None if another has it, or the system has no such locks."""
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(descriptor)
+        return None
+    return descriptor
+
+
+def _remove(folder: str, descriptor: int | None, owner: int) -> None:
+    if owner == os.getpid():  # A forked child ends before its parent is done.
+        shutil.rmtree(folder, ignore_errors=True)
+    if descriptor is not None:
+        os.close(descriptor)
+
+
+def _sweep(folder: str) -> None:
+    """Remove what killed processes left. An empty folder may be one that is about to be locked."""
+    for left in Path(folder).glob(f"{STAGING_PREFIX}*"):
+        with suppress(OSError):
+            if str(left) not in _living and any(left.iterdir()) and (descriptor := _hold(str(left))) is not None:
+                _remove(str(left), descriptor, os.getpid())
