@@ -1,8 +1,8 @@
 """The versions of the package and of what it stores."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 
 # Of the record in every result, and of batch reports. Raise it only together with a migration.
 FORMAT_VERSION = 1
 # Of work folders and of a batch's stamps.
-WORK_VERSION = 2
+WORK_VERSION = 3

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import pickle
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -22,6 +23,7 @@ from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
+from whe_dask.storage.urls import Access, access
 from whe_dask.version import VERSION
 
 PATIENCE_SECONDS = 60.0
@@ -63,6 +65,9 @@ class ClusterExecutor(Executor, ABC):
         """Make sure that the scheduler and every worker have this version, and that the workers see `paths`."""
         self._paths = tuple(paths)
 
+        # Pickled apart, so that a worker without whe-dask can still say so. No argument, as Dask logs those.
+        packed = pickle.dumps(access() if paths else None)
+
         # Nested, so that it is sent by value and runs where whe-dask is missing, or has other modules.
         def inspect(paths: tuple[str, ...], version: str) -> str | None:
             try:
@@ -70,15 +75,22 @@ class ClusterExecutor(Executor, ABC):
 
                 if installed != version:
                     return f"has whe-dask {installed}. Install {version} there"
+                from pickle import loads
+
+                from whe_dask.errors import public
                 from whe_dask.storage.places import exists
             except ImportError as error:
                 return f"cannot import whe-dask ({error}). Install whe-dask {version} there"
             for path in paths:
                 try:
-                    if not exists(path):
-                        return f"cannot see {path}. Use a shared file system or an object store"
+                    with loads(packed).granted():
+                        if not exists(path):
+                            return (
+                                f"cannot see {path}. Put the source and the target on a file system that the workers "
+                                "share, or in an object store, and give their URLs; or leave out the scheduler"
+                            )
                 except Exception as error:
-                    return f"cannot reach {path} ({error}). Give it the same access as this process"
+                    return public(f"cannot reach {path} ({error}). Give it credentials, or give storage_options")
             return None
 
         with _failures():
@@ -94,15 +106,22 @@ class ClusterExecutor(Executor, ABC):
             return []
         progress(graph.stage, 0, len(graph.wanted))
         with _failures():
-            futures = self.client.get(*graph.for_dask(partial(_if_fit, VERSION, self._paths)), sync=False)
+            futures = self.client.get(*graph.for_dask(partial(_if_fit, VERSION, self._paths, access())), sync=False)
             ended: SimpleQueue[Any] = SimpleQueue()
             try:
                 for future in futures:
                     future.add_done_callback(ended.put)
-                for done in range(1, len(futures) + 1):
-                    self._raise_failure(self._next(ended))
-                    progress(graph.stage, done, len(futures))
-                return list(self.client.gather(futures))
+                # Results are fetched as they come, or a worker that is lost would take its finished ones along.
+                results: dict[Any, Any] = {}
+                while len(results) < len(futures):
+                    ready = [self._next(ended), *(ended.get() for _ in range(ended.qsize()))]
+                    for future in ready:
+                        self._raise_failure(future)
+                    for future, result in zip(ready, self.client.gather(ready), strict=True):
+                        results[future.key] = result
+                        future.release()
+                        progress(graph.stage, len(results), len(futures))
+                return [results[future.key] for future in futures]
             finally:
                 for future in futures:
                     future.release()
@@ -206,10 +225,11 @@ class ExistingCluster(ClusterExecutor):
         return Resources(int(min(limits)), sum(threads), fixed_threads=max(threads))
 
 
-def _if_fit(version: str, paths: tuple[str, ...], function: Callable[..., Any], *arguments: Any) -> Any:
+def _if_fit(version: str, paths: tuple[str, ...], own: Access, function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task, unless this worker would fail `check`. It may have joined after that."""
-    _check_here(version, paths)
-    return function(*arguments)
+    with own.granted():
+        _check_here(version, paths)
+        return function(*arguments)
 
 
 @lru_cache(maxsize=4)

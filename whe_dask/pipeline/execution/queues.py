@@ -22,7 +22,7 @@ from whe_dask.storage import places
 _QUEUES = {name.lower(): name for name in ("SLURM", "PBS", "SGE", "LSF", "OAR", "Moab", "HTCondor", "Local")}
 # For each queue: a command that lists the user's jobs that have not ended, with their numbers.
 _LISTINGS = {
-    "slurm": "squeue --noheader --format=%i --user {user}",
+    "slurm": "squeue --all --noheader --format=%i --user {user}",
     "pbs": "qselect -u {user}",
     "sge": "qstat -u {user}",
     "lsf": "bjobs -noheader -u {user}",

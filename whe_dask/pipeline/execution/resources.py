@@ -37,6 +37,10 @@ class Resources:
             return (self.memory - PROCESS_BYTES) // workers - self.worker_bytes - shared
         return (self.memory - PROCESS_BYTES - shared) // (self.fixed_threads or workers)
 
+    def of_one_worker(self) -> "Resources":
+        """For a task that has a worker process to itself, and runs threads of its own."""
+        return Resources(self.memory - self.worker_bytes, self.fixed_threads or self.workers)
+
     def peak(self, workers: int, shared: int, task: int) -> int:
         """The inverse of `room`."""
         if self.worker_bytes:

@@ -1,4 +1,9 @@
-"""One run at a time on a target. A dead run's lock does not count."""
+"""One run at a time on a target. A dead run's lock does not count, and neither does a lost task's.
+
+A task of a batch has a ticket: a file that exists for as long as its batch runs. A cluster gives a job out again when
+it has lost the worker, which may live on. So a lock is taken over from a holder with the same ticket, or with one that
+has run out, and that holder can then no longer confirm it.
+"""
 
 import errno
 import json
@@ -10,13 +15,16 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import psutil
 
-from whe_dask.errors import TargetError
+from whe_dask.errors import TakenOverError, TargetError, WheError
 from whe_dask.storage import places
+from whe_dask.storage.guard import permit
 
 LEASE_SECONDS = 60
 
@@ -25,20 +33,44 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.
 _FILLING_SECONDS = 0.5
 
 
+@dataclass(frozen=True)
+class Lock:
+    """`confirm` raises unless it is still held. If it `was_taken_over`, its last holder may still be working."""
+
+    confirm: Callable[[], None]
+    was_taken_over: bool
+
+
 def _busy(target: str) -> TargetError:
     return TargetError(f"Another run is writing {target}. Wait for it, or choose another target.")
 
 
 @contextmanager
-def locked(place: str, target: str) -> Iterator[Callable[[], None]]:
-    """Hold the lock file `place`. Yields a check that it is still held.
+def locked(place: str, target: str, ticket: str | None = None) -> Iterator[Lock]:
+    """Hold the lock file `place`.
 
     The operating system's lock ends with its process. Where there is none, as on object stores and some cluster file
     systems, a lease takes its place.
     """
+
+    def check_ticket() -> None:
+        if ticket and places.read(ticket) is None:
+            raise TakenOverError(f"The batch that asked for {target} has ended.")
+
+    def confirm() -> None:
+        check_ticket()
+        if not is_held():
+            raise TakenOverError(f"Another attempt has taken over {target}. Run it again.") if ticket else _busy(target)
+
+    check_ticket()
+    permit(place if places.is_url(place) else places.real(place))
+    mine = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex, "ticket": ticket}
+    other = _holder(place).get("ticket")
+    if is_lost := bool(other and (other == ticket or places.read(other) is None)):
+        places.remove(place)
     descriptor = None if places.is_url(place) else _flock(place, target)
-    with _lease(place, target) if descriptor is None else _held(descriptor, place, target) as confirm:
-        yield confirm
+    with _lease(place, target, mine) if descriptor is None else _held(descriptor, place, target, mine) as is_held:
+        yield Lock(confirm, is_lost)
 
 
 def _flock(place: str, target: str) -> int | None:
@@ -60,62 +92,67 @@ def _flock(place: str, target: str) -> int | None:
     return descriptor
 
 
+def _signed(holder: dict[str, Any]) -> bytes:
+    return json.dumps({**holder, "time": time.time()}).encode()
+
+
 @contextmanager
-def _held(descriptor: int, place: str, target: str) -> Iterator[Callable[[], None]]:
-    def confirm() -> None:
+def _held(descriptor: int, place: str, target: str, mine: dict[str, Any]) -> Iterator[Callable[[], bool]]:
+    def is_held() -> bool:
         # A run removes its lock file when it ends, so the file that was locked may not be the one that is there now.
-        if not places.exists(place) or not os.path.samestat(Path(place).stat(), os.fstat(descriptor)):
-            raise _busy(target)
+        with suppress(FileNotFoundError):
+            return os.path.samestat(Path(place).stat(), os.fstat(descriptor))
+        return False
 
     try:
-        confirm()
+        if not is_held():
+            raise _busy(target)
         try:
-            yield confirm
+            os.ftruncate(descriptor, 0)
+            if mine["ticket"]:
+                os.write(descriptor, _signed(mine))
+            yield is_held
         finally:
-            with suppress(OSError, TargetError):
-                confirm()
-                places.remove(place)
+            with suppress(OSError, WheError):
+                if is_held():
+                    places.remove(place)
     finally:
         os.close(descriptor)
 
 
 @contextmanager
-def _lease(place: str, target: str) -> Iterator[Callable[[], None]]:
+def _lease(place: str, target: str, mine: dict[str, Any]) -> Iterator[Callable[[], bool]]:
     """A file that its holder keeps renewing."""
-    mine = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex}
 
-    def content() -> bytes:
-        return json.dumps({**mine, "time": time.time()}).encode()
-
-    def confirm() -> None:
-        if _holder(place).get("run") != mine["run"]:
-            raise _busy(target)
+    def is_held() -> bool:
+        return bool(_holder(place).get("run") == mine["run"])
 
     def renew() -> None:
         while not released.wait(LEASE_SECONDS / 6):
-            with suppress(OSError, TargetError):
-                confirm()
-                places.write(place, content())
+            with suppress(Exception):  # Each store has errors of its own, and may answer again next time.
+                if is_held():
+                    places.write(place, _signed(mine))
 
-    if places.exists(place):
+    if places.read(place) is not None:
         time.sleep(0 if _holder(place) else _FILLING_SECONDS)
         if _is_dead(_holder(place), mine["host"]):
             places.remove(place)
     try:
-        _create(place, content())
+        _create(place, _signed(mine))
     except FileExistsError:
-        raise _busy(target) from None
+        if not is_held():  # A request that was sent again may have met its own first try.
+            raise _busy(target) from None
     released = threading.Event()
-    renewer = threading.Thread(target=renew, daemon=True)
+    renewer = threading.Thread(target=copy_context().run, args=[renew], daemon=True)
     renewer.start()
     try:
-        yield confirm
+        yield is_held
     finally:
         released.set()
         renewer.join()
-        with suppress(OSError, TargetError):
-            confirm()
-            places.remove(place)
+        with suppress(Exception):
+            if is_held():
+                places.remove(place)
 
 
 def _create(place: str, content: bytes) -> None:
@@ -130,7 +167,7 @@ def _create(place: str, content: bytes) -> None:
 def _holder(place: str) -> dict[str, Any]:
     with suppress(ValueError, TypeError, KeyError):
         holder = json.loads(places.read(place) or "")
-        return {name: holder[name] for name in ("host", "pid", "run", "time")}
+        return {name: holder[name] for name in ("host", "pid", "run", "time")} | {"ticket": holder.get("ticket")}
     return {}
 
 

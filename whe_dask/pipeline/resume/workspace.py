@@ -3,18 +3,19 @@
 import hashlib
 import os
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from whe_dask.errors import DiskFullError, RunError, TargetError, WheError, failure, writing
+from whe_dask.errors import DiskFullError, RunError, WheError, failure, writing
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume import locks
 from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
+from whe_dask.storage.staging import Staging, upload
 from whe_dask.version import WORK_VERSION
 
 _MARKER = "version"
@@ -29,11 +30,11 @@ def _beside(target: str, ending: str) -> str:
     folder, name = places.split(target)
     if len(os.fsencode(name)) > _LONGEST_NAME:
         name = hashlib.sha256(os.fsencode(name)).hexdigest()[:_KEY_LENGTH]
-    return f"{folder}/.{name}.whe-{ending}"
+    return f"{folder}/.{name}{ending}"
 
 
 def work_folder(target: str) -> str:
-    return _beside(target, "work")
+    return _beside(target, places.WORK_ENDING)
 
 
 def has_work(target: str) -> bool:
@@ -46,9 +47,8 @@ class Workspace:
     The result is `result`, and for each of the target's `companions`, `result.data`.
     """
 
-    def __init__(self, target: str, companions: Sequence[str], key: str, confirm_lock: Callable[[], None]) -> None:
-        self.target, self._companions, self._confirm_lock = target, companions, confirm_lock
-        self._root = work_folder(target)
+    def __init__(self, target: str, companions: Sequence[str], key: str, lock: locks.Lock, root: str) -> None:
+        self.target, self._companions, self._confirm_lock, self._root = target, companions, lock.confirm, root
         self._previous = f"{self._root}/previous"
         if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
             places.rename(self._previous, target)
@@ -57,12 +57,17 @@ class Workspace:
         marker = f"{WORK_VERSION} {key}".encode()
         for name in places.names(self._root):
             if name.startswith(key[:_KEY_LENGTH]) and places.read(f"{self._root}/{name}/{_MARKER}") == marker:
-                self.folder = f"{self._root}/{name}"
+                if lock.was_taken_over and not places.is_url(root):  # The lost task knows only the old name.
+                    places.rename(f"{self._root}/{name}", self.folder)
+                else:
+                    self.folder = f"{self._root}/{name}"
             else:
                 _discard(f"{self._root}/{name}")
         self.result, self.marker = f"{self.folder}/result", f"{self.folder}/{_MARKER}"
         self.journal = Journal(self.folder)
         if not places.exists(self.marker):
+            if not places.is_url(root):
+                Path(self.folder).mkdir(parents=True, exist_ok=True)
             places.write(self.marker, marker)
 
     def verify(self, executor: Executor, progress: Progress) -> None:
@@ -96,7 +101,8 @@ class Workspace:
         self._check_whole()
         if places.is_url(self.target):
             self.journal.mark(_PUBLISHING)
-            self._copy_objects()
+            publish = self._copy_objects if places.is_url(self.folder) else self._upload
+            publish()
             return
         result, data = Path(self.result), [f"{self.result}.data"] * len(self._companions)
         written = (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")})
@@ -120,6 +126,12 @@ class Workspace:
                     raise RunError(f"{file} was removed during the run. The same command makes it again.")
         if not places.exists(self.marker):
             raise RunError(f"{self._root} was removed during the run. Run the same command again.")
+
+    def _upload(self) -> None:
+        for companion in self._companions:  # An old header must not describe the new voxels.
+            places.remove(self.target)
+            upload(f"{self.result}.data", companion)
+        upload(self.result, self.target)
 
     def _copy_objects(self) -> None:
         """Object stores cannot rename. Metadata at the top goes first and comes last, so no mixture ever opens."""
@@ -152,26 +164,31 @@ def _discard(folder: str) -> None:
 
 
 @contextmanager
-def open_workspace(target: str, key: str, companions: Sequence[str] = (), thrifty: bool = False) -> Iterator[Workspace]:
+def open_workspace(
+    target: str, key: str, companions: Sequence[str] = (), ticket: str | None = None, is_staged: bool = False
+) -> Iterator[Workspace]:
     """Lock `target`. The work stays after an interruption or a failure that may pass, and is removed otherwise.
 
-    If `thrifty`, it is removed after a full disk too, to leave room for other jobs.
+    With a batch's `ticket`, it is removed after a full disk too, to leave room for other jobs. If the target
+    `is_staged`, the work is done on this machine, and nothing of it stays.
     """
     with ExitStack() as stack:
         with writing(target):
             if not places.is_url(target):
                 Path(target).parent.mkdir(parents=True, exist_ok=True)
-            confirm = stack.enter_context(locks.locked(_beside(target, "lock"), target))
-            workspace = Workspace(target, companions, key, confirm)
+            lock = stack.enter_context(locks.locked(_beside(target, ".whe-lock"), target, ticket))
+            beside = f"{stack.enter_context(Staging()).root}/target" if is_staged else target
+            workspace = Workspace(target, companions, key, lock, work_folder(beside))
         try:
             try:
                 yield workspace
             except (OSError, MemoryError) as error:
                 raise failure(target, error) from error
         except WheError as error:
-            if not isinstance(error, RunError) or (thrifty and isinstance(error, DiskFullError)):
-                with suppress(OSError, TargetError):
-                    confirm()
+            if not isinstance(error, RunError) or (ticket and isinstance(error, DiskFullError)):
+                with suppress(OSError, WheError):
+                    lock.confirm()
                     workspace.discard()
             raise
+        lock.confirm()
         workspace.discard()
