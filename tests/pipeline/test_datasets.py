@@ -98,7 +98,7 @@ def test_unreadable_folders_and_looping_links_fail_alone(tmp_path, monkeypatch):
 def test_a_linked_folder_can_be_included(tmp_path):
     save_nifti(tmp_path / "in/a.nii", ct())
     (tmp_path / "in/linked").symlink_to(save_nifti(tmp_path / "elsewhere/b.nii", ct()).parent)
-    assert outcome(tmp_path, include=["linked/*"]) == {"linked/b.nii": "done"}
+    assert outcome(tmp_path, include=["linked/*"]) == {"linked/b.nii": "done", "a.nii": "skipped"}
 
 
 def test_a_dose_is_no_scan(tmp_path):

@@ -1,5 +1,7 @@
 """0.1.0.zip holds a phantom, and what commit 4480fab made of it with `COMMANDS`. Never write it again."""
 
+import hashlib
+import json
 import shutil
 from pathlib import Path
 
@@ -40,6 +42,21 @@ def test_a_result_opens_is_replaced_and_stays_the_same(cli, name):
     assert name == "e" or after.record["version"] == whe.__version__
 
 
-def test_a_batch_knows_its_targets(cli):
-    (report,) = whe.process_many("in", "out", clip_limit=4)
-    assert report.status == "done"  # The source has moved, but no --overwrite is needed.
+def test_a_batch_knows_its_targets():
+    """A stamp of 0.1.0 has the files' paths and times, which unpacking has changed. So it is made again, as then."""
+
+    def fingerprint(file, *facts):
+        status, digest = file.stat(), hashlib.sha256(json.dumps(facts).encode())
+        digest.update(
+            json.dumps([str(file), "", f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"]).encode()
+        )
+        return digest.hexdigest()[:32]
+
+    source, result = Path("in/scan.nii.gz").resolve(), Path("out/scan.nii.gz").resolve()
+    settings = dict(list(whe.Settings(clip_limit=4).as_dict().items())[:12])
+    (stamp,), before = Path("out/.whe-batch").glob("*.json"), result.read_bytes()
+    stamp.write_text(json.dumps([fingerprint(source, settings, "nii.gz", None, None, "resample"), fingerprint(result)]))
+    for _ in range(2):
+        assert [report.status for report in whe.process_many("in", "out", clip_limit=4)] == ["unchanged"]
+    assert result.read_bytes() == before
+    assert [report.status for report in whe.process_many("in", "out", clip_limit=5)] == ["done"]

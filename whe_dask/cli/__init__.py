@@ -14,7 +14,7 @@ import click
 
 from whe_dask.cli import jobs, judging, viewing
 from whe_dask.cli.output import say
-from whe_dask.errors import WheError
+from whe_dask.errors import WheError, public
 from whe_dask.version import VERSION
 
 INTERRUPTED = 130
@@ -56,7 +56,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("WHE_DEBUG"):
             traceback.print_exc()
-        say(f"Error: the run failed with {type(error).__name__}: {error}. Set WHE_DEBUG=1 to see where.")
+        say(f"Error: the run failed with {type(error).__name__}: {public(str(error))}. Set WHE_DEBUG=1 to see where.")
         return 1
 
 

@@ -61,6 +61,9 @@ def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any)
 @options.preset
 @option(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the scans that match one of these.")
 @option(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
+@option(_DATASET, "--labels", metavar="GLOB", multiple=True, help="These are label maps, whatever they look like.")
+@option(_DATASET, "--scans", metavar="GLOB", multiple=True, help="These are scans, whatever they look like.")
+@option(_DATASET, "--prune", is_flag=True, help="Remove what earlier batches wrote for sources that are gone.")
 @option(_DATASET, "--others", metavar="skip|copy|link", help="What becomes of label maps and other files. [skip]")
 @option(_DATASET, "--pictures", is_flag=True, help="Take TIFF stacks and folders of slices as scans too.")
 @option(_DATASET, "--convert", is_flag=True, help="Change the format without mapping.")
@@ -69,7 +72,8 @@ def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any)
 def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> int:
     """Tone-map all scans of a dataset.
 
-    TARGET_DIR gets the layout of SOURCE_DIR. A second run redoes only what is missing, failed or changed.
+    TARGET_DIR gets the layout of SOURCE_DIR; either may be a URL. --dry-run prints the role and the target of every
+    file. A second run redoes only what is missing, failed or changed.
     --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
     from whe_dask.pipeline.report import batch_summary
@@ -82,18 +86,22 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
 
             reports = process_with_index(source_dir, target_dir, preview, progress=progress, **given(chosen))
     summary = batch_summary(reports)
-    for report in reports:
-        if report.status == "failed" or (report.status == "skipped" and not quiet):
-            named = report.source in (report.cause or "")
-            say(f"{report.status.capitalize()}: {'' if named else report.source + ': '}{report.cause}")
-    lines = [f"{report.source} -> {report.target}" for report in reports if report.status == "planned"]
+    if not chosen["dry_run"]:
+        for report in reports:
+            if report.status == "failed" or (not quiet and (report.cause or report.role == "not CT")):
+                _say_outcome(report)
+    lines = list(map(_planned, reports)) if chosen["dry_run"] else []
+    doubtful = [report for report in reports if report.role == "doubtful" and report.status == "skipped"]
+    lines += [f"Doubtful, so neither mapped nor copied: {each.source}. Give --scans or --labels." for each in doubtful]
     lines.append(", ".join(f"{count} {status}" for status, count in summary["counts"].items()))
     show(summary, lines, as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0
 
 
 @click.command(cls=Command)
-@options.together(click.argument("source"), options.series, options.geometry, options.messages)
+@options.together(
+    click.argument("source"), options.series, options.geometry, options.anonymous, options.config, options.messages
+)
 def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Show what a scan holds.
 
@@ -142,6 +150,21 @@ def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json
     with reporting(quiet) as progress:
         report, previews = run_demo(Path(folder), preview or "", overwrite, progress=progress, **given(chosen))
     _show_report(report, previews, as_json)
+
+
+def _say_outcome(report: "Report") -> None:
+    name = report.target if report.status in ("stale", "removed") else report.source
+    text = report.cause or f"Not CT, so not mapped. {report.reason}"
+    say(f"{report.status.capitalize()}: {'' if str(name) in text else f'{name}: '}{text}")
+
+
+def _planned(report: "Report") -> str:
+    name = report.source + (f", series {report.series}" if report.series else "")
+    role = f"  [{report.role}: {report.reason}]" if report.role else ""
+    if report.status == "planned":
+        return f"{name} -> {report.target}{role}"
+    cause = f": {report.cause}" if report.cause not in (None, report.reason) else ""
+    return f"{name if report.role else report.target}: {report.status}{cause}{role}"
 
 
 def _in_words(orientation: str) -> str:

@@ -112,7 +112,7 @@ def _choices(names: Any) -> str:
 PICTURE, SOURCE, TARGET = "The picture", "The source", "The target"
 _METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by level", "The machine", "Messages"
 
-config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, perhaps with a [cluster] table.")
+config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, [cluster] and [storage_options].")
 mask = option(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
 preset = together(
     option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct."),
@@ -171,6 +171,7 @@ method = together(
     _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
 series = option(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")
+anonymous = option(SOURCE, "--anonymous", is_flag=True, help="Read a public bucket without credentials.")
 geometry = together(
     option(SOURCE, "--axis", type=int, metavar="0|1|2", help="The stored axis that slices are stacked along."),
     _setting(SOURCE, "--spacing", "Z,Y,X", "Millimetres between slices, rows and columns, in place of the source's."),
@@ -193,6 +194,7 @@ resources = together(
 )
 running = together(
     geometry,
+    anonymous,
     option(SOURCE, "--uneven", metavar="resample|fail", help="What becomes of uneven gaps between slices. [resample]"),
     option(TARGET, "--format", metavar="NAME", help="What to write, where the name does not say; see below."),
     option(TARGET, "--untilt", is_flag=True, help="Resample a tilted scan to a rectangular grid."),

@@ -159,10 +159,11 @@ def _is_in_hu(settings: Settings, scan: Inspection, verdict: Verdict) -> bool:
     """Whether the range and the points are taken as HU. Refuses a scan that has none, if the settings need them."""
     if settings.units == "hu" and not verdict.may_be_ct:
         own_range = "" if settings.has_points else ", or give `value_range` in its own values"
-        raise (NotCTError if verdict.kind is Kind.NOT_HU else NotHounsfieldError)(
+        message = (
             f"{scan.name} is not in Hounsfield units: {verdict.reason}. The preset or settings need those. Leave them "
-            f"out{own_range}. If it is CT, `hu_offset` says what to subtract.",
+            f"out{own_range}. If it is CT, `hu_offset` says what to subtract."
         )
+        raise NotCTError(message, verdict.reason) if verdict.kind is Kind.NOT_HU else NotHounsfieldError(message)
     if settings.units == "hu" or settings.hu_offset != "auto":
         return True
     return settings.value_range == "auto" and verdict.is_ct and values.fits_hounsfield_range(scan.sample, verdict)

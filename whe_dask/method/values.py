@@ -93,6 +93,12 @@ def judge(sample: np.ndarray, claim: Claim = None, stated_offset: object = None)
     return Verdict(kind, float(offset), reason, padding)
 
 
+def suits_windows(sample: np.ndarray, verdict: Verdict, claim: Claim) -> bool:
+    """Whether to show it in the windows of CT. Where there is doubt, air or the header is enough for that."""
+    is_likely = verdict.may_be_ct and not verdict.offset and (claim == "hu" or (sample <= TISSUE_ABOVE_HU).any())
+    return verdict.is_ct or bool(is_likely)
+
+
 def fits_hounsfield_range(sample: np.ndarray, verdict: Verdict) -> bool:
     """Whether 99% of the values are at most 3071 HU. Those of CT that lie far above are metal or padding."""
     above, far = (np.count_nonzero(sample > end + verdict.offset) for end in (HOUNSFIELD_RANGE[1], _FAR_ABOVE))

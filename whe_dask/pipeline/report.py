@@ -23,7 +23,8 @@ class Report:
     ----------
     status
         `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`,
-        and for a file that is carried over `"copied"` or `"linked"`.
+        and for a file that is carried over `"copied"` or `"linked"`. An earlier batch's result that this one did not
+        make is `"stale"`, or `"removed"`.
     cause
         Why it was skipped or failed.
     settings
@@ -36,6 +37,10 @@ class Report:
         What the values were found to be, if that was needed: `"HU"`, `"HU + 1024"`, or `"not HU: …"`.
     brain_slices
         The slices, counted from 0, on which the preset `ct` used its curves for the head.
+    role, reason
+        In a batch: `"scan"`, `"label"`, `"not CT"`, `"other"` or `"doubtful"`, and why.
+    files
+        In a batch: the source's files, where it has several.
     """
 
     source: str
@@ -54,6 +59,9 @@ class Report:
     orientation: str | None = None
     values: str | None = None
     brain_slices: tuple[int, ...] = ()
+    role: str | None = None
+    reason: str | None = None
+    files: tuple[str, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""
@@ -71,10 +79,10 @@ def write_reports(folder: str, reports: list[Report]) -> None:
     places.write(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
     text = io.StringIO()
     table = csv.writer(text)
-    table.writerow(["source", "target", "status", "cause", "seconds"])
+    table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])
     for report in reports:
         cells = (report.source, report.target, report.status, report.cause)
-        table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}"])
+        table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
     places.write(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
 
 

@@ -1,31 +1,36 @@
-"""The public function for a dataset: from what it holds to a job or a report for each entry."""
+"""The public function for a dataset: find what it holds, make one plan, check that, and only then write."""
 
-import dataclasses
 import os
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from whe_dask import checks
-from whe_dask.errors import ArgumentError, SourceError, TargetError, WheError, writing
+from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
-from whe_dask.pipeline.batch import labels, naming, stamps
-from whe_dask.pipeline.batch.finding import Entry, Selection, Tree, expanded, listed_units
-from whe_dask.pipeline.batch.others import WAYS, carry
-from whe_dask.pipeline.batch.running import run_all
+from whe_dask.pipeline.batch import naming, stamps
+from whe_dask.pipeline.batch.execution import Execution
+from whe_dask.pipeline.batch.finding import EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.pipeline.batch.listing import Listing
+from whe_dask.pipeline.batch.others import WAYS
+from whe_dask.pipeline.batch.planning import Item, Planner
+from whe_dask.pipeline.batch.probing import Probe
+from whe_dask.pipeline.batch.roles import Roles, is_named_like_labels
+from whe_dask.pipeline.batch.running import side_by_side
+from whe_dask.pipeline.batch.survey import NO_IMAGE, Survey
 from whe_dask.pipeline.execution.choosing import open_executor
-from whe_dask.pipeline.job import Job, chosen_settings
+from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import REPORT_NAME, Report, write_reports
-from whe_dask.runtime import Progress, no_progress
+from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.places import PathLike
-from whe_dask.version import WORK_VERSION
+from whe_dask.storage.urls import will_write
 
 
 def process_many(
@@ -54,19 +59,28 @@ def process_many(
     untilt: bool = False,
     compress: bool | None = None,
     on_job: Callable[[Job], None] | None = None,
+    labels: str | Sequence[str] = (),
+    scans: str | Sequence[str] = (),
+    prune: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    anonymous: bool = False,
     **settings: Any,
 ) -> list[Report]:
     """Tone-map a dataset into `target_dir`, mirroring its layout, and return a report for each volume.
 
     A bad volume fails alone. A second run redoes only what is missing, failed or changed. Whatever else looks like
-    an image gets a report too, with the reason why it was not mapped.
+    an image gets a report too, with the reason why it was not mapped. The report files, and a dry run, list every file.
 
     Parameters
     ----------
     sources
-        A folder to walk, or a list of scans.
+        A folder to walk, or a list of scans. These, the target and the masks may be fsspec URLs.
     include, exclude
         Globs on the path below `sources`, or on any one name in it.
+    labels, scans
+        Such globs for the files that are label maps, and those that are scans, whatever else may speak against it.
+    prune
+        Remove what earlier batches wrote for sources that are gone.
     format
         Of all targets; by default each keeps its source's.
     mask
@@ -82,129 +96,113 @@ def process_many(
 
     The other parameters are those of `process`.
     """
-    folder, way = places.absolute(target_dir), checks.choice("others", others, tuple(WAYS))
+    way, progress = checks.choice("others", others, tuple(WAYS)), progress or no_progress
     chosen = chosen_settings(convert, preset, config, mask, settings)
     asked = None if format is None else registry.outputs_named(format)[0]
-    root = places.absolute(sources) if isinstance(sources, str | os.PathLike) else None
-    if root and places.contains(root, folder) and places.contains(folder, root):
-        raise TargetError(f"{folder} is the source folder too. Choose another folder for the results.")
     if mask is not None and not isinstance(mask, str | os.PathLike):
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
-    if way != "skip" and (root is None or places.is_url(folder)):
-        raise ArgumentError(
-            "Other files are carried over from one local folder to another. Give two, or leave that out."
-        )
-    selection = Selection(*([each] if isinstance(each, str) else list(each or ()) for each in (include, exclude)))
-    choice = Choice.of(None, axis, uneven, spacing, untilt)
+    selection, choice = Selection(_globs(include), _globs(exclude)), Choice.of(None, axis, uneven, spacing, untilt)
     template = Job("", "", Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run, in_batch=True)
-    progress = progress or no_progress
-    with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
-        tree = None if root is None else Tree(root, folder, selection)
-        units = tree.units if tree else list(listed_units(sources))  # type: ignore[arg-type]
-        # To carry labels over, they must be told from scans even where they are not included.
-        found = _classified(units, selection, pictures or not tree, template, root, progress, way != "skip")
-        entries = [entry for entry, is_wanted in found if is_wanted]
-        if not entries:
+    with (
+        chosen_access(storage_options, anonymous, config).granted(),
+        open_executor(memory, workers, client, scheduler, config, dry_run) as executor,
+    ):
+        folder = will_write(places.absolute(target_dir))
+        root = places.absolute(sources) if isinstance(sources, str | os.PathLike) else None
+        _check_folders(root, folder, way)
+        listing = Listing(root, folder)
+        tree = None if root is None else Tree(root, folder, selection, listing)
+        units = [tree.entry(file) for file in tree.files] if tree else list(listed(sources))  # type: ignore[arg-type]
+        needs_ct = bool(chosen and chosen.units == "hu" and chosen.hu_offset == "auto")
+        roles = Roles(_globs(labels), _globs(scans), needs_ct, tree)
+        roles.masks = {naming.mask_path(each, unit, root) for unit in units for each in template.mask.inputs}
+        executor.start(side_by_side(executor.resources()))
+        executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
+
+        probe = partial(_probe, roles=roles, selection=selection, pictures=pictures or not tree, carries=way != "skip")
+        survey = Survey(f"{folder}/{stamps.FOLDER}/found.json", probe, listing, executor, progress)
+        entries = survey.of_tree(tree, selection.excludes) if tree else survey.of_units(units)
+        roles.masks |= {naming.mask_path(each, entry, root) for entry in entries for each in template.mask.inputs}
+        guard = _guard(tree, entries, roles.masks, folder)
+        planner = Planner(template, folder, tree, selection, roles, asked, way != "skip", guard)
+        items = planner.plan(entries)
+        set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
+        if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
-        carried = _carried(tree, [entry for entry, _ in found], selection) if tree and way != "skip" else {}
-        with_labels = labels.labelled(entries, [entry for entry, _ in found if entry.is_label]) if carried else set()
-        entries = [entry for entry in entries if entry.status != "skipped" or carried.keys().isdisjoint(_paths(entry))]
-        planned = _planned(entries, template, root, folder, asked, with_labels)
-        if not dry_run:
-            with writing(folder):
-                places.write(f"{folder}/{stamps.FOLDER}/format-version", str(WORK_VERSION).encode())
-        jobs = [each for each in planned if isinstance(each, Job)]
-        if on_job:
-            for job in jobs:
-                on_job(job)
-        outcomes = iter(run_all(jobs, folder, executor, progress))
-    reports = [
-        dataclasses.replace(next(outcomes) if isinstance(each, Job) else each, series=entry.series)
-        for each, entry in zip(planned, entries, strict=True)
+        for name in (f"{stamps.FOLDER}/found.json", f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv"):
+            guard.check(f"{folder}/{name}")
+        for item in items:
+            if on_job and item.job:
+                on_job(item.job)
+
+        with guard.standing():
+            execution = Execution(planner, way, prune, listing, executor, progress)
+            reports = execution.run(items, set_aside)
+            if not dry_run:
+                with writing(folder):
+                    survey.keep(execution.not_ct)
+                    write_reports(folder, reports)
+    _tell(reports)
+    return reports if dry_run else [report for report in reports if not is_aside(report)]
+
+
+def _globs(given: str | Sequence[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
+def _check_folders(root: str | None, folder: str, way: str) -> None:
+    if root and places.contains(root, folder) and places.contains(folder, root):
+        raise TargetError(f"{folder} is the source folder too. Choose another folder for the results.")
+    if way != "skip" and root is None:
+        raise ArgumentError("Other files are carried over from a folder, not from a list. Give one, or leave that out.")
+    if way == "link" and any(map(places.is_url, (root or "", folder))):
+        raise ArgumentError("An object store has no links. Give --others copy.")
+
+
+def _probe(unit: Entry, roles: Roles, selection: Selection, pictures: bool, carries: bool) -> Probe | None:
+    """Only what the names leave open is looked at. A scan's own job judges its values, as it reads them anyway."""
+    role, _ = roles.stated(unit) or (None, "")
+    is_left_out = not unit.files and not selection.wants(unit.relative)
+    judges = is_left_out and carries and roles.needs_ct and role in (None, Role.SCAN)
+    if role is Role.SCAN and not judges and unit.source.lower().endswith((".nii", ".nii.gz")):
+        return None
+    return Probe(unit, role is None or bool(unit.files), is_named_like_labels(unit), judges, pictures)
+
+
+def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str) -> Guard:
+    files = [
+        *(path for entry in entries for path in entry.paths),
+        *(each for each in masks if places.is_url(each) or places.exists(each)),
     ]
-    taken = {place.casefold() for job in jobs for place in (job.target, *job.companions)}
-    guard = Guard(tree.files if tree else (), [root] if root else (), folder)
-    for done, (source, name) in enumerate(carried.items(), 1):
-        target = f"{folder}/{name}"
-        if target.casefold() in taken or _among_sources(target, root, folder):
-            reports.append(Report(source, None, "failed", f"{target} is a result or a source. Rename or exclude it."))
-        else:
-            with guard.standing():
-                reports.append(carry(source, stamps.Stamp(folder, target), way, overwrite, dry_run))
-        progress("Other files", done, len(carried))
-    if not dry_run:
-        with writing(folder):
-            write_reports(folder, reports)
-    return reports
+    if tree is None:
+        return Guard(files, [entry.source for entry in entries if entry.format and entry.format.contents], folder)
+    return Guard([*files, *(entry.source for entry in tree.set_aside)], tree.folders, folder)
 
 
-def _classified(
-    units: list[Entry],
-    selection: Selection,
-    pictures: bool,
-    template: Job,
-    root: str | None,
-    progress: Progress,
-    everything: bool,
-) -> list[tuple[Entry, bool]]:
-    """The entries of `units`, with label maps settled, and whether each is selected."""
-    found = []
-    for done, unit in enumerate(units, 1):
-        selected = selection.wants(unit.relative)
-        by_file = (selection.wants(unit.relative / places.split(file.path)[1]) for file in unit.files)
-        if not selection.excludes(unit.relative) and (selected or everything or any(by_file)):
-            for entry in expanded(unit, pictures):
-                if not selection.excludes(entry.relative):
-                    found.append((entry, selected or selection.wants(entry.relative)))
-        progress("Finding scans", done, len(units))
-    if template.settings is None:
-        return found
-    masks = {naming.mask_path(each, entry, root) for entry, _ in found for each in template.mask.inputs}
-
-    def judged(entry: Entry) -> Entry:
-        is_label = not entry.status and (entry.source in masks or labels.is_label_map(entry))
-        return entry.settled("skipped", "A label map.", is_label=True) if is_label else entry
-
-    return [(judged(entry), selected) for entry, selected in found]
+def _set_aside(entry: Entry) -> Item:
+    item = Item(entry, Role.OTHER, entry.what or "It cannot be read.")
+    return item.failed(entry.problem) if entry.problem else item
 
 
-def _paths(entry: Entry) -> list[str]:
-    with suppress(WheError):
-        return entry.paths
-    return [entry.source]
+def _is_image(item: Item, selection: Selection) -> bool:
+    entry = item.entry
+    is_selected = item.job or (selection.wants(entry.relative) and not selection.excludes(entry.relative))
+    return bool(is_selected) and entry.what != NO_IMAGE
 
 
-def _carried(tree: Tree, entries: list[Entry], selection: Selection) -> dict[str, str]:
-    """Each file and store that is no part of a scan, with its place in the tree."""
-    of_scans = {path for entry in entries if entry.status != "skipped" for path in _paths(entry)}
-    names = {file: tree.relative(file) for file in tree.files if file not in of_scans}
-    ours = (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv")
-    return {file: str(name) for file, name in names.items() if not selection.excludes(name) and str(name) not in ours}
+def is_aside(report: Report) -> bool:
+    """Whether it is of a file that nobody would expect a batch to do anything with."""
+    return report.status == "skipped" and report.cause in (NO_IMAGE, EXCLUDED, HIDDEN)
 
 
-def _among_sources(target: str, root: str | None, folder: str) -> bool:
-    return bool(root and places.contains(root, places.split(target)[0]) and not places.contains(root, folder))
-
-
-def _planned(
-    entries: list[Entry], template: Job, root: str | None, folder: str, asked: Output | None, with_labels: set[Entry]
-) -> list[Job | Report]:
-    """A job for each entry, or its report if it needs none."""
-    sources = {entry.source if places.is_url(entry.source) else places.real(entry.source) for entry in entries}
-    planned: list[Job | Report] = []
-    for entry, name in naming.target_names(entries, asked):
-        target, has_labels = f"{folder}/{name}", entry in with_labels
-        if _among_sources(target, root, folder) or places.real(target) in sources:
-            entry = entry.settled(
-                "failed", f"Its target {target} lies among the sources. Choose another target folder."
-            )
-        if entry.status:
-            planned.append(Report(entry.source, None, entry.status, entry.cause))
-            continue
-        own: dict[str, Any] = {
-            "output": naming.output_for(entry, asked),
-            "mask": template.mask.through(partial(naming.mask_path, entry=entry, root=root)),
-            "choice": entry.narrowing(template.choice),
-        }
-        planned.append(dataclasses.replace(template, source=entry.source, target=target, has_labels=has_labels, **own))
-    return planned
+def _tell(reports: list[Report]) -> None:
+    """Scans side by side would talk over one another, so their notes come at the end, each once."""
+    sources = defaultdict(list)
+    for report in reports:
+        if report.status == "done" and report.value_range:
+            log.info("%s: range %g to %g.", report.target, *report.value_range)
+        for note in report.notes if report.status != "unchanged" else ():
+            sources[note].append(report)
+    for note, own in sources.items():
+        say = log.info if own[0].brain_slices and note.startswith("Found a brain") else log.warning
+        say("%s%s: %s", own[0].source, f" and {len(own) - 1} more" if own[1:] else "", note)

@@ -1,19 +1,19 @@
 """The names of a batch's targets and masks."""
 
 import re
-from collections import Counter
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.pipeline.batch.finding import Entry
-from whe_dask.pipeline.batch.labels import case_name
+from whe_dask.pipeline.batch.listing import joined
+from whe_dask.pipeline.batch.roles import case_name
 from whe_dask.storage import places
 
 
 def output_for(entry: Entry, asked: Output | None) -> Output:
     """By default a target keeps its source's format, and stays compressed if that is."""
-    format = entry.format or registry.FORMATS[-1]
+    format = entry.format or registry.format_by_suffix(entry.source) or registry.DICOM
     named, is_packed = registry.output_by_suffix(entry.source), entry.source.lower().endswith(".gz")
     if chosen := asked or (named if named in format.outputs else None):
         return chosen
@@ -22,20 +22,11 @@ def output_for(entry: Entry, asked: Output | None) -> Output:
     return format.outputs[0 if is_packed else -1]
 
 
-def target_names(entries: list[Entry], asked: Output | None) -> list[tuple[Entry, PurePosixPath]]:
-    """Each entry with its target's place in the tree. Entries that would share one fail, and none is written."""
+def target_names(entries: list[Entry], asked: Output | None) -> list[PurePosixPath]:
+    """The place of each entry's result. A series whose folder must also hold other results moves one level down."""
     names = [_target_name(entry, output_for(entry, asked)) for entry in entries]
-    live = [name for entry, name in zip(entries, names, strict=True) if not entry.status]
-    # A series whose folder must also hold other targets moves one level down.
-    parents = {parent for name in live for parent in name.parents}
-    names = [n / f"series-{e.series or 1}" if n in parents else n for e, n in zip(entries, names, strict=True)]
-    # Regardless of case, as the file systems of macOS and Windows compare them.
-    uses = Counter(str(name).casefold() for entry, name in zip(entries, names, strict=True) if not entry.status)
-    clash = "Another source would have the same target, {}. Rename or exclude one of them."
-    return [
-        (entry.settled("failed", clash.format(name)) if uses[str(name).casefold()] > 1 else entry, name)
-        for entry, name in zip(entries, names, strict=True)
-    ]
+    parents = {parent for name in names for parent in name.parents}
+    return [n / f"series-{e.series or 1}" if n in parents else n for e, n in zip(entries, names, strict=True)]
 
 
 def _target_name(entry: Entry, output: Output) -> PurePosixPath:
@@ -50,4 +41,4 @@ def mask_path(pattern: places.PathLike, entry: Entry, root: str | None) -> str:
     values = {"dir": places.split(entry.source)[0], "name": entry.stem, "case": case_name(entry)}
     path = re.sub(r"\{(dir|name|case)\}", lambda found: values[found[1]], text)
     from_root = root and "{" in text and not text.startswith(("{dir}", "~")) and not places.is_url(text)
-    return places.absolute(Path(root, path) if root and from_root else path)
+    return places.absolute(joined(root, path) if root and from_root else path)

@@ -1,0 +1,91 @@
+"""Outputs that the real 0.1.0 and 0.2.0 write, from the repository's history: repaired where wrong, else left alone."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import whe_dask as whe
+from tests.pipeline.test_roles import MR
+from tests.support import dicom
+from tests.support.scans import contents, names, save_nifti, torso, voxels
+
+
+def release(commit, folder):
+    folder.mkdir()
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+
+    def batch(*arguments):
+        command = [sys.executable, "-m", "whe_dask", "batch", *map(str, arguments)]
+        done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True)
+        assert done.returncode == 0, done.stderr
+
+    return batch
+
+
+def again(tmp_path, **options):
+    reports = whe.process_many(tmp_path / "in", tmp_path / "out", **options)
+    return {Path(each.target).relative_to(tmp_path / "out").as_posix(): each.status for each in reports if each.target}
+
+
+@pytest.mark.parametrize("by_way_of_0_2_0", [False, True])
+def test_0_1_0s_white_picture_of_offset_ct_is_redone(tmp_path, by_way_of_0_2_0):
+    save_nifti(tmp_path / "in/right.nii.gz", torso())
+    save_nifti(tmp_path / "in/offset.nii.gz", torso() + 1024)
+    dicom.save(tmp_path / "in/series", dicom.slices(torso()))
+    for commit in ("4480fab", "c6a8a77")[: 1 + by_way_of_0_2_0]:
+        release(commit, tmp_path / commit)(tmp_path / "in", tmp_path / "out", "--preset", "soft-tissue")
+    right = contents(tmp_path / "out/right.nii.gz")
+    assert np.median(voxels(tmp_path / "out/offset.nii.gz")) > 200
+    assert again(tmp_path, preset="soft-tissue") == {
+        "right.nii.gz": "unchanged",
+        "offset.nii.gz": "done",
+        "series": "unchanged",
+    }
+    assert contents(tmp_path / "out/right.nii.gz") == right
+    assert np.array_equal(voxels(tmp_path / "out/offset.nii.gz"), voxels(tmp_path / "out/right.nii.gz"))
+    assert set(again(tmp_path, preset="soft-tissue").values()) == {"unchanged"}
+
+
+@pytest.mark.parametrize("others", ["copy", "skip"])
+def test_0_2_0s_mapped_labels_and_lost_origins_are_repaired(tmp_path, others):
+    source, target = tmp_path / "in", tmp_path / "out"
+    save_nifti(source / "a/ct.nii.gz", torso())
+    save_nifti(source / "a/mask.nii.gz", np.where(torso() > 300, 1, -1024).astype("i2"))
+    save_nifti(source / "a/mr.nii.gz", MR)
+    (dicom.save(source / "p", dicom.slices(torso())) / "notes.txt").write_text("notes")
+    head = "NDims = 3\nDimSize = 96 96 4\nOffset = 5 6 7\nElementSpacing = 1 1 2\nElementType = MET_SHORT\n"
+    (source / "b.mha").write_bytes(f"{head}ElementDataFile = LOCAL\n".encode() + torso().tobytes())
+    release("c6a8a77", tmp_path / "old")(source, target, "--preset", "all-in-one", "--others", others)
+    assert contents(target / "a/mask.nii.gz") != contents(source / "a/mask.nii.gz")
+    repaired = "copied" if others == "copy" else "removed"
+    expected = {
+        "a/ct.nii.gz": "unchanged",
+        "p": "unchanged",
+        "b.mha": "done",
+        "a/mask.nii.gz": repaired,
+        "a/mr.nii.gz": repaired,
+    }
+    found = again(tmp_path, preset="all-in-one", others=others)
+    assert {name: status for name, status in found.items() if name != "p/notes.txt"} == expected
+    assert sitk.ReadImage(target / "b.mha").GetOrigin() == (5, 6, 7)
+    assert names(target / "a") == (names(source / "a") if others == "copy" else ["ct.nii.gz"])
+    assert others == "skip" or contents(target / "a/mask.nii.gz") == contents(source / "a/mask.nii.gz")
+    assert set(again(tmp_path, preset="all-in-one", others=others).values()) == {"unchanged"}
+
+
+def test_0_2_0s_dicom_among_nifti_is_removed(tmp_path):
+    scout = dicom.slices(torso()[:1], series=7, ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])
+    dicom.save(tmp_path / "in/p", dicom.slices(torso()) + scout)
+    flags = {"format": "nifti", "others": "copy", "convert": True}
+    release("c6a8a77", tmp_path / "old")(
+        tmp_path / "in", tmp_path / "out", "--convert", "--format=nifti", "--others=copy"
+    )
+    assert len(list(tmp_path.glob("out/p/*"))) == 1
+    assert sorted(again(tmp_path, **flags).values()) == ["removed", "unchanged"]
+    assert not list(tmp_path.glob("out/p/*"))

@@ -1,0 +1,172 @@
+"""Looking into a dataset's files, on the workers: what format, which series, and whether the voxels are labels."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from whe_dask.errors import RunError, WheError, reading
+from whe_dask.formats import registry
+from whe_dask.formats.description import Format
+from whe_dask.formats.labels import Content, content_of
+from whe_dask.formats.opening import Choice, fetch, is_staged, open_source, source_files, source_format
+from whe_dask.formats.series import Contents, Rank
+from whe_dask.method.values import Kind
+from whe_dask.pipeline.batch.finding import Entry
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.stages.inspecting import inspection
+from whe_dask.storage.files import File
+from whe_dask.storage.staging import Staging
+
+# Most scans show what they are within this much of their start, so they need not be downloaded twice.
+_GLANCE_SHARE, _GLANCE_BYTES = 0.08, 4096
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What to find out about a `unit`: a file, a store, or the `files` of a folder.
+
+    Its voxels are looked at if `looks`; it may be `named` like labels. Its values are judged too if `judges`.
+    """
+
+    unit: Entry
+    looks: bool
+    named: bool
+    judges: bool
+    pictures: bool
+
+
+def probed(probe: Probe) -> list[Entry]:
+    """One entry for each image in the unit."""
+    unit = probe.unit
+    try:
+        if not is_staged(unit.source, unit.format):
+            return _probed(probe, None)
+        if not unit.files and not probe.judges and (found := _at_a_glance(probe)):
+            return found
+        with Staging() as staging:
+            return _in_copy(probe, staging, fetch(staging, unit.source, unit.files))
+    except WheError as error:
+        return [replace(unit, problem=str(error))]
+
+
+def _at_a_glance(probe: Probe) -> list[Entry] | None:
+    """From the start of each file, which must be cut off if it is compressed, and else have its whole size."""
+    format = registry.format_by_suffix(probe.unit.source)
+    if not (format and format.open and format.has_ijk_axes):
+        return None
+    with Staging(_GLANCE_SHARE, _GLANCE_BYTES) as staging:
+        path = fetch(staging, probe.unit.source)
+        for _ in range(2):
+            found = _in_copy(probe, staging, path)
+            if found and all(not each.problem and (each.content is Content.SCAN or not probe.looks) for each in found):
+                return found
+            with suppress(WheError):
+                if open_source(path).reader.sequential:
+                    break
+            staging.pad()
+    return None
+
+
+def _in_copy(probe: Probe, staging: Staging, path: str) -> list[Entry]:
+    def moved(entry: Entry, move: Callable[[str], str]) -> Entry:
+        files = tuple(replace(file, path=move(file.path)) for file in entry.files)
+        return replace(entry, source=move(entry.source), paths=tuple(map(move, entry.paths)), files=files)
+
+    unit = replace(moved(probe.unit, staging.local), source=path)
+    return [moved(entry, staging.url) for entry in _probed(replace(probe, unit=unit), staging)]
+
+
+def _probed(probe: Probe, staging: Staging | None) -> list[Entry]:
+    unit = probe.unit
+    try:
+        format = unit.format or source_format(unit.source)
+        if not unit.files:
+            unit = replace(unit, format_name=format.name, paths=tuple(source_files(unit.source)))
+        entries = _series_of(unit, format) if format.contents else [unit]
+    except RunError:
+        raise
+    except WheError as error:
+        return [replace(unit, problem=str(error))]
+    if format.is_picture and not probe.pictures:
+        what = "Pictures are left out. Give --pictures to take TIFF stacks and folders of slices."
+        return [replace(entry, what=what, problem="") for entry in entries]
+    return [entry if entry.what or entry.problem else _looked_at(entry, probe, staging) for entry in entries]
+
+
+def _looked_at(entry: Entry, probe: Probe, staging: Staging | None) -> Entry:
+    if not (probe.looks or probe.judges) or (not entry.files and entry.source != entry.paths[0]):
+        return entry
+    try:
+        volume = open_source(entry.source, entry.narrowing(Choice(uneven="keep" if entry.is_dicom else "resample")))
+        if probe.looks:
+            entry = replace(entry, content=content_of(volume.replace(staging=staging), probe.named))
+        if probe.judges and (verdict := inspection(volume, Executor.of(1)).verdict).kind is Kind.NOT_HU:
+            entry = replace(entry, not_ct=verdict.reason)
+    except RunError:
+        raise
+    except WheError as error:
+        return replace(entry, problem=str(error))
+    return entry
+
+
+def _series_of(unit: Entry, format: Format) -> list[Entry]:
+    is_loose_pictures = format.is_picture and bool(unit.files)
+    try:
+        with reading(unit.source):
+            assert format.contents
+            contents = format.contents(unit.source, unit.files)
+    except WheError:
+        if not is_loose_pictures:
+            raise
+        contents = Contents([])
+    if is_loose_pictures:  # Each that is in no stack may be one by itself.
+        contents = Contents([each for each in contents.series if each.rank <= Rank.VOLUME])
+        stacked = {file for each in contents.series for file in each.files}
+        alone = (entry for file in unit.files if file not in stacked for entry in _picture(unit, file))
+        return [*_entries(unit, contents), *alone]
+    is_dicom = format is registry.DICOM
+    if not unit.files:
+        nothing = replace(unit, what="It holds no scan that whe reads.", is_dicom=is_dicom and bool(contents.notable))
+        return _entries(replace(unit, is_dicom=is_dicom), contents) or [nothing]
+    in_series = {file.path for each in contents.series for file in each.files}
+    others = [
+        # A DICOMDIR is among neither the series nor the others, and names patients as they do.
+        replace(_alone(unit, path), what=f"It is {contents.others.get(path, 'a DICOMDIR')}.", is_dicom=True)
+        for path in unit.paths
+        if path in contents.notable or (path not in in_series and path not in contents.others)
+    ]
+    return _entries(replace(unit, is_dicom=is_dicom), contents) + others
+
+
+def _alone(unit: Entry, path: str) -> Entry:
+    return Entry(path, unit.relative / Path(path).relative_to(unit.source).as_posix(), (path,))
+
+
+def _picture(unit: Entry, file: File) -> list[Entry]:
+    format = registry.format_by_suffix(file.path)
+    entry = replace(_alone(unit, file.path), format_name=format.name if format else "")
+    if format and format.contents:
+        try:
+            with reading(file.path):
+                contents = format.contents(file.path, ())
+        except WheError as error:
+            return [replace(entry, problem=str(error))]
+        if any(each.problem or each.shape[0] > 1 for each in contents.listed):
+            return _entries(entry, contents)
+    return [replace(entry, what="It is a single picture. `whe map` takes it.")]
+
+
+def _entries(unit: Entry, contents: Contents) -> list[Entry]:
+    entries, volumes = [], contents.candidates
+    for series in contents.listed:
+        alone = len(volumes) == 1 and series in volumes and unit.relative.name
+        relative = unit.relative if alone else unit.relative.parent / unit.stem / f"series-{series.key}"
+        paths = tuple(sorted({file.path for file in series.files})) or unit.paths
+        entry = replace(unit, relative=relative, paths=paths, series=series.key, files=series.files)
+        if series.rank == Rank.NO_SCAN:
+            entry = replace(entry, what=f"Series {series.key} is {series.what}.", annotates=True)
+        elif series not in volumes or series.rank == Rank.LOCALIZER:
+            entry = replace(entry, what=f"Series {series.key} is a localizer, or an image that is in no volume.")
+        entries.append(replace(entry, modality=series.modality, problem="" if entry.what else series.problem or ""))
+    return entries

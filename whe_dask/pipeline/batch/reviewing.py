@@ -1,0 +1,58 @@
+"""Whether a result of an earlier release is what this one would make."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from whe_dask.errors import SourceError
+from whe_dask.formats.opening import Choice, open_source
+from whe_dask.formats.volume import Volume
+from whe_dask.method.resolving import resolve
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.job import Job
+from whe_dask.pipeline.masks import open_on_grid
+from whe_dask.pipeline.stages.inspecting import inspection
+
+
+def is_still_right(job: Job, executor: Executor) -> bool:
+    """It has the offset, the range and the geometry that it would get now. A scan that is now refused raises."""
+    choice = replace(job.choice, uneven="keep") if job.output.keeps_slices else job.choice
+    source, mask = open_on_grid(job.source, choice, job.mask)
+    try:
+        result = open_source(job.target, Choice(uneven=choice.uneven))
+    except SourceError:
+        return False
+    if (job.is_label and source.resampled) or not _has_geometry_of(source, result, job):
+        return False
+    if job.settings is None:
+        return True
+    resolved, recorded = (
+        resolve(job.settings, inspection(source, executor), mask),
+        (result.record or {}).get("settings"),
+    )
+    if recorded is None or (source.resampled and resolved.padding is not None):
+        return False
+    offset = recorded.get("hu_offset", 0)
+    return bool(np.allclose(np.add(recorded["value_range"], 0 if offset == "auto" else offset), resolved.stored_range))
+
+
+def _has_geometry_of(source: Volume, result: Volume, job: Job) -> bool:
+    """As far as the result's format holds one."""
+    if not job.output.in_stored_order:
+        return not job.output.keeps_grid or (
+            sorted(source.shape) == sorted(result.shape) and _lies_alike(source, result, job)
+        )
+    ours, theirs = source.as_stored(), result.as_stored()
+    if result.format == source.format:
+        same = ("axes", "units", "is_list", "fourth")
+        if any(getattr(ours.layout, name) != getattr(theirs.layout, name) for name in same):
+            return False
+    return ours.shape == theirs.shape and _lies_alike(ours, theirs, job)
+
+
+def _lies_alike(source: Volume, result: Volume, job: Job) -> bool:
+    if job.output.keeps_slices or result.geometry == "none":
+        return True
+    if source.geometry != "full":
+        return bool(np.allclose(sorted(source.spacing), sorted(result.spacing), rtol=1e-4))
+    return bool(np.allclose(source.affine, result.affine, rtol=1e-4, atol=1e-3))

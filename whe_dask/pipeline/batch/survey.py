@@ -1,0 +1,154 @@
+"""From the names in a dataset to an entry for everything in it. What was found is kept for the next run."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import PurePosixPath
+from typing import Any
+
+from whe_dask.errors import WheError
+from whe_dask.formats import registry
+from whe_dask.formats.labels import Content
+from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Tree
+from whe_dask.pipeline.batch.listing import Listing
+from whe_dask.pipeline.batch.probing import Probe, probed
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.resume.journal import fingerprint
+from whe_dask.runtime import Progress
+from whe_dask.storage import places
+from whe_dask.storage.files import NOTE_SUFFIXES, File
+from whe_dask.version import VERSION, WORK_VERSION
+
+NO_IMAGE = "It is no image."
+
+
+class Survey:
+    """`asked` says what to find out about a unit, or None if its name says enough. `place` keeps the findings."""
+
+    def __init__(
+        self,
+        place: str,
+        asked: Callable[[Entry], Probe | None],
+        listing: Listing,
+        executor: Executor,
+        progress: Progress,
+    ) -> None:
+        self._place, self._asked, self._listing, self._executor, self._progress = (
+            place,
+            asked,
+            listing,
+            executor,
+            progress,
+        )
+        self._text = places.read(place) if listing.exists(place) else None
+        self._kept: dict[str, Any] = {}
+        with suppress(ValueError, KeyError, TypeError):
+            self._kept = dict(json.loads(self._text or "")["found"])
+        self._found: dict[str, list[Entry]] = {}
+
+    def of_tree(self, tree: Tree, is_excluded: Callable[[PurePosixPath], bool]) -> list[Entry]:
+        """Files that have a format's name come first: they may name others as their parts, or turn out to be DICOM."""
+        excluded = {file for file in tree.files if is_excluded(tree.relative(file))}
+        named = [file for file in tree.files if file not in excluded and (file in tree.stores or _stands_alone(file))]
+        found = self.of_units([tree.entry(file) for file in named])
+        found = [entry for entry in found if not (entry.is_dicom and not entry.source.lower().endswith(".zip"))]
+        parts = {path for entry in found if not entry.files for path in entry.paths[1:]}
+        found = [entry for entry in found if entry.source not in parts]
+        taken, units = {path for entry in found for path in (entry.source, *entry.paths)}, []
+        for folder, group in tree.groups.items():
+            rest = [file for file in group if file not in taken and file not in excluded]
+            rest = [
+                file for file in rest if not file.lower().endswith(NOTE_SUFFIXES) and not registry.unread_title(file)
+            ]
+            pictures = [file for file in rest if (own := registry.format_by_suffix(file)) and own.is_picture]
+            for format, paths in ((registry.DICOM, sorted({*rest} - {*pictures})), (registry.STACK, pictures)):
+                if paths:
+                    units.append(
+                        Entry(folder, tree.relative(folder), (*paths,), format.name, files=(*map(File, paths),))
+                    )
+        found += self.of_units(units)
+        taken = {path for entry in found for path in entry.paths}
+        for file in (file for file in tree.files if file not in taken):
+            title = registry.unread_title(file)
+            what = f"It holds {title}, which whe does not read." if title else NO_IMAGE
+            found.append(tree.entry(file, EXCLUDED if file in excluded else what))
+        folders = {file: number for number, group in enumerate(tree.groups.values()) for file in group}
+        return sorted(
+            found,
+            key=lambda each: (folders.get(each.paths[0], 0), bool(each.files), each.source in tree.stores, each.source),
+        )
+
+    def of_units(self, units: list[Entry]) -> list[Entry]:
+        graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
+        for unit in units:
+            probe = self._asked(unit)
+            keys.append(key := self._key(probe) if probe else None)
+            results.append([unit] if probe is None else self._recalled(key, unit))
+            if results[-1] is None:
+                graph.add(_probe, probe)
+        fresh = iter(self._executor.run(graph, self._progress))
+        found = [next(fresh) if each is None else each for each in results]
+        self._found |= {key: own for key, own in zip(keys, found, strict=True) if key}
+        return [entry for own in found for entry in own]
+
+    def _key(self, probe: Probe) -> str | None:
+        with suppress(WheError):
+            facts = (VERSION, str(probe.unit.relative), probe.looks, probe.named, probe.judges, probe.pictures)
+            return fingerprint(probe.unit.paths, *facts, stamps=self._listing.stamps)
+        return None
+
+    def _recalled(self, key: str | None, unit: Entry) -> list[Entry] | None:
+        with suppress(ValueError, KeyError, TypeError, WheError):
+            entries = [_from_json(each) for each in self._kept[key or ""]["entries"]]
+            return entries if self._kept[key or ""]["parts"] == self._parts(entries) else None
+        return None
+
+    def _parts(self, entries: list[Entry]) -> str:
+        """A header's data files are not among its unit's."""
+        parts = [path for entry in entries if not entry.files for path in entry.paths if path != entry.source]
+        return fingerprint(parts, stamps=self._listing.stamps)
+
+    def keep(self, not_ct: dict[Entry, str]) -> None:
+        """With what the jobs have found out. Failures are tried again."""
+        found: dict[str, Any] = {}
+        for key, entries in self._found.items():
+            with suppress(WheError):
+                own = [_to_json(replace(each, not_ct=not_ct.get(each, each.not_ct))) for each in entries]
+                found |= (
+                    {}
+                    if any(each.problem for each in entries)
+                    else {key: {"entries": own, "parts": self._parts(entries)}}
+                )
+        if (text := json.dumps({"version": WORK_VERSION, "found": found}).encode()) != self._text:
+            places.write(self._place, text)
+
+
+def _stands_alone(file: str) -> bool:
+    format = registry.format_by_suffix(file)
+    return bool(format and not format.is_picture and (format.open or file.lower().endswith(".zip")))
+
+
+def _probe(_: None, probe: Probe) -> list[Entry]:
+    return probed(probe)
+
+
+def _to_json(entry: Entry) -> dict[str, Any]:
+    files = [[file.path, file.member] for file in entry.files]
+    return asdict(entry) | {
+        "relative": str(entry.relative),
+        "files": files,
+        "content": entry.content and entry.content.value,
+    }
+
+
+def _from_json(kept: dict[str, Any]) -> Entry:
+    files, content = tuple(File(*file) for file in kept["files"]), kept["content"] and Content(kept["content"])
+    own: dict[str, Any] = {
+        "relative": PurePosixPath(kept["relative"]),
+        "paths": tuple(kept["paths"]),
+        "files": files,
+        "content": content,
+    }
+    return Entry(**kept | own)
