@@ -4,6 +4,7 @@ import codecs
 import json
 import os
 import tomllib
+import zlib
 from collections.abc import Mapping
 from functools import cache, lru_cache
 from pathlib import Path
@@ -55,6 +56,21 @@ def presets() -> dict[str, Path]:
     package = Path(__file__).parent
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml")) if "cluster" not in read_toml(path)}
+
+
+def title(settings: Settings, mask: str | None = None) -> str:
+    """The preset's name. Other settings get that of the nearest preset, and a mark that tells them apart."""
+    own, name = settings.as_dict(), nearest_preset(settings)
+    changes = {key: value for key, value in own.items() if value != load_settings(name).as_dict()[key]}
+    mark = f" + {zlib.crc32(json.dumps([changes, mask]).encode()) % 10000:04d}" if changes or mask else ""
+    return f"{name or 'defaults'}{mark}"
+
+
+def nearest_preset(settings: Settings) -> str | None:
+    """The one that differs in the fewest settings. None stands for the defaults."""
+    own = settings.as_dict()
+    usual = {name: load_settings(name).as_dict() for name in (None, *presets())}
+    return min(usual, key=lambda name: sum(value != own[key] for key, value in usual[name].items()))
 
 
 def load_settings(

@@ -13,7 +13,8 @@ from pydicom.encaps import encapsulate
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.scans import SPACING, contents, ct, save_nifti
+from tests.support.scans import SPACING, contents, ct, save_nifti, torso
+from whe_dask.config import presets
 
 
 def tool(name, *arguments):
@@ -23,7 +24,7 @@ def tool(name, *arguments):
 
 def errors(file):
     report = tool("dciodvfy", file)
-    assert "CTImage" in report
+    assert "CTImage" in report or "SCImage" in report
     return {line for line in report.splitlines() if line.startswith("Error")}
 
 
@@ -32,8 +33,9 @@ def series(folder):
 
 
 @pytest.mark.parametrize(("name", "number"), [("abdomen", None), ("head-tilted-uneven", None), ("mixed-folder", 201)])
-def test_dciodvfy_finds_no_new_error(data, tmp_path, name, number):
-    whe.process(data / "dicom" / name, tmp_path / "out", format="dicom", series=number)
+@pytest.mark.parametrize("format", ["dicom", "dicom-capture"])
+def test_dciodvfy_finds_no_new_error(data, tmp_path, name, number, format):
+    whe.process(data / "dicom" / name, tmp_path / "out", format=format, series=number)
     source = sorted((data / "dicom" / name).iterdir())[1]
     assert errors(tmp_path / "out/000001.dcm") <= errors(source)
 
@@ -128,3 +130,37 @@ def test_a_loss_that_the_source_did_not_flag_is_flagged(tmp_path, syntax, encode
     ds.PixelData, ds.file_meta.TransferSyntaxUID = encapsulate([encode(stored[0])]), syntax
     assert derived(tmp_path, [ds])[0].get("LossyImageCompression") == lossy
     assert errors(tmp_path / "out/000001.dcm") == set()
+
+
+def test_a_capture_claims_no_hu_and_keeps_the_geometry(tmp_path):
+    source = dicom.save(tmp_path / "a", dicom.slices(ct()))
+    assert "dicom-capture" in " ".join(whe.process(source, tmp_path / "ct", format="dicom").notes)
+    assert not whe.process(source, tmp_path / "ot", format="dicom-capture").notes
+    plain, capture = (pydicom.dcmread(tmp_path / name / "000001.dcm") for name in ("ct", "ot"))
+    assert (capture.Modality, capture.SOPClassUID.name) == ("OT", "Secondary Capture Image Storage")
+    assert capture.FrameOfReferenceUID == pydicom.dcmread(source / "0.dcm").FrameOfReferenceUID
+    assert capture.SeriesInstanceUID != plain.SeriesInstanceUID and capture.SOPInstanceUID != plain.SOPInstanceUID
+    assert np.allclose(whe.open_volume(tmp_path / "ot").affine, whe.open_volume(source).affine)
+
+
+@pytest.mark.parametrize("format", ["dicom", "dicom-capture"])
+def test_series_are_told_apart_and_images_keep_their_numbers(tmp_path, format):
+    sources = dicom.slices(torso(), LongitudinalTemporalInformationModified="REMOVED", StudyDate="", StudyTime="")
+    for number, ds in enumerate(sources):
+        ds.InstanceNumber, ds.SliceLocation = 90 - 2 * number, number / 4
+    source, series = dicom.save(tmp_path / "a", sources), []
+    for number, options in enumerate(
+        [*({"preset": name} for name in presets()), {}, {"strength": 2}, {"mask": "body"}]
+    ):
+        whe.process(source, tmp_path / str(number), format=format, **options)
+        series.append([pydicom.dcmread(file) for file in (tmp_path / str(number)).iterdir()])
+    for keyword in ("SeriesNumber", "SeriesDescription"):
+        assert len({images[0].get(keyword) for images in series}) == len(series)
+    ours, theirs = (
+        {(ds.InstanceNumber, ds.SliceLocation, ds.ImagePositionPatient[2], ds[0x00280303].value) for ds in images}
+        for images in (series[0], sources)
+    )
+    assert ours == theirs
+    assert not any(
+        element.value for element in series[0][0] if element.VR in ("DA", "TM", "DT") and element.tag.group == 8
+    )

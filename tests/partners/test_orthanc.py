@@ -30,6 +30,7 @@ def both_phases_become_series_of_the_sources_study(folder):
     phases = [each for n in (1, 2) for each in dicom.slices(ct(seed=n), AcquisitionNumber=n)]
     source = dicom.save(folder / "source", phases)
     assert [report.status for report in whe.process_many(source, folder / "out")] == ["done", "done"]
+    whe.process_many(source, folder / "out/capture", format="dicom-capture")
     settings = {"StorageDirectory": str(folder / "db"), "DicomServerEnabled": False, "Plugins": []}
     (folder / "orthanc.json").write_text(json.dumps(settings))
     with running("/usr/sbin/Orthanc", folder / "orthanc.json"):
@@ -38,7 +39,7 @@ def both_phases_become_series_of_the_sources_study(folder):
             assert ask("instances", file.read_bytes())["Status"] == "Success"
         (study,) = ask("studies?expand")
         assert study["MainDicomTags"]["StudyInstanceUID"] == pydicom.dcmread(source / "0.dcm").StudyInstanceUID
-        assert sorted(len(series["Instances"]) for series in ask("series?expand")) == [1, 6, 6]
+        assert sorted(len(series["Instances"]) for series in ask("series?expand")) == [1, 6, 6, 6, 6]
 
 
 def test_orthanc(tmp_path):

@@ -33,6 +33,7 @@ class Result:
 
     It has the geometry and record of `like` and values of `dtype`, and comes `slab` slices at a time.
     `seed` stands for all that shapes the values. A `window` for showing them may be known only at the end.
+    `title` names the settings in a word or two.
     """
 
     place: str
@@ -44,6 +45,7 @@ class Result:
     compress: bool = False
     # Of the second file, where the header is detached.
     data_name: str = ""
+    title: str = ""
 
     @property
     def data_place(self) -> str:

@@ -34,7 +34,7 @@ def evened(volume: Volume, distances: np.ndarray, uneven: str, found: str) -> Vo
     count = round(distances[-1] / gaps[np.abs(gaps - gap) <= min(JITTER_MM, 0.25 * gap)].mean()) + 1
     if uneven == "fail" or count > MAX_GROWTH * len(distances):
         remedy = "Leave out --uneven fail to resample" if uneven == "fail" else "Remove the slices that lie far off"
-        keep = ", or write --format dicom" * (volume.format == "dicom")
+        keep = ", or write --format dicom-capture" * (volume.format == "dicom")
         raise SourceError(f"{volume.name} has uneven or missing slices: {found}. {remedy}{keep}.")
     note = f"Uneven or missing slices ({found}): resampled {len(distances)} slices linearly to {count}."
     reader = EvenReader(volume.reader, (count, *volume.reader.shape[1:]), distances)

@@ -1,6 +1,7 @@
 """DICOM: reading headers, sorting series, decoding pixels, and writing derived series."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from whe_dask.formats.description import Format, Lazy, Output
@@ -19,6 +20,15 @@ def is_dicom(path: Path) -> bool:
     return False
 
 
+CAPTURE = Output(
+    "dicom-capture",
+    sink=Lazy(_WRITER, "CaptureWriter"),
+    is_result=Lazy(_WRITER, "is_result"),
+    unfit=Lazy(_WRITER, "unfit"),
+    dtypes=("uint8", "int8", "uint16", "int16"),
+    keeps_slices=True,
+)
+
 DICOM = Format(
     "dicom",
     "DICOM",
@@ -26,15 +36,5 @@ DICOM = Format(
     # Its mark counts before any other, because the preamble may be a TIFF header.
     claims=is_marked,
     contents=Lazy(f"{__name__}.series", "dicom_contents"),
-    outputs=(
-        Output(
-            "dicom",
-            aliases=("dcm",),
-            sink=Lazy(_WRITER, "DicomWriter"),
-            is_result=Lazy(_WRITER, "is_result"),
-            unfit=Lazy(_WRITER, "unfit"),
-            dtypes=("uint8", "int8", "uint16", "int16"),
-            keeps_slices=True,
-        ),
-    ),
+    outputs=(CAPTURE, replace(CAPTURE, name="dicom", aliases=("dcm",), sink=Lazy(_WRITER, "DicomWriter"))),
 )

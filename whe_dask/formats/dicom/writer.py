@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import time
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -39,9 +38,8 @@ _ALWAYS_IN_CT = ("PatientPosition", "KVP", "AcquisitionNumber")
 _IF_PRESENT = (
     *("SpecificCharacterSet", "StudyInstanceUID", "StudyDescription", "IssuerOfAccessionNumberSequence", "Modality"),
     *("BodyPartExamined", "Laterality", "ContrastBolusAgent", "GantryDetectorTilt", "BurnedInAnnotation"),
-    *("TimezoneOffsetFromUTC",),
+    *("TimezoneOffsetFromUTC", "LongitudinalTemporalInformationModified"),
 )
-_SERIES_OFFSET = 1000
 
 
 def unfit(volume: Volume) -> str:
@@ -59,15 +57,21 @@ class DicomWriter:
     What all files share is encoded once for each slab, which takes most of the time that a file would.
     """
 
+    is_capture = False
+
     def __init__(self, result: Result) -> None:
         assert isinstance(result.like.reader, SeriesReader)
         self.folder, self.images, self.window = result.place, result.like.reader.images, result.window
         self.record = result.like.record or {}
         self.mapped = "settings" in self.record
+        self.title = result.title or ("tone-mapped" if self.mapped else "copy")
+        numbers = [int(image.instance) if image.frame is None else image.frame + 1 for image in self.images]
+        self.numbers = numbers if len(set(numbers)) == len(numbers) else list(range(1, len(numbers) + 1))
         # The content counts too, because anonymisers and converters do give different images the same UIDs.
         content = [stamp.rpartition(" ")[2] for file in result.like.files for _, stamp in places.stamps(file)]
         images = [(image.series_uid, image.sop_uid, image.frame, image.position) for image in self.images]
-        self.seed = hashlib.sha256(json.dumps([result.seed, images, sorted(content)]).encode()).hexdigest()
+        facts = [result.seed, images, sorted(content), self.is_capture]
+        self.seed = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
         checksums: places.Checksums = {}
@@ -83,14 +87,15 @@ class DicomWriter:
         return checksums
 
     def _shared(self, source: Dataset, image: Image, values: np.ndarray) -> Dataset:
-        ct = image.encoding.ct and None not in (image.position, image.orientation, image.spacing)
+        ct = not self.is_capture and _can_be_ct(image)
         out = _inherited(source, _ALWAYS + _ALWAYS_IN_CT * ct)
         out.SOPClassUID = uid.CTImageStorage if ct else uid.SecondaryCaptureImageStorage
         out.SeriesInstanceUID = self._uid("series")
         out.StudyInstanceUID = out.get("StudyInstanceUID") or self._uid("study")
-        out.Modality = out.get("Modality") or "OT"
-        out.SeriesNumber = (int(image.series_number) + _SERIES_OFFSET) % 2**31
-        out.SeriesDescription = f"{'WHE tone-mapped, not HU' if self.mapped else 'WHE copy'}: {image.description}"[:64]
+        out.Modality = "OT" if self.is_capture else out.get("Modality") or "OT"
+        thousands = 1 + crc32(f"{self.title} {self.is_capture}".encode()) % 999
+        out.SeriesNumber = (int(image.series_number) + 1000 * thousands) % 2**31
+        out.SeriesDescription = f"WHE {self.title}{', not HU' * self.mapped}: {image.description}"[:64]
         out.ImageType = ["DERIVED", "SECONDARY", "LOCALIZER" if image.localizer else "AXIAL"]
         out.DerivationDescription = (
             "Weighted histogram equalisation. The values are not HU. Not for diagnosis."
@@ -99,8 +104,8 @@ class DicomWriter:
         )
         out.ImageComments = to_text(self.record)
         out.SoftwareVersions = f"whe-dask {VERSION}"
-        out.SeriesDate, out.SeriesTime = _moment(source, image, ("Series", "Acquisition", "Content", "Study"))
-        out.ContentDate, out.ContentTime = _moment(source, image, ("Content", "Acquisition", "Series", "Study"))
+        out.SeriesDate, out.SeriesTime = _moment(source, ("Series", "Acquisition", "Content", "Study"))
+        out.ContentDate, out.ContentTime = _moment(source, ("Content", "Acquisition", "Series", "Study"))
         if not ct:
             out.ConversionType, out.PatientOrientation = "WSD", source.get("PatientOrientation")
         if "Laterality" not in out and "BodyPartExamined" not in out:
@@ -121,7 +126,7 @@ class DicomWriter:
         return out
 
     def _own(self, image: Image, number: int, ct: bool) -> Elements:
-        own: dict[str, Any] = {"InstanceNumber": number + 1}
+        own: dict[str, Any] = {"InstanceNumber": self.numbers[number]}
         for keyword in ("KVP", "AcquisitionNumber") if ct and image.frame is None else ():
             if image.phase_value(keyword) != self.images[0].phase_value(keyword):
                 own[keyword] = image.phase_value(keyword)
@@ -134,7 +139,7 @@ class DicomWriter:
             own["ImagePositionPatient"] = _decimals(image.position)
             own["ImageOrientationPatient"] = _decimals(image.orientation)
             own["SliceThickness"] = _decimals([image.thickness]) if image.thickness else ""
-        elif image.location is not None:
+        if image.location is not None:
             own["SliceLocation"] = _decimals([image.location])
         if image.spacing:
             own["PixelSpacing"] = _decimals(image.spacing)
@@ -144,13 +149,22 @@ class DicomWriter:
         return uid.generate_uid(entropy_srcs=[self.seed, role])
 
 
-def _moment(source: Dataset, image: Image, events: tuple[str, ...]) -> tuple[Any, Any]:
-    """Of the first event that the source dates, or else of its file. Never now: a rerun must give the same files."""
+class CaptureWriter(DicomWriter):
+    """Secondary Capture of modality OT. Viewers go by the modality when they call a value HU."""
+
+    is_capture = True
+
+
+def _can_be_ct(image: Image) -> bool:
+    return image.encoding.ct and None not in (image.position, image.orientation, image.spacing)
+
+
+def _moment(source: Dataset, events: tuple[str, ...]) -> tuple[Any, Any]:
+    """Of the first event that the source dates. Any other date would be invented, or leak one that was blanked."""
     for event in events:
         if source.get(f"{event}Date"):
-            return source.get(f"{event}Date"), source.get(f"{event}Time") or "000000"
-    written = time.gmtime(Path(image.file.path).stat().st_mtime)
-    return time.strftime("%Y%m%d", written), time.strftime("%H%M%S", written)
+            return source.get(f"{event}Date"), source.get(f"{event}Time")
+    return None, None
 
 
 def _loss(image: Image) -> Elements:

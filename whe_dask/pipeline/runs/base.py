@@ -234,4 +234,8 @@ def _cautions(volume: Volume, job: Job) -> list[str]:
         notes.append(f"--compress and --no-compress have no say in {job.output.name}.")
     if job.choice.spacing and job.output.keeps_slices:
         notes.append("The slices keep the positions and spacing of their headers; --spacing shapes only the weights.")
+    if job.output.name == "dicom" and (job.settings or "settings" in (volume.record or {})) and volume.hounsfield:
+        notes.append(
+            "Viewers call the greys of any CT image HU, though these are not. For reading, use --format dicom-capture."
+        )
     return notes

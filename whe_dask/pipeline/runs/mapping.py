@@ -4,11 +4,13 @@ import dataclasses
 import json
 import logging
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from whe_dask.config import title
 from whe_dask.formats.record import new_record
 from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
@@ -75,7 +77,7 @@ class MappingRun(Run):
         seed = json.dumps([record, [mask_digest(each) for each in mask.inputs if self.job.output.keeps_slices]])
         window = (0, 1 if self.dtype.kind == "f" else int(np.iinfo(self.dtype).max))
         like = self.volume.replace(record=record, inverted=False, hounsfield=False)
-        result = self._result(like, self.dtype, window, seed, workspace)
+        result = replace(self._result(like, self.dtype, window, seed, workspace), title=title(self.settings, mask.name))
         sink = exporting.open_sink(self.job.output, result, self.executor)
         route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, workspace.journal)
         outcome = run_mapping(route, self.plan, self.executor, self.progress)
