@@ -13,7 +13,9 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.zarr", "*.zarr.zip", "*.ozx", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz", "*.nrrd",
-         "*.nhdr", "*.mha", "*.mhd", "*.dcm", "*.ima", "*.zip", "DICOMDIR", "*.tif", "*.tiff"]
+         "*.nhdr", "*.mha", "*.mhd", "*.dcm", "*.ima", "*.zip", "DICOMDIR", "*.tif", "*.tiff",
+         # DICOM without an extension: no dot near the end, or a number after the last one.
+         "[!.]", "[!.][!.]", "[!.][!.][!.]", "[!.][!.][!.][!.]", "*[!.][!.][!.][!.][!.]", "*.[0-9]", "*[.0-9][0-9][0-9]"]
   widgets:
     - command: whe-dask.dock
       display_name: Tone mapping

@@ -10,38 +10,12 @@ from scipy.ndimage import center_of_mass
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.processes import wait_for
 from tests.support.scans import SPACING, STORAGE, ct, marked, save_nifti, torso, voxels
+from tests.support.viewer import on_screen, settled, windows  # noqa: F401
 from whe_dask.config import load_settings
 from whe_dask.viewing.live.launching import open_window
 
 pytestmark = pytest.mark.xdist_group("napari")
-
-
-@pytest.fixture(autouse=True)
-def windows(monkeypatch, tmp_path_factory):
-    monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path_factory.getbasetemp() / "napari.yaml"))
-    yield
-    import napari
-
-    napari.Viewer.close_all()
-
-
-def settled(dock):
-    from qtpy.QtWidgets import QApplication
-
-    def is_idle():
-        QApplication.processEvents()
-        return not (dock.working.is_busy or dock.saving.is_busy)
-
-    for _ in range(10):
-        wait_for(is_idle)
-    return dock
-
-
-def on_screen(dock, layer):
-    """The values that napari has handed to its canvas."""
-    return np.array(dock.viewer.window._qt_viewer.canvas.layer_to_visual[layer].node._data)
 
 
 def test_scroll_change_read_and_save_real_dicom(data, tmp_path):
@@ -61,7 +35,7 @@ def test_scroll_change_read_and_save_real_dicom(data, tmp_path):
     assert "Saved" in settled(dock).message.text()
     saved = voxels(tmp_path / "saved.zarr")
     assert np.array_equal(saved[z], shown)
-    viewer.keymap[next(key for key in viewer.keymap if str(key) == "P")](viewer)
+    dock.next_plane()
     viewer.dims.set_current_step(1, 260)
     assert np.array_equal(on_screen(settled(dock), dock.result), saved[::-1, 260])
 

@@ -19,6 +19,8 @@ from whe_dask.method.values import judge, sample_indices, suits_windows
 PLANES = ("Axial", "Coronal", "Sagittal")
 # Left, right, top and bottom of each plane.
 SIDES = ("RLAP", "RLSI", "APSI")
+# Where each axis starts and ends.
+ENDS = ("SI", "AP", "RL")
 
 _VIEW_DIRECTIONS = np.array([[0, 0, -1], [0, -1, 0], [-1, 0, 0]], float).T
 
@@ -62,13 +64,16 @@ class View:
     def stored_index(self, axis: int, index: np.ndarray) -> np.ndarray:
         return self.shape[axis] - 1 - index if axis in self.flips else index
 
+    def ruler(self, axis: int) -> "Ruler":
+        return Ruler.of(self._turned, axis)
+
     def steps(self, axis: int) -> np.ndarray:
         """Millimetres right and down on the screen (rows) for a step of one column and one row (columns) of a cut."""
         others = [other for other in (2, 1, 0) if other != axis]
         steps = self._turned.affine[:3, others]
         if self.both.source.geometry != "full":
             return np.diag(np.linalg.norm(steps, axis=0))
-        # The right-angled both of directions in the cut that is nearest to the patient's own; it undoes gantry tilt.
+        # The right-angled pair of directions in the cut that is nearest to the patient's own; it undoes gantry tilt.
         left, _, right = np.linalg.svd(steps @ np.linalg.pinv(steps) @ _VIEW_DIRECTIONS[:, others], full_matrices=False)
         return (left @ right).T @ steps
 
@@ -88,6 +93,28 @@ class View:
             [np.flip(each.transpose(self.order), self.flips) for each in own] for own in (sources, results)
         )
         return Cuts(sources, results, shown)
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Where the centre of each cut lies, in millimetres. `ends` name the two sides of the patient's zero, if known."""
+
+    start: float
+    step: float
+    ends: str
+
+    @classmethod
+    def of(cls, turned: Volume, axis: int) -> "Ruler":
+        """`turned` has its axes in viewing order."""
+        if turned.geometry != "full":
+            return cls(0, turned.spacing[axis], "")
+        centre = [0 if other == axis else (n - 1) / 2 for other, n in enumerate(turned.reader.shape)]
+        row = -turned.affine[2 - axis]
+        return cls(float(row @ [*centre, 1]), float(row[axis]), ENDS[axis])
+
+    def text(self, index: int) -> str:
+        at = self.start + self.step * index
+        return f"{self.ends[at > 0] if self.ends else ''} {abs(at):.1f} mm".strip()
 
 
 def _greys(block: np.ndarray, white: float) -> np.ndarray:

@@ -100,7 +100,11 @@ function draw() {
   }
   context.fillStyle = "#ffd24d";
   if (edge > 0 && edge < canvas.width) context.fillRect(edge, 0, 1, canvas.height);
-  element("number").value = `${cut.block.indices[cut.plane.axis][slider.valueAsNumber] + 1} / ${cut.plane.total}`;
+  const { start, step, ends } = cut.plane.ruler;
+  const index = cut.plane.cuts[slider.valueAsNumber];
+  const at = start + step * index;
+  const position = `${ends[Number(at > 0)] ?? ""} ${Math.abs(at).toFixed(1)} mm`.trim();
+  element("number").value = `${index} / ${cut.plane.total - 1}, ${position}`;
   readOut();
 }
 
@@ -173,12 +177,17 @@ function track(event) {
 
 function pressKey(event) {
   const steps = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1, PageDown: 10, PageUp: -10 }[event.key];
-  const menu = { p: planes, w: windows, l: layouts }[event.key.toLowerCase()];
+  const menu = { p: planes, w: windows, v: layouts }[event.key.toLowerCase()];
+  const named = { l: "Lung", s: "Soft tissue", b: "Bone", h: "Brain" }[event.key.toLowerCase()];
   const factor = { "+": 1.25, "=": 1.25, "-": 0.8, 0: 1e-9 }[event.key];
-  if (event.ctrlKey || event.metaKey || event.altKey || (steps && event.target === wipe) || !(steps || menu || factor)) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || (steps && event.target === wipe) || !(steps || menu || factor || named)) return;
   event.preventDefault();
   if (factor) return zoomBy(factor, pointer);
   if (steps) return scrollSlices(steps);
+  if (named) {
+    if (named in data.windows) windows.value = named;
+    return draw();
+  }
   menu.selectedIndex = (menu.selectedIndex + 1) % menu.length;
   menu.oninput();
 }

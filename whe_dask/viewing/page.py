@@ -59,6 +59,8 @@ def _page(view: View, budget: float) -> bytes:
             "axis": axis,
             "block": 0 if whole else number,
             "sides": view.sides(axis),
+            "ruler": vars(view.ruler(axis)),
+            "cuts": pick[axis].tolist(),
         }
         planes.append(plane | {"steps": (view.steps(axis) * stride).tolist(), "total": view.shape[axis]})
         coarse = f" at 1 pixel in {stride}" if stride > 1 else ""

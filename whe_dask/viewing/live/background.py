@@ -5,7 +5,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
 
-from qtpy.QtCore import QTimer
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
 from whe_dask.runtime import Cancelled, Progress, obey
@@ -18,11 +18,12 @@ class Background(QWidget):
 
     def __init__(self, failed: Callable[[Exception], None], cancelled: Callable[[], None]) -> None:
         super().__init__()
-        self._failed, self._cancelled = failed, cancelled
+        self._failed, self._cancelled, self.title = failed, cancelled, ""
         self.bar, self.button, layout = QProgressBar(), QPushButton("Cancel"), QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.bar)
         layout.addWidget(self.button)
+        self.button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.button.clicked.connect(self._cancel_by_user)
         self._stop: threading.Event | None = None
         self._threads: list[threading.Thread] = []
@@ -40,6 +41,7 @@ class Background(QWidget):
         """`done` gets the result of `work` on Qt's thread, unless that was cancelled."""
         self.cancel()
         self._stop = stop = threading.Event()
+        self.title = title
 
         def progress(stage: str, steps: int, total: int) -> None:
             if stop.is_set():

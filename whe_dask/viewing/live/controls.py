@@ -6,11 +6,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QFormLayout, QLineEdit, QScrollArea, QSlider, QWidget
+from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import (
+    QApplication,
+    QComboBox,
+    QDoubleSpinBox,
+    QFormLayout,
+    QLineEdit,
+    QScrollArea,
+    QSlider,
+    QWidget,
+)
 from superqt import QCollapsible
 
-from whe_dask.config import load_settings, presets
+from whe_dask.config import load_settings, nearest_preset, presets
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.settings import MODES, Settings
@@ -44,28 +53,45 @@ class Controls(QWidget):
         ):
             box.addItems(items)
             box.currentTextChanged.connect(self._tell)
-        for label, widget in (
-            ("Preset", self.preset),
-            ("Strength", self.strength),
-            ("", self._slider),
-            ("Mode", self.mode),
-            ("Mask", self.mask),
+        strength = "How much local contrast is added. 1 is the preset's own, and 0 is none."
+        for label, widget, tip in (
+            ("Preset", self.preset, "A ready set of settings. ct is for any part of the body."),
+            ("Strength", self.strength, strength),
+            ("", self._slider, strength),
+            (
+                "Mode",
+                self.mode,
+                "slice maps each slice alone. volume also counts the slices around it, and takes longer.",
+            ),
+            ("Mask", self.mask, "Only the field of view (fov) or the body counts, and the rest is black."),
         ):
-            form.addRow(label, widget)
+            add_row(form, label, widget, tip)
+        self.strength.setFocusPolicy(Qt.FocusPolicy.ClickFocus)
+        self.strength.installEventFilter(self)
         self.lines = {name: QLineEdit() for name in _FOLDED}
         form.addRow(self._folded())
         self.strength.valueChanged.connect(self._tell)
         self._slider.valueChanged.connect(lambda steps: self._silent or self.strength.setValue(steps / _SLIDER_STEPS))
 
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        """Letters are no numbers, so the box for the strength hands them and the focus to the viewer."""
+        if is_letter := event.type() == QEvent.Type.KeyPress and event.text().isalpha():
+            watched.clearFocus()
+            QApplication.sendEvent(self.window(), event)
+        return bool(is_letter)
+
     def _folded(self) -> QWidget:
         fold, area, inner = QCollapsible("Other settings"), QScrollArea(), QWidget()
         form = QFormLayout(inner)
         for name, line in self.lines.items():
-            form.addRow(name, line)
+            line.setToolTip(f"The setting {name}, as in a config file. Empty means the preset's own.")
+            form.addRow(name.replace("_", " ").capitalize().replace("Hu ", "HU "), line)
+            line.returnPressed.connect(line.clearFocus)
             line.editingFinished.connect(partial(self._edited, line))
         area.setWidget(inner)
         area.setWidgetResizable(True)
         fold.addWidget(area)
+        fold.toggleButton().setFocusPolicy(Qt.FocusPolicy.NoFocus)
         return fold
 
     def _edited(self, line: QLineEdit) -> None:
@@ -99,25 +125,27 @@ class Controls(QWidget):
 
     def fill(self, settings: Settings, mask: str | None) -> None:
         """Show `settings` as the nearest preset and what differs from that, without telling of a change."""
-        own = settings.as_dict()
-
-        def differing(name: str) -> list[str]:
-            usual = load_settings(None if name == _DEFAULTS else name).as_dict()
-            return [each for each in _FOLDED if own[each] != usual[each]]
-
-        self._silent, nearest = True, min([_DEFAULTS, *presets()], key=lambda name: len(differing(name)))
-        changed = differing(nearest)
+        self._silent, own, nearest = True, settings.as_dict(), nearest_preset(settings)
+        usual = load_settings(nearest).as_dict()
+        changed = [name for name in _FOLDED if own[name] != usual[name]]
         # These would otherwise be reset along with the exponent and the range.
         changed += ["factors", "volume_exponent"] * ("exponent" in changed) + ["units"] * ("value_range" in changed)
         for name, line in self.lines.items():
             line.setText("" if name not in changed else "none" if own[name] is None else json.dumps(own[name]))
         if mask and self.mask.findText(mask) < 0:
             self.mask.addItem(mask)
-        self.preset.setCurrentText(nearest)
+        self.preset.setCurrentText(nearest or _DEFAULTS)
         self.mode.setCurrentText(settings.mode)
         self.mask.setCurrentText(mask or _NO_MASK)
         self.strength.setValue(settings.strength)
         self._refresh()
+
+
+def add_row(form: QFormLayout, label: str, widget: QWidget, tip: str) -> None:
+    """The widget never takes the focus, so keys stay the viewer's."""
+    widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+    widget.setToolTip(tip)
+    form.addRow(label, widget)
 
 
 def _parsed(text: str) -> Any:

@@ -11,23 +11,28 @@ from napari.layers import Image
 from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
-from whe_dask.config import load_settings
+from whe_dask.config import load_settings, title
 from whe_dask.display.greys import WINDOWS
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
+from whe_dask.formats.dicom import CAPTURE
 from whe_dask.formats.opening import Choice
 from whe_dask.runtime import Progress
+from whe_dask.settings import Settings
 from whe_dask.viewing.cuts import PLANES
 from whe_dask.viewing.live import layers, saving
 from whe_dask.viewing.live.background import Background
-from whe_dask.viewing.live.controls import Controls
+from whe_dask.viewing.live.captions import Captions
+from whe_dask.viewing.live.controls import Controls, add_row
+from whe_dask.viewing.live.marks import Marks
 from whe_dask.viewing.live.scan import Cuttable, LayerData, Mapped, Scan
+from whe_dask.viewing.live.screen import Screen, plane_of
+from whe_dask.viewing.live.steering import DRAGS, WINDOW_KEYS, Steering
 
-WINDOW_KEYS = {"l": "Lung", "s": "Soft tissue", "b": "Bone", "h": "Brain"}
-PLANE_KEY = "p"
-
-_SIDES = (*["The patient's left is on the right"] * 2, "The patient faces left")
-_HELP = "Keys: L lung, S soft tissue, B bone, H brain, P plane. For research and viewing, not for diagnosis."
+_HELP = (
+    "Wheel, arrows: slices. Ctrl + wheel, +, −, 0: zoom. Shift + drag: move. P: plane. W: next window. "
+    "L, S, B, H: lung, soft tissue, bone, brain. R: region.\n\nFor research and viewing, not for diagnosis."
+)
 
 
 def _guarded(method: Callable[..., None]) -> Callable[..., None]:
@@ -45,14 +50,22 @@ def _guarded(method: Callable[..., None]) -> Callable[..., None]:
 class Dock(QWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
-        # Plug-ins get a proxy whose layers are never the same objects twice.
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.viewer = napari_viewer
         self.scan: Scan | None = None
         self.source: Any = None
         self.result: Any = None
         self._choices: list[Any] = []
+        # What the controls said when the picture on the screen was made.
+        self._accepted: tuple[Settings, str | None] | None = None
+        # The picture that will replace it, once it is ready.
+        self._coming: tuple[Cuttable, str] | None = None
         self._build()
         self._hooks = ExitStack()
+        self.captions, self.marks, self._steering = (
+            Captions(self.viewer),
+            Marks(self.viewer),
+            Steering(self, self._hooks),
+        )
         self._hook_in()
         self._list_layers()
 
@@ -62,17 +75,21 @@ class Dock(QWidget):
             (viewer.layers.events.inserted, self._list_layers),
             (viewer.layers.events.removed, self._list_layers),
             (viewer.dims.events.order, self._plane_changed),
+            (viewer.dims.events.point, self._cut_changed),
+            (viewer.dims.events.ndisplay, self._cut_changed),
+            (viewer.scene.camera.events.orientation, self._caption),
             (viewer.cursor.events.position, self._read_out),
             (viewer.events.status, self._read_out),
         ):
             event.connect(handler)
             self._hooks.callback(event.disconnect, handler)
-        keys = {key: partial(self.windows.setCurrentText, name) for key, name in WINDOW_KEYS.items()}
-        for key, action in {**keys, PLANE_KEY: self._next_plane}.items():
-            former = next((each for bound, each in viewer.keymap.items() if str(bound) == key.upper()), None)
-            viewer.bind_key(key, lambda _, action=action: action(), overwrite=True)
-            self._hooks.callback(viewer.bind_key, key, former, overwrite=True)
+        self._hooks.callback(self.captions.close)
         self._hooks.callback(self.working.cancel)
+        self._hooks.callback(setattr, self, "scan", None)
+
+    @property
+    def on_screen(self) -> Screen | None:
+        return Screen(self.viewer, self.source, self.scan) if self.scan and self.source is not None else None
 
     def changeEvent(self, event: Any) -> None:
         """napari removes a dock by taking its parent away, and the object lives on."""
@@ -81,20 +98,31 @@ class Dock(QWidget):
         super().changeEvent(event)
 
     def _build(self) -> None:
-        self.layer_box, self.windows, self.planes = QComboBox(), QComboBox(), QComboBox()
+        self.layer_box, self.windows, self.planes, self.drags = (QComboBox() for _ in range(4))
+        self.drags.addItems(DRAGS)
         self.controls, self.message, hint = Controls(self.refresh), QLabel(), QLabel(_HELP)
-        self.working = Background(self.fail, lambda: self.say("Cancelled. Change a setting or the plane to go on."))
+        self.working = Background(self._refuse, self._cancelled)
         self.saving = Background(self.fail, lambda: self.say("Cancelled. Saving under the same name continues."))
         self.save_button, self.settings_button = QPushButton("Save result"), QPushButton("Save settings")
         layout, form, buttons = QVBoxLayout(self), QFormLayout(), QHBoxLayout()
-        for label, box in (("Layer", self.layer_box), ("Window", self.windows), ("Plane", self.planes)):
+        for label, box, tip in (
+            ("Scan", self.layer_box, "The layer that is tone-mapped."),
+            ("Window", self.windows, "The range of values that the source shows. The tone-mapped picture has none."),
+            ("Plane", self.planes, "The direction of the cut. The first time, each takes a pass over the scan."),
+            ("Dragging", self.drags, "What dragging on a picture does. A region is always measured in the source."),
+        ):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-            form.addRow(label, box)
+            add_row(form, label, box, tip)
         for label in (self.message, hint):
             label.setWordWrap(True)
             label.setTextFormat(Qt.TextFormat.PlainText)
-        buttons.addWidget(self.save_button)
-        buttons.addWidget(self.settings_button)
+        for button, tip in (
+            (self.save_button, "Write the whole scan, tone-mapped as it is shown."),
+            (self.settings_button, "Write a file for the --config of whe map and whe batch."),
+        ):
+            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+            button.setToolTip(tip)
+            buttons.addWidget(button)
         layout.addLayout(form)
         layout.addWidget(self.controls)
         layout.addLayout(buttons)
@@ -118,16 +146,32 @@ class Dock(QWidget):
     def fail(self, error: Exception) -> None:
         self.say(f"Error: {error}" if isinstance(error, WheError) else f"Error: {type(error).__name__}: {error}")
 
+    def _refuse(self, error: Exception) -> None:
+        self._go_back()
+        self.fail(error)
+
+    def _cancelled(self) -> None:
+        self._go_back()
+        self.say("Cancelled. Change a setting or the plane to go on.")
+
+    def _go_back(self) -> None:
+        """The controls say again what the picture shows."""
+        self._coming = None
+        if self._accepted:
+            self.controls.fill(*self._accepted)
+
     def _list_layers(self, *_: Any) -> None:
-        if self.result is not None and self.result not in self.viewer.layers:
+        if self.result is not None and self.result not in list(self.viewer.layers):
             self.result = None
         self._choices = [each for each in self.viewer.layers if isinstance(each, Image) and "whe" not in each.metadata]
         self.layer_box.clear()
         self.layer_box.addItems([each.name for each in self._choices])
         if self.source in self._choices:
             self.layer_box.setCurrentIndex(self._choices.index(self.source))
+            self._straighten()
         else:
             self.scan = self.source = None
+            self._caption()
             self._take_layer()
 
     @_guarded
@@ -143,9 +187,12 @@ class Dock(QWidget):
     def attach(self, scan: Scan, start: Callable[[], Cuttable | None] | None = None) -> None:
         """Show `scan`, which is that of the source layer. `start` may fill the controls, and return a saved result."""
         self.working.cancel()
-        self.scan = scan
+        self.scan, self._accepted, self._coming = scan, None, None
         if self.result is not None:
             self.viewer.layers.remove(self.result)
+        self.source.events.contrast_limits.connect(self._caption)
+        self.source.name_overlay.visible = self.viewer.canvas.grid.enabled
+        self._steering.take_mouse()
         if own := layers.scan_of(self.source):
             self.source.data.waits = False
         self.windows.blockSignals(True)
@@ -161,85 +208,118 @@ class Dock(QWidget):
         if own:
             self._set_plane(plane=self.source.data.order.index(0))
         if saved:
-            self._show(saved, "Saved result")
+            self._offer(saved, "Saved result")
         else:
             self.refresh()
 
-    @_guarded
     def refresh(self) -> None:
         """Map with what the controls say."""
         if self.scan is None:
             return
-        settings = self.controls.settings()
-        make = partial(Mapped, self.scan, settings, self.controls.chosen_mask())
-        if self.scan.resolves_at_once(settings):
-            self._show(make())
-        else:
-            self.working.start("Finding the range", lambda _: make(), self._show)
+        try:
+            settings, mask = self.controls.settings(), self.controls.chosen_mask()
+            make = partial(Mapped, self.scan, settings, mask)
+            offer = partial(self._offer, name=f"Tone-mapped: {title(settings, mask.name)}")
+            if self.scan.resolves_at_once(settings):
+                offer(make())
+            else:
+                self._coming = None
+                self.working.start("Finding the range", lambda _: make(), offer)
+        except Exception as error:
+            self._refuse(error)
 
-    def _show(self, picture: Cuttable, name: str = "Tone-mapped") -> None:
+    def _offer(self, picture: Cuttable, name: str) -> None:
+        self._coming = picture, name
+        self._prepare()
+
+    def _show(self, picture: Cuttable, name: str) -> None:
         assert self.scan
-        own = self.source.data if layers.scan_of(self.source) else None
-        data = LayerData(picture, *((own.order, own.flips) if own else ((0, 1, 2), ())))
-        data.waits = False
+        data = self._as_data(picture)
         shown: Any = data if self.source.ndim > 2 else picture.cut(0, 0, 0)
         limits = layers.white_range(picture.dtype)
         if self.result is None:
-            place = {
-                name: getattr(self.source, name)
-                for name in ("scale", "translate", "rotate", "shear", "affine", "units")
-            }
+            place = layers.place_of(self.source)
             self.result = Image(shown, contrast_limits=limits, metadata={"whe": True}, **place, **layers.PLAIN_IMAGE)
+            self.result.name_overlay.visible = self.viewer.canvas.grid.enabled
             self.viewer.layers.append(self.result)
+            self.marks.arrange(self.source, self.result)
+            self._steering.fit()
         else:
             self.result.data = shown
             self.result.contrast_limits_range = self.result.contrast_limits = limits
-        self.result.name = name
-        self.say(" ".join([*self.scan.volume.notes, *getattr(picture, "notes", ())]))
-        self._plane_changed()
+        self.result.name = name + ", not HU" * bool(self.scan.shown.unit)
+        self._accepted, self._coming = (self.controls.settings(), self.controls.mask.currentText()), None
+        notes = [note for each in self.marks.outlines[:1] for note in each.data.cuttable.volume.notes]
+        self.say(" ".join([*self.scan.volume.notes, *getattr(picture, "notes", ()), *notes]))
+        self._caption()
 
-    @property
-    def _plane(self) -> int:
-        """Which of the layers' last three axes the screen cuts across."""
-        dims = self.viewer.dims
-        return min({0, 1, 2} - {axis - dims.ndim + 3 for axis in dims.order[-2:]})
+    def _as_data(self, picture: Cuttable) -> LayerData:
+        own = self.source.data if layers.scan_of(self.source) else None
+        data = LayerData(picture, *((own.order, own.flips) if own else ((0, 1, 2), ())))
+        data.waits = False
+        return data
+
+    def _prepare(self) -> None:
+        """Start whatever passes the plane needs. The old picture stays until the coming one is ready."""
+        plane, coming = plane_of(self.viewer), self._coming
+        shown = [layer for layer in self.viewer.layers if isinstance(layer.data, LayerData)]
+        datas = [layer.data for layer in shown if not (coming and layer == self.result)]
+        needs = [data for data in (*datas, *([self._as_data(coming[0])] if coming else [])) if not data.is_ready(plane)]
+
+        def prepare(progress: Progress) -> None:
+            for data in needs:
+                data.cuttable.prepare(data.order[plane], progress)
+
+        def redraw(_: None = None) -> None:
+            if coming:
+                self._show(*coming)
+            for layer in shown if needs else ():
+                layer.refresh()
+            self._read_out()
+
+        if needs:
+            self.working.start("Going through the scan", prepare, redraw)
+        elif coming or self.working.title == "Going through the scan":
+            self.working.cancel()
+            redraw()
 
     @_guarded
     def _set_plane(self, plane: int | None = None) -> None:
         first, plane = self.viewer.dims.ndim - 3, self.planes.currentIndex() if plane is None else plane
-        if first >= 0 and plane != self._plane:
+        if first >= 0 and plane != plane_of(self.viewer):
             others = (first + axis for axis in range(3) if axis != plane)
             self.viewer.dims.order = (*range(first), first + plane, *others)
-            self.viewer.reset_view()
 
-    def _next_plane(self) -> None:
+    def next_plane(self) -> None:
         if self.planes.count():
-            self._set_plane(plane=(self._plane + 1) % self.planes.count())
+            self._set_plane(plane=(plane_of(self.viewer) + 1) % self.planes.count())
 
     @_guarded
     def _plane_changed(self) -> None:
-        """Label the sides, and start whatever pass the plane needs."""
-        if self.scan is None or self.result is None:
+        if self.scan is None:
             return
-        self.planes.setCurrentIndex(min(self._plane, self.planes.count() - 1))
-        if self.scan.volume.geometry == "full":
-            self.viewer.canvas.overlays.text.update({"text": _SIDES[self._plane], "visible": True, "color": "#ffd24d"})
-        shown = [layer for layer in (self.source, self.result) if isinstance(layer.data, LayerData)]
-        needs = [(layer.data.cuttable, layer.data.order[self._plane]) for layer in shown]
-        needs = [(cuttable, axis) for cuttable, axis in needs if not cuttable.is_ready(axis)]
+        self.planes.setCurrentIndex(min(plane_of(self.viewer), self.planes.count() - 1))
+        self._straighten()
+        self._steering.fit()
+        self._prepare()
+        self._cut_changed()
 
-        def prepare(progress: Progress) -> None:
-            for cuttable, axis in needs:
-                cuttable.prepare(axis, progress)
+    def _straighten(self) -> None:
+        """Give the cuts of a tilted scan their true angles, in all layers that our reader or we made."""
+        if self.scan is None or self.scan.volume.geometry != "full":
+            return
+        own = layers.directions(self.scan.volume)
+        for layer in (each for each in self.viewer.layers if isinstance(each.data, LayerData)):
+            scan = layers.scan_of(layer)
+            if scan and not np.allclose(layers.directions(scan.volume), own, atol=1e-3):
+                self.say(f"{layer.name} is at an angle to the scan, so it is out of place. Use whe view --labels.")
+            shear = layers.shear(self.scan.volume, plane_of(self.viewer), layer.ndim)
+            if not np.allclose(shear, layer.affine.affine_matrix) and self.scan.volume.is_sheared:
+                layer.affine = shear
 
-        def redraw(_: None) -> None:
-            for layer in shown:
-                layer.refresh()
-
-        if needs:
-            self.working.start("Going through the scan", prepare, redraw)
-        else:
-            self.working.cancel()
+    def choose_window(self, name: str) -> None:
+        self.windows.setCurrentText(name)
+        self._set_window()
 
     @_guarded
     def _set_window(self) -> None:
@@ -249,22 +329,37 @@ class Dock(QWidget):
             ends = WINDOWS[name] if self.scan.shown.unit else self.scan.shown.windows[name]
             self.source.contrast_limits = sorted(end + offset for end in ends)
 
+    def measure(self, corner: Any, opposite: Any) -> None:
+        """Draw an ellipse on both sides, and give the source's figures in it."""
+        if (screen := self.on_screen) and (text := screen.region(corner, opposite)):
+            self.marks.draw(corner, opposite)
+            self.marks.arrange(self.source, self.result)
+            self.captions.region = text
+
+    @_guarded
+    def _cut_changed(self) -> None:
+        self.marks.erase()
+        self.captions.region = ""
+        self._caption()
+        self._read_out()
+
+    @_guarded
+    def _caption(self) -> None:
+        self.captions.follow(self.on_screen)
+
     @_guarded
     def _read_out(self) -> None:
         """The source's value under the pointer, whichever layer that is over."""
-        if self.scan is None or self.viewer.dims.ndisplay != 2 or len(self.viewer.cursor.position) < self.source.ndim:
-            return
-        position = np.array(self.viewer.dims.point, float)
-        shown = list(self.viewer.dims.displayed)
-        position[shown] = np.array(self.viewer.cursor.position)[shown]
-        value = self.source.get_value(position, world=True)
-        if value is not None and np.ndim(value) == 0:
-            value = value if layers.scan_of(self.source) else self.scan.shown.in_unit(np.asarray(value))
-            self.viewer.status = f"{float(value):.6g} {self.scan.shown.unit}".strip() + f" in {self.source.name}"
+        if (screen := self.on_screen) and self.viewer.dims.ndisplay == 2:
+            value = screen.value_at(self.viewer.cursor.position)
+            self.viewer.status = (
+                "" if value is None else f"{value:.6g} {screen.scan.shown.unit}".strip() + f" in {self.source.name}"
+            )
 
     @_guarded
     def _ask_for_target(self) -> None:
-        outputs = sorted(registry.outputs(), key=lambda each: (each.is_folder, not each.suffixes))
+        first = CAPTURE if self.scan and self.scan.volume.format == registry.DICOM.name else None
+        outputs = sorted(registry.outputs(), key=lambda each: (each != first, each.is_folder, not each.suffixes))
         filters = {
             f"{each.name} ({' '.join('*' + suffix for suffix in each.suffixes) or '*'})": each for each in outputs
         }

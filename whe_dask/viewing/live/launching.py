@@ -17,6 +17,7 @@ from whe_dask.storage import places
 if TYPE_CHECKING:
     from whe_dask.viewing.live.dock import Dock
 
+_DOCK_PIXELS = 300
 _INSTEAD = "`whe map --preview` writes a page that any browser shows."
 # Qt ends the whole process if it cannot reach the display, so another process tries first.
 _PROBE = "from qtpy.QtGui import QGuiApplication; QGuiApplication([])"
@@ -24,7 +25,7 @@ _PROBE = "from qtpy.QtGui import QGuiApplication; QGuiApplication([])"
 
 def launch(source: str, result: str | None = None, **options: Any) -> None:
     """Return when the window is closed."""
-    for path in filter(None, (source, result)):
+    for path in filter(None, (source, result, options.get("labels"))):
         source_format(places.absolute(path))
     if find_spec("napari") is None or find_spec("qtpy") is None:
         raise ArgumentError(f'whe view needs napari. Run `pip install ".[view]"` in the clone. Or {_INSTEAD}')
@@ -53,12 +54,14 @@ def open_window(
     axis: int | None = None,
     spacing: Any = None,
     mask: str | None = None,
+    labels: str | None = None,
     preset: str | None = None,
     config: str | None = None,
     **changes: Any,
 ) -> "Dock":
     """The window comes at once, and the scan once it is open."""
     import napari
+    from qtpy.QtCore import Qt
     from qtpy.QtWidgets import QDockWidget
 
     from whe_dask.viewing.live import layers
@@ -70,9 +73,10 @@ def open_window(
     viewer = napari.Viewer(title="whe view")
     viewer.canvas.grid.update({"enabled": True, "shape": (1, -1), "stride": 1})
     dock = Dock(viewer)
-    viewer.window.add_dock_widget(dock, name="Tone mapping", area="right")
+    frame = viewer.window.add_dock_widget(dock, name="Tone mapping", area="right")
+    dock.window().resizeDocks([frame], [_DOCK_PIXELS], Qt.Orientation.Horizontal)
     for panel in dock.window().findChildren(QDockWidget):  # The pictures need the room. The Window menu has them.
-        if panel.windowTitle() in ("layer controls", "layer list"):
+        if dock.window().dockWidgetArea(panel) == Qt.DockWidgetArea.LeftDockWidgetArea:
             panel.hide()
 
     def listed(contents: Contents | None) -> None:
@@ -82,10 +86,10 @@ def open_window(
                 dock.say("No series was chosen.")
                 return
             chosen = Choice.of(answer[0].key, axis, spacing=spacing)
-        dock.working.start("Opening", lambda progress: _opened(place, chosen, contents, result, progress), show)
+        dock.working.start("Opening", lambda progress: _opened(place, chosen, contents, result, labels, progress), show)
 
-    def show(opened: tuple[Any, Any]) -> None:
-        scan, saved = opened
+    def show(opened: tuple[Any, Any, Any]) -> None:
+        scan, saved, outlined = opened
 
         def start() -> Any:
             record = (saved and saved.volume.record) or {}
@@ -101,21 +105,25 @@ def open_window(
         data, arguments = layers.source_layer(scan)
         data.waits = False
         viewer.add_image(data, **arguments)
+        if outlined:
+            dock.marks.outline(outlined, dock.source)
         dock.attach(scan, start)
         viewer.dims.axis_labels = ("frame", "slice", "row", "column")[-data.ndim :]
-        viewer.reset_view()
 
     dock.working.start("Reading the headers", lambda _: list_contents(source_format(place), place), listed)
     return dock
 
 
-def _opened(place: str, choice: Choice, contents: Contents | None, result: str | None, progress: Progress) -> Any:
+def _opened(
+    place: str, choice: Choice, contents: Contents | None, result: str | None, labels: str | None, progress: Progress
+) -> Any:
     from whe_dask.display.comparison import Comparison
     from whe_dask.method.equaliser import load_kernels
+    from whe_dask.pipeline.masks import placed_on
     from whe_dask.viewing.live.scan import Scan, Stored
 
     both = Comparison.open(place, result, choice) if result else None
     scan = Scan(both.source if both else open_source(place, choice, contents), choice, progress)
     progress("Loading the method", 0, 1)
     load_kernels(load_settings("ct"))
-    return scan, both and Stored(both.result, progress)
+    return scan, both and Stored(both.result, progress), labels and Stored(placed_on(labels, scan.volume), progress)

@@ -9,24 +9,62 @@ from whe_dask.errors import ArgumentError
 from whe_dask.formats.reader import ArrayReader, FramesReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.pipeline.arrays import plain_array
+from whe_dask.storage import places
 from whe_dask.viewing.live.scan import LayerData, Scan
 
 
 def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:
-    """The data and the arguments of an image layer, upright as radiologists expect it and with true spacing."""
-    volume, (order, flips) = scan.volume, scan.volume.viewing_axes
-    flips = flips if volume.geometry == "full" else ()  # Without an orientation, the order of the file is kept.
+    """The data and the arguments of an image layer, upright as radiologists expect it.
+
+    napari cannot cut obliquely, so its world has the directions of the scan's own axes, and the patient's origin.
+    Whatever has the same directions then lies in its place, however it is cropped, flipped or spaced.
+    """
+    volume, (order, flips) = scan.volume, _viewing_axes(scan.volume)
+    turned = upright(volume)
     is_result = "settings" in (volume.record or {})
     window = white_range(volume.dtype) if is_result else scan.shown.windows[scan.shown.usual]
     data = LayerData(scan, order, flips, None if is_result else scan.shown)
-    frames = (1.0,) * (volume.reader.frames > 1)
+    frames = int(volume.reader.frames > 1)
+    origin = np.linalg.solve(directions(volume), turned.affine[:3, 3]) if volume.geometry == "full" else np.zeros(3)
     return data, {
-        "name": printable(volume.name),
-        "scale": (*frames, *(volume.spacing[axis] for axis in order)),
+        "name": printable(places.split(volume.name)[1] or volume.name),
+        "scale": (*(1.0,) * frames, *turned.spacing),
+        "translate": (*(0.0,) * frames, *origin),
         "contrast_limits": sorted(window),
         "colormap": "gray_r" if volume.inverted else "gray",
         **PLAIN_IMAGE,
     }
+
+
+def _viewing_axes(volume: Volume) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Without an orientation, the order of the file is kept."""
+    return volume.viewing_axes if volume.geometry == "full" else ((0, 1, 2), ())
+
+
+def upright(volume: Volume) -> Volume:
+    """With the axes of its layer."""
+    return volume.turned(*_viewing_axes(volume))
+
+
+def directions(volume: Volume) -> np.ndarray:
+    """In the patient, of each axis of its layer: one column for each."""
+    turned = upright(volume)
+    return np.asarray(turned.affine[:3, :3] / turned.spacing)
+
+
+def shear(volume: Volume, plane: int, ndim: int) -> np.ndarray:
+    """The affine of a layer that gives the cuts across `plane` their true angles. Gantry tilt needs one."""
+    down, across = (axis for axis in range(3) if axis != plane)
+    cosine = round(float(directions(volume)[:, down] @ directions(volume)[:, across]), 4)
+    affine = np.eye(ndim + 1)
+    affine[[ndim - 3 + down, ndim - 3 + across], ndim - 3 + across] = cosine, np.sqrt(1 - cosine**2)
+    return affine
+
+
+def place_of(layer: Any) -> dict[str, Any]:
+    """The arguments that put another layer in the same place."""
+    place = {name: getattr(layer, name) for name in ("scale", "translate", "rotate", "shear", "units")}
+    return {**place, "affine": layer.affine.affine_matrix}
 
 
 # napari would guess colour from a short last axis, and keep every slice that it has seen.

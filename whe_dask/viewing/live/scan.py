@@ -1,5 +1,6 @@
 """A scan and its picture, cut by cut, as a viewer asks for them. Nothing here knows napari."""
 
+import copy
 import math
 import shutil
 import tempfile
@@ -200,6 +201,13 @@ class LayerData:
     def _in_unit(self, values: np.ndarray) -> np.ndarray:
         return self.shown.in_unit(values) if self.shown else values
 
+    def __deepcopy__(self, memo: Any) -> "LayerData":
+        """For "Duplicate layer". The voxels are never changed, so they are shared."""
+        return copy.copy(self)
+
+    def is_ready(self, plane: int) -> bool:
+        return self.cuttable.is_ready(self.order[plane])
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -228,3 +236,10 @@ class LayerData:
                     target[...] = self._in_unit(plane[rest])
         out = out.transpose(0, *(axis + 1 for axis in self.order))[slice(None) if self._framed else 0]
         return out[tuple(slice(None) if isinstance(key, slice) else 0 for key in keys)]
+
+
+class LabelData(LayerData):
+    """napari takes only whole numbers for labels."""
+
+    def _in_unit(self, values: np.ndarray) -> np.ndarray:
+        return np.rint(np.nan_to_num(values)).astype(np.int32)
