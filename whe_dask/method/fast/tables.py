@@ -26,21 +26,28 @@ def place_reals(
     Each has the nearest edge, that edge's position, and the slopes below and above it.
     """
     width, last, top, zero = plane.shape[1], np.float32(len(pieces) - 1), np.float32(levels), np.float32(0)
-    offsets, values = np.zeros(width + 4, np.uint32), np.empty(width, np.float32)
-    edges, slopes = np.empty(2 * width + 8, np.float32), np.empty(2 * width + 8, np.float32)
+    offsets, spare = np.zeros(width + 8, np.uint32), np.zeros((5, width + 8), np.float32)
+    values, beyond, position, below, above = spare[0], spare[1], spare[2], spare[3], spare[4]
     for y in range(len(plane)):
         line, target = plane[y], out[y]
         for x in range(width):
-            values[x] = np.float32(line[x]) - start
-            at = values[x] * density
-            offsets[x] = 4 * np.int32(min(at, last) if at > zero else zero)
-        for x in range(0, width, 4):
-            store(edges, 2 * x, load_pairs(pieces, offsets, x, 0))
-            store(slopes, 2 * x, load_pairs(pieces, offsets, x, 2))
+            value = np.float32(line[x]) - start
+            at = value * density
+            at = at if at > zero else zero
+            values[x], offsets[x] = value, np.int32(np.int32(at if at < last else last) << np.int32(2))
+        for x in range(0, width, 8):
+            a, b = load_pairs(pieces, offsets, x, 0), load_pairs(pieces, offsets, x + 4, 0)
+            store(beyond, x, load(values, x) - _evens(a, b))
+            store(position, x, _odds(a, b))
+            a, b = load_pairs(pieces, offsets, x, 2), load_pairs(pieces, offsets, x + 4, 2)
+            store(below, x, _evens(a, b))
+            store(above, x, _odds(a, b))
         for x in range(width):
-            beyond, below, above = values[x] - edges[2 * x], slopes[2 * x], slopes[2 * x + 1]
-            position = edges[2 * x + 1] + beyond * (below if beyond < zero else above)
-            target[x] = min(max(position, zero), top) if beyond == beyond else top + np.float32(1)
+            step, down, up = beyond[x], below[x], above[x]
+            at = position[x] + step * (down if step < zero else up)
+            at = at if at > zero else zero
+            at = at if at < top else top
+            target[x] = at if step == step else top + np.float32(1)
 
 
 @kernel
