@@ -48,7 +48,7 @@ class Outcome:
     def of(cls, tallies: Iterable[np.ndarray], mask: str | None, settings: Settings) -> "Outcome":
         tallies = list(tallies)
         brains = tuple(sorted({int(z) for each in tallies for z in each[_COUNTS:]}))
-        cautions = tuple(_cautions(np.sum([each[:_COUNTS] for each in tallies], axis=0), mask))
+        cautions = tuple(_cautions(sum((each[:_COUNTS] for each in tallies), np.zeros(_COUNTS)), mask))
         if not settings.finds_brain:
             return cls((*cautions, FLATTENS_BLOOD) if brains else cautions, (), "")
         if not brains or settings.region != "auto":

@@ -15,9 +15,10 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.head import shows_head
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
+from whe_dask.method.slab import Slab
 from whe_dask.method.tally import FLATTENS_BLOOD, Outcome
 from whe_dask.method.values import Claim
-from whe_dask.pipeline.execution.resources import in_words, memory_limit
+from whe_dask.pipeline.execution.resources import in_words, memory_limit, worker_count
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import check_mask_array, parse_mask
 from whe_dask.pipeline.plan import Footprint, make_plan
@@ -25,6 +26,9 @@ from whe_dask.pipeline.stages.mapping import run_mapping
 from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
+
+# A lone slice with no more pixels than this is one task, and would spend a sixth of its time on being planned.
+_SMALL_SLICE = 1 << 20
 
 
 def tone_map(
@@ -209,6 +213,11 @@ class ArrayMapping:
         return [lazy.tone_map(frame, mask, like, later) for frame in frames]
 
     def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
+        if len(volume) == 1 and volume.size <= _SMALL_SLICE and equaliser.tables and not equaliser.weighs_volume:
+            worker_count(self.workers)
+            slab = Slab(equaliser, volume, mask)
+            out = slab.mapped()
+            return out, Outcome.of([slab.tally(out, 0)], mask.name, equaliser.resolved.settings)
         source, out, executor = ArrayReader(volume), np.empty(volume.shape, equaliser.dtype), Executor.of(self.workers)
         plan = make_plan(Footprint("The image", source, None, equaliser, out.dtype), executor.resources())
         executor.start(plan.workers)
