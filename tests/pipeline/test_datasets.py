@@ -108,3 +108,11 @@ def test_a_dose_is_no_scan(tmp_path):
         "done",
         "skipped",
     ]
+
+
+def test_a_scan_that_fits_stays_out_of_the_work_folder_and_gives_the_same_bytes(tmp_path, monkeypatch):
+    source = save_nifti(tmp_path / "in/a.nii.gz", ct())
+    whe.process(source, tmp_path / "a.nii.gz")
+    monkeypatch.delattr("whe_dask.storage.chunks.ChunkedArray.write")
+    assert [report.status for report in whe.process_many(tmp_path / "in", tmp_path / "out")] == ["done"]
+    assert (tmp_path / "out/a.nii.gz").read_bytes() == (tmp_path / "a.nii.gz").read_bytes()

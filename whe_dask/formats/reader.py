@@ -142,6 +142,22 @@ class WorkReader(Reader):
         return self.array.write((slice(frame, frame + 1), *box), values[None])
 
 
+class HeldReader(Reader):
+    """Like `WorkReader`, but in memory."""
+
+    def __init__(self, like: Reader, dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
+        self.shape, self.frames, self.channels = like.shape, like.frames, like.channels
+        self.dtype, self.grain = dtype, chunks
+        self.array = np.empty((like.frames, *like.shape, *like.channels), dtype)
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return np.asarray(self.array[frame][box])
+
+    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
+        self.array[frame][box] = values
+        return {}
+
+
 class Turned(Reader):
     """Another reader with its axes in `order`; the new axes in `flips` run backwards."""
 

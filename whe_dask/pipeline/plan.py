@@ -221,6 +221,13 @@ def _disk_bytes(footprint: Footprint, slab: int) -> int:
     return math.ceil(footprint.source.frames * math.prod(footprint.source.shape) * (copied + result))
 
 
+def held_bytes(footprint: Footprint, slab: int) -> int:
+    """What it takes to keep the copied inputs and the gathered result in memory, and not in the work folder."""
+    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
+    result = footprint.result_bytes * (footprint.export_axis is not None)
+    return footprint.source.frames * math.prod(footprint.source.shape) * (copied + result)
+
+
 def least_disk(footprint: Footprint, slab: int) -> int:
     """What the job needs even if its result shrinks to a tenth, and its histogram has few levels."""
     copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))

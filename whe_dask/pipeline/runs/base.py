@@ -22,9 +22,9 @@ from whe_dask.pipeline import targets
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import mask_digest, open_on_grid
-from whe_dask.pipeline.plan import Footprint, least_disk, make_plan, needs_copy
+from whe_dask.pipeline.plan import Footprint, held_bytes, least_disk, make_plan, needs_copy
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.resume.journal import fingerprint
+from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.pipeline.resume.workspace import Workspace, has_work, open_workspace, work_folder
 from whe_dask.pipeline.stages import copying, exporting
 from whe_dask.runtime import Progress
@@ -65,6 +65,13 @@ class Run(ABC):
             self.mask.is_found,
         )
         self.plan = make_plan(footprint, executor.resources())
+        # A batch resumes scan by scan, so a scan that fits needs neither copies on disk nor a journal.
+        whole = self.plan.memory + held_bytes(footprint, self.plan.slab)
+        by_slice = job.settings is not None and job.settings.mode == "slice"
+        self.is_held = job.in_batch and by_slice and executor.is_local and whole <= self.plan.memory_limit
+        self.is_held &= not has_work(job.target)
+        if self.is_held:
+            self.plan = dataclasses.replace(self.plan, memory=whole)
         self.least_disk = least_disk(footprint, self.plan.slab)
         self._note(*(note for each in self.inputs for note in each.notes), *_cautions(self.volume, job))
 
@@ -202,7 +209,7 @@ class Run(ABC):
         ends = (path for each in direct for path in {*each.files[:1], *each.files[-1:]})
         self.executor.check([workspace.marker, *ends])
         workspace.verify(self.executor, self.progress)
-        if resumed := len(workspace.journal.slab_values()):
+        if resumed := len(self._journal(workspace).slab_values()):
             self.say(logging.INFO, f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished.")
         return resumed
 
@@ -210,9 +217,13 @@ class Run(ABC):
         """`volume` or a working copy of it, whose extent is then known."""
         if not needs_copy(volume.reader, self.plan.slab):
             return volume, None
-        place, slab = f"{workspace.folder}/{role}", self.plan.slab
-        copy, extent = copying.working_copy(volume.reader, place, slab, workspace.journal, self.executor, self.progress)
+        place, journal = None if self.is_held else f"{workspace.folder}/{role}", self._journal(workspace)
+        copy, extent = copying.working_copy(volume.reader, place, self.plan.slab, journal, self.executor, self.progress)
         return volume.replace(reader=copy), extent
+
+    def _journal(self, workspace: Workspace) -> Journal:
+        """For the steps that move voxels."""
+        return Journal() if self.is_held else workspace.journal
 
     def _result(
         self, like: Volume, dtype: np.dtype[Any], window: tuple[float, float], seed: str, workspace: Workspace

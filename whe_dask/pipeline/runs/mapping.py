@@ -78,8 +78,8 @@ class MappingRun(Run):
         window = (0, 1 if self.dtype.kind == "f" else int(np.iinfo(self.dtype).max))
         like = self.volume.replace(record=record, inverted=False, hounsfield=False)
         result = replace(self._result(like, self.dtype, window, seed, workspace), title=title(self.settings, mask.name))
-        sink = exporting.open_sink(self.job.output, result, self.executor)
-        route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, workspace.journal)
+        sink = exporting.open_sink(self.job.output, result, self.executor, self.is_held)
+        route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, self._journal(workspace))
         outcome = run_mapping(route, self.plan, self.executor, self.progress)
         self.brain_slices = outcome.brain_slices
         self._note(outcome.guess, level=logging.INFO)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import Reader, Request, WorkReader
+from whe_dask.formats.reader import HeldReader, Reader, Request, WorkReader
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.execution.graph import Graph
@@ -18,13 +18,14 @@ from whe_dask.storage.places import Checksums
 
 
 def working_copy(
-    reader: Reader, place: str, slab: int, journal: Journal, executor: Executor, progress: Progress
+    reader: Reader, place: str | None, slab: int, journal: Journal, executor: Executor, progress: Progress
 ) -> tuple[Reader, Extent]:
-    """Copy `reader` once, in the order that suits it, to where it can be read slab by slab."""
-    box, step = copy_box(reader, slab), place.rpartition("/")[2]
+    """Copy `reader` once, in the order that suits it, to where it can be read slab by slab: `place`, or memory."""
+    box, step = copy_box(reader, slab), (place or "").rpartition("/")[2]
     # A box must end where a chunk does, or two tasks would write to one chunk.
     depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
-    copy = WorkReader(place, reader, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
+    layout = reader, reader.dtype, (min(depth, reader.shape[0]), *box[1:])
+    copy = WorkReader(place, *layout) if place else HeldReader(*layout)
     if entry := journal.entry(step):
         return copy, Extent(*entry["value"])
     requests, pieces = reader.boxes(box), []
@@ -44,12 +45,12 @@ def working_copy(
     return copy, extent
 
 
-def _keep(copy: WorkReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
+def _keep(copy: WorkReader | HeldReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
     checkpoint()
     return Extent.of(brightness(values)), copy.write(*request, values)
 
 
-def _copy_box(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent, Checksums]:
+def _copy_box(ends: tuple[Reader, WorkReader | HeldReader], request: Request) -> tuple[Extent, Checksums]:
     return _keep(ends[1], request, ends[0].read(*request))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from whe_dask.formats.description import Output, Result, Sink
 from whe_dask.formats.raw import file_dtype
-from whe_dask.formats.reader import Box, WorkReader
+from whe_dask.formats.reader import Box, HeldReader, Reader, WorkReader
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.plan import export_chunks
@@ -51,7 +51,7 @@ class _InPlace:
         return self.offset + slices * math.prod(self.shape[2:]) * self.dtype.itemsize
 
 
-def open_sink(output: Output, result: Result, executor: Executor) -> Sink:
+def open_sink(output: Output, result: Result, executor: Executor, in_memory: bool = False) -> Sink:
     """A folder or a plain file takes the slabs as they come. For other files they are gathered first."""
     if output.sink:
         return output.sink(result)
@@ -61,6 +61,8 @@ def open_sink(output: Output, result: Result, executor: Executor) -> Sink:
         return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
     reader = result.like.reader
     chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
+    if in_memory:
+        return HeldReader(reader, result.dtype, chunks)
     return WorkReader(f"{result.place}-slabs", reader, result.dtype, chunks)
 
 
@@ -72,7 +74,7 @@ def finish(output: Output, result: Result, sink: Sink, executor: Executor, progr
             yield each
             progress("Writing", done, len(items))
 
-    if isinstance(sink, WorkReader):
+    if isinstance(sink, Reader):
         result = replace(result, like=result.like.replace(reader=sink))
     if isinstance(sink, _InPlace) and output.head:
         sink.finish(output.head(result))
