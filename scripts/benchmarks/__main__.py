@@ -14,7 +14,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(arrays.slices, arrays.stages, arrays.exact, arrays.volume),
-        *(files.startup, files.usual, files.nifti, files.dicom, files.workers, files.sizes, files.itk),
+        *(files.startup, files.usual, files.nifti, files.dataset),
+        *(files.dicom, files.store, files.workers, files.sizes, files.itk),
         *(scale.promise, scale.graph, scale.batch),
         viewer.viewer,
     )

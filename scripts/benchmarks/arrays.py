@@ -12,6 +12,7 @@ import whe_dask as whe
 from benchmarks.tools import Bench, Cost, apart, command, cores, timed
 from whe_dask.config import load_settings
 from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.resolving import Resolved
 from whe_dask.settings import HOUNSFIELD_RANGE
 
@@ -22,39 +23,56 @@ def _unsigned(values: np.ndarray) -> np.ndarray:
 
 def slices(bench: Bench) -> None:
     """On one core."""
-    stack = np.concatenate([bench.chest[::8], whe.open_volume(bench.data / "dicom/abdomen").data[::2].compute()])
-    stack, clahe = stack.astype(np.int16), cv2.createCLAHE(tileGridSize=(8, 8))
-    unsigned = _unsigned(stack)
-    narrow = (unsigned >> 4).astype(np.uint8)
+    head = whe.open_volume(bench.data / "dicom/head-tilted-uneven")
     cv2.setNumThreads(1)
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
-    ours = partial(whe.tone_map, preset="all-in-one", workers=1)
     with cores(1):
-        whole, singly, defaults, opencv, opencv_8 = bench.race(
-            timed(lambda: ours(stack)),
-            timed(lambda: [ours(plane) for plane in stack]),
-            timed(lambda: whe.tone_map(stack, workers=1)),
-            timed(lambda: [clahe.apply(plane) for plane in unsigned]),
-            timed(lambda: [clahe.apply(plane) for plane in narrow]),
-            rounds=3 * bench.rounds,
-        )
-        one, skimage, itk = bench.race(
-            timed(lambda: ours(stack[12])),
-            timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
-            timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
-        )
+        _against_clahe(bench, "body", bench.chest[::4], bench.spacing)
+        _against_clahe(bench, "head", head.data.compute(), head.spacing)
+        _against_others(bench, bench.chest[::8])
 
-    def compare(what: str, first: Cost, second: Cost, count: int, **target: float) -> None:
-        detail = f"{1e3 * first.seconds / count:.1f} ms a slice against {1e3 * second.seconds / count:.1f} ms"
-        ratio = first.seconds / second.seconds
-        bench.row(what, ratio if "most" in target else 1 / ratio, detail, **target)
 
-    compare("All-in-one, a stack: speed against OpenCV's 16-bit CLAHE", whole, opencv, len(stack), least=4)
-    compare("All-in-one, a stack: speed against OpenCV's 8-bit CLAHE", whole, opencv_8, len(stack))
-    compare("The defaults, a stack: speed against OpenCV's 16-bit CLAHE", defaults, opencv, len(stack), least=2.5)
-    compare("All-in-one, one slice at a time: time against a stack", singly, whole, len(stack), most=1.15)
-    compare("All-in-one, one slice: speed against scikit-image", one, skimage, 1)
-    compare("All-in-one, one slice: speed against SimpleITK", one, itk, 1)
+def _each_slice(name: str, first: Cost, second: Cost, count: int) -> tuple[str, float, str]:
+    detail = f"{1e3 * first.seconds / count:.2f} ms a slice against {1e3 * second.seconds / count:.2f} ms"
+    return name, first.seconds / second.seconds, detail
+
+
+def _against_clahe(bench: Bench, name: str, values: np.ndarray, spacing: tuple[float, ...]) -> None:
+    stack, clahe = np.rint(values).astype(np.int16), cv2.createCLAHE(tileGridSize=(8, 8))
+    narrow, reals = (_unsigned(stack) >> 4).astype(np.uint8), values.astype(np.float32)
+    cropped = np.ascontiguousarray(stack[:, :500, :430])
+    ours = partial(whe.tone_map, preset="ct", spacing=spacing[1:], workers=1)
+    opencv, whole, *others = bench.race(
+        timed(lambda: [clahe.apply(plane) for plane in narrow]),
+        *(timed(partial(ours, each)) for each in (stack, reals, cropped)),
+        timed(lambda: [ours(plane) for plane in stack]),
+        rounds=7 * bench.rounds,
+    )
+    bench.row(*_each_slice(f"`ct`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=1)
+    others[1] = Cost(others[1].seconds * stack.size / cropped.size, 0)
+    for what, cost in zip(("float32", "500 × 430, for each pixel", "one slice at a time"), others, strict=True):
+        bench.row(*_each_slice(f"`ct`, {name}, {what}: time against that stack", cost, whole, len(stack)), most=1.3)
+
+
+def _against_others(bench: Bench, stack: np.ndarray) -> None:
+    unsigned, clahe = _unsigned(stack), cv2.createCLAHE(tileGridSize=(8, 8))
+    ours = partial(whe.tone_map, spacing=bench.spacing[1:], workers=1)
+    opencv, ct, all_in_one, defaults = bench.race(
+        timed(lambda: [clahe.apply(plane) for plane in unsigned]),
+        *(timed(partial(ours, stack, preset=preset)) for preset in ("ct", "all-in-one", None)),
+        rounds=3 * bench.rounds,
+    )
+    for name, cost, least in (("`ct`", ct, 4), ("`all-in-one`", all_in_one, 4), ("The defaults", defaults, 2.5)):
+        _, ratio, detail = _each_slice("", cost, opencv, len(stack))
+        bench.row(f"{name}: speed against 16-bit CLAHE", 1 / ratio, detail, least=least)
+    one, *peers = bench.race(
+        timed(lambda: ours(stack[12], preset="ct")),
+        timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
+        timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
+    )
+    for name, cost in zip(("scikit-image", "SimpleITK"), peers, strict=True):
+        _, ratio, detail = _each_slice("", one, cost, 1)
+        bench.row(f"`ct`, one slice: speed against {name}", 1 / ratio, detail)
 
 
 def exact(bench: Bench) -> None:
@@ -106,24 +124,22 @@ def volume(bench: Bench) -> None:
 
 
 def stages(bench: Bench) -> None:
-    """Where the time of one slice goes, with all-in-one."""
-    plane = bench.chest[90]
+    """Where the time of one slice goes, with ct."""
+    plane, buffers, out = bench.chest[90], Buffers(), np.empty(bench.chest.shape[1:], np.uint8)
     steps = Equaliser.of(
-        Resolved.of(load_settings("all-in-one"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, (1, 1)
+        Resolved.of(load_settings("ct"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, bench.spacing
     )
-    levelled = steps.to_levels(plane, None)
-    bins = steps.bins_of(levelled)
-    ((block, layer, scale),) = steps.smoothed_blocks(levelled, bins)
-    correction = steps.blank()
+    tables, placed = steps.tables, steps.placed(plane, None, buffers)
+    layer = np.zeros(tables.layer_shape, np.float32)
+    table = tables.tabulate(layer, placed.noise, buffers)
     named = {
-        "levels": lambda: steps.bins_of(steps.to_levels(plane, None, levelled.buffers)),
-        "counting": lambda: (layer.fill(0), steps.count(levelled, bins, 0, layer)),
+        "placing and looking for a head": lambda: steps.placed(plane, None, buffers),
+        "counting": lambda: (layer.fill(0), tables.count(placed, 0, layer)),
         "convolving": lambda: steps.smooth(layer),
-        "clipping": lambda: steps.clip(layer, scale, bins, block, levelled.noise),
-        "looking up": lambda: (correction.fill(0), steps.look_up(layer, bins, block, levelled, correction)),
-        "dithering": lambda: steps.finish(levelled, correction),
+        "tabulating": lambda: tables.tabulate(layer, placed.noise, buffers),
+        "looking up": lambda: tables.look_up(placed, table, out),
     }
     with cores(1):
         costs = bench.race(*map(timed, named.values()), rounds=50 * bench.rounds)
     detail = ", ".join(f"{name} {1e3 * cost.seconds:.2f}" for name, cost in zip(named, costs, strict=True))
-    bench.row(f"Stages of one slice, {len(bins)} bins", 1e3 * sum(cost.seconds for cost in costs), detail, unit=" ms")
+    bench.row("Stages of one slice with `ct`", 1e3 * sum(cost.seconds for cost in costs), detail, unit=" ms")

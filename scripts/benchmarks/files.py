@@ -5,19 +5,23 @@ import os
 import shutil
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import dcm2niix
+import fsspec
 import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
+from isal import igzip
 from matplotlib.figure import Figure
 
 import whe_dask as whe
 from benchmarks.tools import Bench, Cost, apart, command, cores, local_cluster, program, python, timed
+from tests.support.store import gate, object_store
 
 _OPENCV_SCRIPT = """
 import sys, cv2, nibabel, numpy
@@ -28,16 +32,32 @@ for z, plane in enumerate(values):
     out[z] = clahe.apply((plane.clip(-1024, 3071) + 1024).astype(numpy.uint16) << 4) >> 8
 nibabel.save(nibabel.Nifti1Image(out.T, image.affine), sys.argv[2])
 """
+_BATCH_SCRIPT = """
+import multiprocessing, pathlib, sys, cv2, nibabel, numpy
+def one(path):
+    image, clahe = nibabel.load(path), cv2.createCLAHE(tileGridSize=(8, 8))
+    values = numpy.asarray(image.dataobj).T
+    out = numpy.empty(values.shape, numpy.uint8)
+    for z, plane in enumerate(values):
+        out[z] = clahe.apply(((plane.clip(-1024, 3071) + 1024) >> 4).astype(numpy.uint8))
+    nibabel.save(nibabel.Nifti1Image(out.T, image.affine), pathlib.Path(sys.argv[2], path.name))
+cv2.setNumThreads(1)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    pool.map(one, sorted(pathlib.Path(sys.argv[1]).iterdir()), 1)
+"""
 _SIZES = (200, 1000, 2000)
 
 
 def _against_the_script(bench: Bench, name: str, source: Path, least: float) -> tuple[Cost, Cost]:
     with cores(2):
         ours, script = bench.race(
-            bench.mapping(source, "nii.gz"), python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz")
+            bench.mapping(source, "nii.gz", "--preset", "ct"),
+            python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz"),
         )
     detail = f"{ours} against {script}"
-    bench.row(f"{name}: speed against an OpenCV script", script.seconds / ours.seconds, detail, least=least)
+    bench.row(
+        f"`ct`, {name}: speed against a script with 16-bit CLAHE", script.seconds / ours.seconds, detail, least=least
+    )
     return ours, script
 
 
@@ -49,6 +69,53 @@ def usual(bench: Bench) -> None:
         plain, previewed = bench.race(bench.mapping(source, "nii.gz"), bench.mapping(source, "nii.gz", "--preview"))
     detail = f"{previewed} against {plain}"
     bench.row("The same with `--preview`: time against without", previewed.seconds / plain.seconds, detail, most=2)
+
+
+def dataset(bench: Bench) -> None:
+    """Twelve chests on two cores."""
+    chest, source, ours, theirs = bench.data / "nifti/chest.nii.gz", *(bench.folder / f"chests{end}" for end in "012")
+    for folder in (source, theirs):
+        folder.mkdir(exist_ok=True)
+    for number in range(12):
+        shutil.copyfile(chest, source / f"{number}.nii.gz")
+
+    def batch() -> Cost:
+        shutil.rmtree(ours, ignore_errors=True)
+        return command("batch", source, ours, "--preset", "ct")()
+
+    batch()
+    packed, result = chest.read_bytes(), igzip.decompress((ours / "0.nii.gz").read_bytes())
+
+    def gzip_alone() -> None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda _: len(igzip.decompress(packed)) + len(igzip.compress(result, 1)), range(12)))
+
+    with cores(2):
+        cost, script, floor = bench.race(batch, python("-c", _BATCH_SCRIPT, source, theirs), timed(gzip_alone))
+    name = "`ct`, `whe batch` of 12 chests"
+    detail = f"{cost} against {script}"
+    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=1.8)
+    bench.row(
+        f"{name}: time against unpacking and packing alone", cost.seconds / floor.seconds, f"{floor.seconds:.1f} s"
+    )
+
+
+def store(bench: Bench) -> None:
+    """1000 DICOM files in moto's S3 on loopback."""
+    with object_store() as endpoint:
+        options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
+        system = fsspec.filesystem("s3", **options)
+        system.mkdir("scans")
+        system.put(str(bench.series(1000)), "scans/series", recursive=True)
+
+        def run(delay: float) -> Cost:
+            gate(endpoint, delay=delay)
+            chosen = {"preset": "ct", "overwrite": True, "storage_options": options}
+            return timed(partial(whe.process, "s3://scans/series", bench.folder / "out.nii", **chosen))()
+
+        near, far = bench.race(partial(run, 0), partial(run, 0.03))
+    name = "1000 DICOM files in a store, with 30 ms for each request: time against none"
+    bench.row(name, far.seconds / near.seconds, f"{far} against {near}", most=2)
 
 
 def dicom(bench: Bench) -> None:
@@ -73,7 +140,7 @@ def nifti(bench: Bench) -> None:
     """A long scan, on two cores."""
     source, name = bench.scan(1000, "nii.gz"), "1000 slices, .nii.gz to .nii.gz"
     ours_file, other_file = bench.folder / "out.nii.gz", bench.folder / "other.nii.gz"
-    ours, script = _against_the_script(bench, name, source, 3)
+    ours, script = _against_the_script(bench, name, source, 4)
     bench.row(f"{name}: memory against that script", ours.megabytes / script.megabytes, "", most=0.5)
     result = nib.load(ours_file)
     nib.save(nib.Nifti1Image(np.asarray(result.dataobj), result.affine), other_file)
@@ -83,7 +150,11 @@ def nifti(bench: Bench) -> None:
     marks: dict[str, float] = {}
     started = time.perf_counter()
     whe.process(
-        source, ours_file, overwrite=True, progress=lambda stage, *_: marks.update({stage: time.perf_counter()})
+        source,
+        ours_file,
+        preset="ct",
+        overwrite=True,
+        progress=lambda stage, *_: marks.update({stage: time.perf_counter()}),
     )
     spans = zip(marks, itertools.pairwise([started, *marks.values()]), strict=True)
     detail = ", ".join(f"{stage.lower()} {stop - start:.2f}" for stage, (start, stop) in spans)
@@ -96,16 +167,19 @@ def workers(bench: Bench) -> None:
 
     def run(**options: Any) -> Cost:
         shutil.rmtree(target, ignore_errors=True)
-        return timed(partial(whe.process, source, target, **options))()
+        return timed(partial(whe.process, source, target, preset="ct", **options))()
 
     run(workers=2)
     unrelated = [
-        partial(whe.process, source, bench.folder / f"{name}.zarr", workers=1, overwrite=True) for name in "ab"
+        partial(whe.process, source, bench.folder / f"{name}.zarr", preset="ct", workers=1, overwrite=True)
+        for name in "ab"
     ]
     one, two, ceiling = bench.race(
         partial(run, workers=1), partial(run, workers=2), apart(*unrelated), rounds=2 * bench.rounds - 1
     )
-    bench.row("Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75)
+    bench.row(
+        "`ct`, Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75
+    )
     bench.row("The same, as two unrelated processes", one.seconds / ceiling.seconds, "what the machine allows")
     with local_cluster() as client:
         run(client=client)
@@ -116,7 +190,7 @@ def workers(bench: Bench) -> None:
 
 
 def startup(bench: Bench) -> None:
-    ours = bench.mapping(bench.scan(1, "nii.gz"), "nii.gz", "--preset", "all-in-one")
+    ours = bench.mapping(bench.scan(1, "nii.gz"), "nii.gz", "--preset", "ct")
 
     def first_run() -> Cost:
         with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
