@@ -82,7 +82,7 @@ def head_shares(plane, spacing, stated):
     for y, x in np.ndindex(plane.shape):
         around = mirrored[:, y : y + weight.shape[0], x : x + weight.shape[1]]
         brain, skull, rest = (around * weight).sum(axis=(1, 2)) / weight.sum() + (0.001, 0, 0)
-        head = 1 if stated else headness * np.interp(brain / (brain + rest), (0.05, 0.45), (0, 1))
+        head = 1 if stated else headness * np.interp(brain / (brain + rest), (0.05, 0.55), (0, 1))
         shares[:, y, x] = head * np.array([brain, skull]) / (brain + skull)
     return shares
 

@@ -20,7 +20,7 @@ _BONE_HU = (300, 600)
 # sides, which a spinal canal stays below; or on at least three, for a skull that is opened or cut off.
 _CLOSED, _OPENED = (0.04, 0.10), (0.30, 0.45)
 # The brain's share of its votes and the rest's at which the head's curves begin, and at which they alone hold.
-_HEAD_SHARE = (0.05, 0.45)
+_HEAD_SHARE = (0.05, 0.55)
 # What a vote for the skull weighs beside one for the brain. More shows the skull better, and a bleed beside it worse.
 _SKULL_WEIGHT = 0.25
 # The brain has this much everywhere, so that rounding does not decide where nothing votes.
