@@ -57,3 +57,11 @@ def test_spacing_overrides_the_source_and_ends_the_guessing(tmp_path, cli):
         assert nib.load(tmp_path / "b.nii").header.get_zooms() == (0.25, 0.5, 3)
         assert np.array_equal(nifti_values(tmp_path / "b.nii"), whe.tone_map(ct(), spacing=(3, 0.5, 0.25)))
     assert "such as 2.5,0.7,0.7" in cli("info", source, "--spacing", "1,2", code=2).err
+
+
+def test_a_lone_label_map_is_not_interpolated_and_that_is_said(tmp_path):
+    labels = np.zeros((6, 24, 20), np.float32)
+    labels[:, 4:12], labels[:, 12:18] = 1, 10
+    source = save_nifti(tmp_path / "a.nii", labels, LPS + SHEARS["tilt"])
+    assert "nearest neighbour" in " ".join(whe.convert(source, tmp_path / "b.nii", untilt=True, axis=2).notes)
+    assert set(np.unique(sitk.GetArrayFromImage(sitk.ReadImage(tmp_path / "b.nii")))) == {0, 1, 10}

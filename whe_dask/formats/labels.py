@@ -28,8 +28,11 @@ class Content(Enum):
     UNCLEAR = "unclear"
 
 
-def content_of(volume: Volume, named: bool) -> Content:
-    """Most scans are told by their first slice. If it is `named` like labels, shares from 0 to 1 count too."""
+def content_of(volume: Volume, named: bool, least_flat: float = 0) -> Content:
+    """Most scans are told by their first slice. If it is `named` like labels, shares from 0 to 1 count too.
+
+    With `least_flat`, lone marks are no labels.
+    """
     reader = volume.as_stored().reader.unresampled
     if not named and _is_noisy(volume):
         return Content.SCAN
@@ -51,7 +54,13 @@ def content_of(volume: Volume, named: bool) -> Content:
         changes, small = changes + len(after), small + np.count_nonzero(np.abs(after - before) <= 1)
         if marked > _ENOUGH_VOXELS / 4 and flat < _ROUGH * marked and len(seen) > _FEW:
             return Content.SCAN
+    if flat < least_flat * max(marked, 1):
+        return Content.SCAN
     return _judged(seen, flat / marked if marked else 1, bool(small > _GRADUAL * changes), named)
+
+
+def has_labelled_regions(volume: Volume) -> bool:
+    return content_of(volume, False, _ROUGH) is Content.LABELS
 
 
 def _judged(values: np.ndarray, flat: float, is_gradual: bool, named: bool) -> Content:

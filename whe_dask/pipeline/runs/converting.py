@@ -4,7 +4,7 @@ import dataclasses
 import json
 from dataclasses import replace
 
-from whe_dask.formats.labels import Content, content_of
+from whe_dask.formats.labels import has_labelled_regions
 from whe_dask.formats.opening import open_source
 from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.record import new_record
@@ -29,8 +29,13 @@ class ConvertingRun(Run):
             own = open_source(job.source, replace(self.choice, untilt=False))
             placed = labels_on_grid_of(as_labels(own), scan, bool(self.choice.spacing))
             volume = untilted(placed.replace(affine=scan.affine))
-        if volume.resampled and (content_of(volume, False) is Content.LABELS if job.is_label is None else job.is_label):
+        if volume.resampled and job.is_label:
             volume = as_labels(volume)
+        elif volume.resampled and job.is_label is None and has_labelled_regions(volume):
+            volume = as_labels(volume).noting(
+                "It looks like a label map, so it is resampled by nearest neighbour. "
+                "If it is a scan, use `whe batch --convert --scans`."
+            )
         return volume, mask
 
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:
