@@ -75,10 +75,12 @@ class Survey:
             what = f"It holds {title}, which whe does not read." if title else NO_IMAGE
             found.append(tree.entry(file, EXCLUDED if file in excluded else what))
         folders = {file: number for number, group in enumerate(tree.groups.values()) for file in group}
-        return sorted(
-            found,
-            key=lambda each: (folders.get(each.paths[0], 0), bool(each.files), each.source in tree.stores, each.source),
-        )
+
+        def place(each: Entry) -> tuple[int, bool, bool, str]:
+            is_of_folder = bool(each.files) or (each.is_dicom and bool(each.what))
+            return folders.get(each.paths[0], 0), is_of_folder, each.source in tree.stores, each.source
+
+        return sorted(found, key=place)
 
     def of_units(self, units: list[Entry]) -> list[Entry]:
         graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
