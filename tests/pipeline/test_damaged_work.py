@@ -13,7 +13,6 @@ from tests.support import dicom, torture
 from tests.support.processes import finished_steps, interrupt_after
 from tests.support.scans import SPACING, ct, names, save_nifti, save_zarr, voxels
 from whe_dask.formats.zarr.writer import ZarrWriter
-from whe_dask.pipeline import running
 
 VALUES = ct((32, 180, 190))
 MAPPED = whe.tone_map(VALUES, spacing=SPACING)
@@ -62,7 +61,7 @@ def test_a_slab_is_marked_only_after_it_is_written(tmp_path, scan, monkeypatch):
 
 def test_another_releases_work_is_not_used(tmp_path, scan, monkeypatch):
     interrupted(scan, tmp_path / "out.zarr")
-    monkeypatch.setattr(running, "VERSION", "9.9.9")
+    monkeypatch.setattr("whe_dask.pipeline.runs.base.VERSION", "9.9.9")
     assert whe.process(scan, tmp_path / "out.zarr").resumed_slabs == 0
 
 

@@ -1,4 +1,4 @@
-"""0.2.0-presets.npz holds slices of a phantom, and what commit c6a8a77 made of them. Never write it again."""
+"""Each .npz holds what its release made of slices of a phantom, which the first has too. Never write one again."""
 
 from pathlib import Path
 
@@ -6,8 +6,13 @@ import numpy as np
 import pytest
 
 import whe_dask as whe
+from whe_dask.config import presets
 
-STORED = dict(np.load(Path(__file__).with_name("0.2.0-presets.npz")))
+STORED = {name: each for file in Path(__file__).parent.glob("*-presets.npz") for name, each in np.load(file).items()}
+
+
+def test_every_preset_has_a_stored_result():
+    assert {name.split()[0] for name in STORED} >= {*presets(), "defaults"}
 
 
 @pytest.mark.parametrize("name", [name for name in STORED if " " in name])

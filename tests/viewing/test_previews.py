@@ -98,7 +98,7 @@ def test_driving_the_page(tmp_path, browse, values):
         seen = [pixels(page)]
         start = read_out(page)[1][0]
         page.mouse.wheel(0, 100)
-        page.wait_for_function(f"() => document.getElementById('number').value == '{start} / 20'")
+        page.wait_for_function(f"() => document.getElementById('number').value.startsWith('{20 - start} / 19, ')")
         page.keyboard.press("ArrowDown")
         assert read_out(page)[1][0] == start - 2
         page.locator("#slice").fill("0")
