@@ -45,7 +45,9 @@ def markdown(docstring: str) -> str:
 
 def section(title: str, module: str) -> str:
     node = definition(module, title.rpartition(".")[2])
-    call = textwrap.fill(f"{title}({signature(node)})", 116, subsequent_indent="    ", break_on_hyphens=False)
+    call = textwrap.fill(
+        f"{title}({signature(node)})".replace("'", '"'), 116, subsequent_indent="    ", break_on_hyphens=False
+    )
     code = f"```python\n{call}\n```\n\n" if signature(node) else ""
     return f"\n## {title}\n\n{code}{markdown(ast.get_docstring(node) or '')}\n"
 
