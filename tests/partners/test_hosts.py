@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import fsspec
@@ -20,13 +21,14 @@ from tests.support.network import run_apart
 from tests.support.processes import WHE, running, wait_for
 from tests.support.scans import contents, save_nifti, torso
 from tests.support.store import gate, is_listening, object_store
+from whe_dask.storage import places
 
 HOSTS = {name: f"10.77.0.{number}" for number, name in enumerate(("store", "scheduler", "one", "two", "client"), 2)}
 ENDPOINT, SCHEDULER = f"http://{HOSTS['store']}:9000", f"tcp://{HOSTS['scheduler']}:8786"
 ENVIRONMENT = {
     "AWS_ENDPOINT_URL": ENDPOINT,
     "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "5s",
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "5s",
+    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "12s",
     **dict.fromkeys(("HOME", "TMPDIR"), "/tmp"),
 }
 
@@ -158,17 +160,25 @@ def locks(bucket):
     return {(name, own["ETag"]) for name, own in found.items() if name.endswith("whe-lock")}
 
 
-def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, count=2000):
-    """That takes more than one page of a listing."""
+def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, count=2000):
+    """That takes several pages of a listing. moto is slow, so the first run only uploads and stamps results."""
+    source = save_nifti(tmp_path / "a.nii.gz", torso((1, 16, 16)))
+    report = whe.process(source, tmp_path / "b.nii.gz")
+
+    def upload(task, _):
+        places.write(task.job.target, (tmp_path / "b.nii.gz").read_bytes())
+        task.stamp.record(task.job, task.key, report, task.source)
+        return report
+
     with object_store() as endpoint:
-        bucket, scan = Bucket(endpoint), save_nifti(tmp_path / "a.nii.gz", torso((1, 16, 16))).read_bytes()
-        bucket.system.pipe({f"{bucket.name}/in/imagesTr/{number}.nii.gz": scan for number in range(count)})
-        for status in ("done", "unchanged"):
-            gate(endpoint)
-            reports = whe.process_many(
-                f"{bucket.url}/in", f"{bucket.url}/out", storage_options=bucket.options, workers=2
-            )
-            assert [each.status for each in reports] == [status] * count
+        bucket = Bucket(endpoint)
+        bucket.system.pipe({f"{bucket.name}/in/imagesTr/{n}.nii.gz": source.read_bytes() for n in range(count)})
+        run = partial(whe.process_many, f"{bucket.url}/in", f"{bucket.url}/out", storage_options=bucket.options)
+        with monkeypatch.context() as patch:
+            patch.setattr("whe_dask.pipeline.batch.running._made", upload)
+            run()
+        gate(endpoint)
+        assert [each.status for each in run()] == ["unchanged"] * count
         assert not [path for _, _, path, _ in gate(endpoint) if path.endswith(".nii.gz")]
     fsspec.get_filesystem_class("s3").clear_instance_cache()
 
