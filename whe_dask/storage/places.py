@@ -152,7 +152,7 @@ def _make_folder(folder: Path) -> None:
         raise RunError(f"{folder.parent} was removed during the run. Run the same command again.")
     if folder.parent != folder:
         _make_folder(folder.parent)
-    folder.mkdir(exist_ok=True)
+    folder.resolve().mkdir(exist_ok=True)  # It may be a link to a folder that is yet to be made.
 
 
 def rename(path: str, target: str) -> None:
@@ -277,7 +277,9 @@ def stamps(place: str) -> Iterator[tuple[str, str]]:
         yield from stamps_among(objects(place).items(), place)
     elif Path(place).is_dir():
         for name in names(place):
-            if not is_litter(name):
+            if not Path(place, name).exists():
+                yield name, "a link to nothing"
+            elif not is_litter(name):
                 yield from ((f"{name}/{below}".rstrip("/"), stamp) for below, stamp in stamps(f"{place}/{name}"))
     else:
         with Path(place).open("rb", buffering=0) as file:

@@ -13,7 +13,6 @@ from whe_dask.pipeline.batch.leftovers import Leftovers
 from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.others import carry, needs_carrying
 from whe_dask.pipeline.batch.planning import Item, Planner
-from whe_dask.pipeline.batch.roles import not_ct
 from whe_dask.pipeline.batch.running import NotCT, Task, run_all
 from whe_dask.pipeline.batch.stamps import Ledger
 from whe_dask.pipeline.execution.graph import Graph
@@ -43,17 +42,36 @@ class Execution:
 
     def run(self, items: list[Item], set_aside: list[Item]) -> list[Report]:
         """The reports of `items`, then those of the carried files, of what is set aside and of earlier results."""
-        with self._ticket() as ticket:
-            made = self._run_jobs(items, ticket)
-        items = self.planner.with_carried([self._recast(item, made) for item in items])
+        items, made = self._settled(items)
         tree = self.planner.tree
         relative = {file: tree.relative(file) for file in tree.files} if tree else {}
         leftovers = Leftovers([*items, *set_aside], relative, self.ledger, self.listing)
         left = leftovers.settle(self.prune, self.dry_run)
-        reports = {entry: outcome for entry, outcome in made.items() if isinstance(outcome, Report)}
-        own = [item.describing(reports.get(item.entry)) for item in items if not item.carried]
+        own = [item.describing(made[item.entry] if item.job else None) for item in items if not item.carried]
         self._warn_of_mixture([report for report in (*own, *left) if report.status in ("failed", "stale")])
         return [*own, *self._carry(items), *(item.describing() for item in set_aside), *left]
+
+    def _settled(self, items: list[Item]) -> tuple[list[Item], dict[Entry, Report]]:
+        """Run the jobs. If a scan turns out to be no CT, plan again as a later run would, and run what differs."""
+        ran: dict[Entry, Job | None] = {}
+        made: dict[Entry, Report | NotCT] = {}
+        while True:
+            with self._ticket() as ticket:
+                made |= self._run_jobs([item for item in items if item.job != ran.get(item.entry)], ticket)
+            ran = {item.entry: item.job for item in items}
+            refused = {entry: own for entry, own in made.items() if isinstance(own, NotCT) and ran.get(entry)}
+            found = {
+                entry: own.reason
+                for entry, own in refused.items()
+                if not (entry.not_ct or self.planner.roles.says_ct(entry))
+            }
+            if not found:
+                items = [item.failed(refused[item.entry].message) if item.entry in refused else item for item in items]
+                return items, {entry: own for entry, own in made.items() if isinstance(own, Report)}
+            self.not_ct |= found
+            items = self.planner.plan(
+                [replace(entry, not_ct=found[entry]) if entry in found else entry for entry in ran]
+            )
 
     @contextmanager
     def _ticket(self) -> Iterator[str | None]:
@@ -119,19 +137,10 @@ class Execution:
         if job.output.is_folder and guests and all(guest.is_intact(self.ledger.stamps) for guest in guests):
             is_guest = any(guest.target == job.target for guest in guests)
             job = replace(job, replaces_all=is_guest or is_intact or not any(self.ledger.stamps(job.target)))
-            for guest in guests if not job.replaces_all and not self.dry_run else ():
+            for guest in guests if stamp.exists and not (job.replaces_all or self.dry_run) else ():
                 with writing(guest.target):  # The job can then tell whether the rest is a result.
                     self.ledger.remove(guest)
         return Task(job, stamp, key, entry.paths[0], is_same)
-
-    def _recast(self, item: Item, made: dict[Entry, Report | NotCT]) -> Item:
-        outcome = made.get(item.entry)
-        if not isinstance(outcome, NotCT):
-            return item
-        if self.planner.roles.says_ct(item.entry):
-            return item.failed(outcome.message)
-        self.not_ct[item.entry] = outcome.reason
-        return Item(item.entry, *not_ct(outcome.reason))
 
     def _carry(self, items: list[Item]) -> list[Report]:
         graph, reports = Graph("Other files", self.way), list[tuple[Item, Report | None]]()

@@ -74,7 +74,7 @@ class Planner:
         made = [item for item in items if self._is_made(item)]
         jobs = self._jobs(made, items)
         items = [replace(item, job=jobs[item.entry]) if item.entry in jobs else item for item in items]
-        return self.with_carried(items)
+        return self._with_carried(items)
 
     def _cast(self, entry: Entry) -> Item:
         item = Item(entry, *self.roles.of(entry))
@@ -117,15 +117,15 @@ class Planner:
             jobs[entry] = replace(template, source=entry.source, target=joined(self.folder, name), **facts)
         return jobs
 
-    def with_carried(self, items: list[Item]) -> list[Item]:
-        """Give a destination to all that is carried over, and check the plan. Each item may be planned already."""
+    def _with_carried(self, items: list[Item]) -> list[Item]:
+        """Give a destination to all that is carried over, and check the plan."""
         dicom = registry.DICOM.outputs
         is_dicom = self.asked in dicom or any(item.job and item.job.output in dicom for item in items)
         # One file may hold several series. It is carried once, and not if one of them is a scan.
         spoken_for = {path for item in items if item.role not in _CARRIED or item.job for path in item.entry.paths}
         planned = []
         for item in items:
-            if self.tree and self.carries and item.role in _CARRIED and not (item.job or item.cause or item.carried):
+            if self.tree and self.carries and item.role in _CARRIED and not (item.job or item.cause):
                 paths = [path for path in item.entry.paths if path not in spoken_for]
                 names = [(path, self.tree.relative(path)) for path in paths]
                 if item.entry.is_dicom and not is_dicom:

@@ -175,7 +175,7 @@ def open_workspace(
     with ExitStack() as stack:
         with writing(target):
             if not places.is_url(target):
-                Path(target).parent.mkdir(parents=True, exist_ok=True)
+                Path(target).parent.resolve().mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(locks.locked(_beside(target, ".whe-lock"), target, ticket))
             beside = f"{stack.enter_context(Staging()).root}/target" if is_staged else target
             workspace = Workspace(target, companions, key, lock, work_folder(beside))
