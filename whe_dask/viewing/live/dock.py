@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from qtpy.QtCore import QEvent, Qt
-from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QFileDialog
 
 from whe_dask.config import load_settings, title
 from whe_dask.display.greys import WINDOWS
-from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.dicom import CAPTURE
 from whe_dask.formats.opening import Choice
@@ -21,18 +20,12 @@ from whe_dask.runtime import Progress
 from whe_dask.settings import Settings
 from whe_dask.viewing.cuts import PLANES
 from whe_dask.viewing.live import layers, saving
-from whe_dask.viewing.live.background import Background
 from whe_dask.viewing.live.captions import Captions
-from whe_dask.viewing.live.controls import Controls, add_row
 from whe_dask.viewing.live.marks import Marks
+from whe_dask.viewing.live.panel import Panel
 from whe_dask.viewing.live.scan import Cuttable, LayerData, Mapped, Scan
 from whe_dask.viewing.live.screen import Screen, plane_of
-from whe_dask.viewing.live.steering import DRAGS, WINDOW_KEYS, Steering
-
-_HELP = (
-    "Wheel, arrows: slices. Ctrl + wheel, +, −, 0: zoom. Shift + drag: move. P: plane. W: next window. "
-    "L, S, B, H: lung, soft tissue, bone, brain. R: region.\n\nFor research and viewing, not for diagnosis."
-)
+from whe_dask.viewing.live.steering import WINDOW_KEYS, Steering
 
 
 def _guarded(method: Callable[..., None]) -> Callable[..., None]:
@@ -47,9 +40,9 @@ def _guarded(method: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-class Dock(QWidget):
+class Dock(Panel):
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__()
+        super().__init__(self.refresh, self._refuse, self._cancelled)
         self.viewer = napari_viewer
         self.scan: Scan | None = None
         self.source: Any = None
@@ -59,7 +52,7 @@ class Dock(QWidget):
         self._accepted: tuple[Settings, str | None] | None = None
         # The picture that will replace it, once it is ready.
         self._coming: tuple[Cuttable, str] | None = None
-        self._build()
+        self._connect()
         self._hooks = ExitStack()
         self.captions, self.marks, self._steering = (
             Captions(self.viewer),
@@ -97,54 +90,12 @@ class Dock(QWidget):
             self._hooks.close()
         super().changeEvent(event)
 
-    def _build(self) -> None:
-        self.layer_box, self.windows, self.planes, self.drags = (QComboBox() for _ in range(4))
-        self.drags.addItems(DRAGS)
-        self.controls, self.message, hint = Controls(self.refresh), QLabel(), QLabel(_HELP)
-        self.working = Background(self._refuse, self._cancelled)
-        self.saving = Background(self.fail, lambda: self.say("Cancelled. Saving under the same name continues."))
-        self.save_button, self.settings_button = QPushButton("Save result"), QPushButton("Save settings")
-        layout, form, buttons = QVBoxLayout(self), QFormLayout(), QHBoxLayout()
-        for label, box, tip in (
-            ("Scan", self.layer_box, "The layer that is tone-mapped."),
-            ("Window", self.windows, "The range of values that the source shows. The tone-mapped picture has none."),
-            ("Plane", self.planes, "The direction of the cut. The first time, each takes a pass over the scan."),
-            ("Dragging", self.drags, "What dragging on a picture does. A region is always measured in the source."),
-        ):
-            box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-            add_row(form, label, box, tip)
-        for label in (self.message, hint):
-            label.setWordWrap(True)
-            label.setTextFormat(Qt.TextFormat.PlainText)
-        for button, tip in (
-            (self.save_button, "Write the whole scan, tone-mapped as it is shown."),
-            (self.settings_button, "Write a file for the --config of whe map and whe batch."),
-        ):
-            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-            button.setToolTip(tip)
-            buttons.addWidget(button)
-        layout.addLayout(form)
-        layout.addWidget(self.controls)
-        layout.addLayout(buttons)
-        for widget in (self.working, self.saving, self.message):
-            layout.addWidget(widget)
-        layout.addStretch()
-        layout.addWidget(hint)
+    def _connect(self) -> None:
         self.layer_box.activated.connect(self._take_layer)
         self.windows.currentTextChanged.connect(self._set_window)
         self.planes.activated.connect(self._set_plane)
         self.save_button.clicked.connect(self._ask_for_target)
         self.settings_button.clicked.connect(self._ask_for_config)
-
-    def close_threads(self) -> None:
-        self.working.wait()
-        self.saving.wait()
-
-    def say(self, text: str) -> None:
-        self.message.setText(text)
-
-    def fail(self, error: Exception) -> None:
-        self.say(f"Error: {error}" if isinstance(error, WheError) else f"Error: {type(error).__name__}: {error}")
 
     def _refuse(self, error: Exception) -> None:
         self._go_back()
