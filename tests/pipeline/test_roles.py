@@ -187,7 +187,7 @@ def test_a_moved_dataset_is_not_pruned(tmp_path):
     assert (tmp_path / "out/b.nii").exists()
 
 
-@pytest.mark.parametrize("seeds", [range(8), range(8, 16), (255, 463, 566, 622, 877, 1372, 1639)], ids=str)
+@pytest.mark.parametrize("seeds", [range(8), range(8, 16), (209, 255, 463, 566, 622, 877, 1372, 1639)], ids=str)
 def test_no_batch_harms_a_random_tree(tmp_path, seeds):
     statuses = set()
     for seed in seeds:

@@ -86,8 +86,8 @@ class Survey:
         graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
         for unit in units:
             probe = self._asked(unit)
-            keys.append(key := self._key(probe) if probe else None)
-            results.append([unit] if probe is None else self._recalled(key, unit))
+            keys.append(key := self._key(unit, probe))
+            results.append([unit] if (known := self._recalled(key, unit)) is None and not probe else known)
             if results[-1] is None:
                 graph.add(_probe, probe)
         fresh = iter(self._executor.run(graph, self._progress))
@@ -95,10 +95,11 @@ class Survey:
         self._found |= {key: own for key, own in zip(keys, found, strict=True) if key}
         return [entry for own in found for entry in own]
 
-    def _key(self, probe: Probe) -> str | None:
+    def _key(self, unit: Entry, probe: Probe | None) -> str | None:
+        """What is not probed has one too, for what its job finds out."""
         with suppress(WheError):
-            facts = (VERSION, str(probe.unit.relative), probe.looks, probe.named, probe.judges, probe.pictures)
-            return fingerprint(probe.unit.paths, *facts, stamps=self._listing.stamps)
+            asked = probe and (probe.looks, probe.named, probe.judges, probe.pictures)
+            return fingerprint(unit.paths, VERSION, str(unit.relative), asked, stamps=self._listing.stamps)
         return None
 
     def _recalled(self, key: str | None, unit: Entry) -> list[Entry] | None:
