@@ -1,6 +1,7 @@
 """Prints a Markdown table of speed and memory, and exits with 1 if a target is missed."""
 
 import argparse
+import logging
 import os
 import platform
 import sys
@@ -34,6 +35,7 @@ def main() -> None:
         parser.error(f"there is no section {unknown.pop()}")
     if not (arguments.data / "nifti/chest.nii.gz").exists():
         parser.error(f"{arguments.data} has no nifti/chest.nii.gz; give --data")
+    logging.getLogger("whe_dask").setLevel(logging.ERROR)
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Measure | Result | Target | Detail |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory(prefix="whe-benchmark-") as temporary:
