@@ -170,7 +170,8 @@ class Dock(Panel):
         try:
             settings, mask = self.controls.settings(), self.controls.chosen_mask()
             make = partial(Mapped, self.scan, settings, mask)
-            offer = partial(self._offer, name=f"Tone-mapped: {title(settings, mask.name)}")
+            preset, is_changed, _ = title(settings, mask.name).partition(" + ")
+            offer = partial(self._offer, name=f"Tone-mapped: {preset}{' (changed)' * bool(is_changed)}")
             if self.scan.resolves_at_once(settings):
                 offer(make())
             else:
