@@ -60,17 +60,20 @@ def presets() -> dict[str, Path]:
 
 def title(settings: Settings, mask: str | None = None) -> str:
     """The preset's name. Other settings get that of the nearest preset, and a mark that tells them apart."""
-    own, name = settings.as_dict(), nearest_preset(settings)
-    changes = {key: value for key, value in own.items() if value != load_settings(name).as_dict()[key]}
+    name, changes = nearest_preset(settings)
     mark = f" + {zlib.crc32(json.dumps([changes, mask]).encode()) % 10000:04d}" if changes or mask else ""
     return f"{name or 'defaults'}{mark}"
 
 
-def nearest_preset(settings: Settings) -> str | None:
-    """The one that differs in the fewest settings. None stands for the defaults."""
+def nearest_preset(settings: Settings) -> tuple[str | None, dict[str, Any]]:
+    """The one that differs in the fewest settings, and those settings. None stands for the defaults."""
     own = settings.as_dict()
-    usual = {name: load_settings(name).as_dict() for name in (None, *presets())}
-    return min(usual, key=lambda name: sum(value != own[key] for key, value in usual[name].items()))
+
+    def changes(name: str | None) -> dict[str, Any]:
+        usual = load_settings(name).as_dict()
+        return {key: value for key, value in own.items() if value != usual[key]}
+
+    return min(((name, changes(name)) for name in (None, *presets())), key=lambda each: len(each[1]))
 
 
 def load_settings(

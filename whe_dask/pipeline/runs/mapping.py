@@ -4,7 +4,6 @@ import dataclasses
 import json
 import logging
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -77,7 +76,9 @@ class MappingRun(Run):
         seed = json.dumps([record, [mask_digest(each) for each in mask.inputs if self.job.output.keeps_slices]])
         window = (0, 1 if self.dtype.kind == "f" else int(np.iinfo(self.dtype).max))
         like = self.volume.replace(record=record, inverted=False, hounsfield=False)
-        result = replace(self._result(like, self.dtype, window, seed, workspace), title=title(self.settings, mask.name))
+        result = self._result(like, self.dtype, window, seed, workspace)
+        if self.job.output.keeps_slices:  # Only DICOM shows a title, and finding it reads every preset.
+            result = dataclasses.replace(result, title=title(self.settings, mask.name))
         sink = exporting.open_sink(self.job.output, result, self.executor, self.is_held)
         route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, self._journal(workspace))
         outcome = run_mapping(route, self.plan, self.executor, self.progress)

@@ -125,9 +125,8 @@ class Controls(QWidget):
 
     def fill(self, settings: Settings, mask: str | None) -> None:
         """Show `settings` as the nearest preset and what differs from that, without telling of a change."""
-        self._silent, own, nearest = True, settings.as_dict(), nearest_preset(settings)
-        usual = load_settings(nearest).as_dict()
-        changed = [name for name in _FOLDED if own[name] != usual[name]]
+        self._silent, own, (nearest, changes) = True, settings.as_dict(), nearest_preset(settings)
+        changed = list(changes)
         # These would otherwise be reset along with the exponent and the range.
         changed += ["factors", "volume_exponent"] * ("exponent" in changed) + ["units"] * ("value_range" in changed)
         for name, line in self.lines.items():

@@ -11,7 +11,7 @@ from napari.layers import Image
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QFileDialog
 
-from whe_dask.config import load_settings, title
+from whe_dask.config import load_settings, nearest_preset
 from whe_dask.display.greys import WINDOWS
 from whe_dask.formats import registry
 from whe_dask.formats.dicom import CAPTURE
@@ -170,8 +170,9 @@ class Dock(Panel):
         try:
             settings, mask = self.controls.settings(), self.controls.chosen_mask()
             make = partial(Mapped, self.scan, settings, mask)
-            preset, is_changed, _ = title(settings, mask.name).partition(" + ")
-            offer = partial(self._offer, name=f"Tone-mapped: {preset}{' (changed)' * bool(is_changed)}")
+            preset, changes = nearest_preset(settings)
+            name = f"Tone-mapped: {preset or 'defaults'}{' (changed)' * bool(changes or mask.name)}"
+            offer = partial(self._offer, name=name)
             if self.scan.resolves_at_once(settings):
                 offer(make())
             else:
