@@ -214,25 +214,28 @@ def _stream_bytes(footprint: Footprint, slab: int) -> int:
     return _THREAD_BYTES + _STREAM_COPIES * max(boxes, default=0)
 
 
+def _with_copies(footprint: Footprint, slab: int, result: float) -> float:
+    """The bytes of the copied inputs, and of `result` more for each voxel."""
+    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
+    return footprint.source.frames * math.prod(footprint.source.shape) * (copied + result)
+
+
 def _disk_bytes(footprint: Footprint, slab: int) -> int:
     """The copied inputs, and the result with its pyramid or its working store, if none of it compresses."""
-    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
     result = footprint.result_bytes * (4 / 3 if footprint.export_axis is None else 2)
-    return math.ceil(footprint.source.frames * math.prod(footprint.source.shape) * (copied + result))
+    return math.ceil(_with_copies(footprint, slab, result))
 
 
 def held_bytes(footprint: Footprint, slab: int) -> int:
     """What it takes to keep the copied inputs and the gathered result in memory, and not in the work folder."""
-    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
     result = footprint.result_bytes * (footprint.export_axis is not None)
-    return footprint.source.frames * math.prod(footprint.source.shape) * (copied + result)
+    return int(_with_copies(footprint, slab, result))
 
 
 def least_disk(footprint: Footprint, slab: int) -> int:
     """What the job needs even if its result shrinks to a tenth, and its histogram has few levels."""
-    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
     result = footprint.result_bytes * (0.1 + (footprint.export_axis is not None))
-    return int(footprint.source.frames * math.prod(footprint.source.shape) * (copied + result))
+    return int(_with_copies(footprint, slab, result))
 
 
 def _bytes_per_pixel(footprint: Footprint) -> int:
