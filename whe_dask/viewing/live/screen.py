@@ -37,8 +37,8 @@ class Screen:
         whole[shown] = np.array(point)[shown]
         return np.asarray(self.layer.world_to_data(whole))[self.axes]
 
-    def _values(self) -> np.ndarray | None:
-        """In the scan's unit, with the screen's axes. None if there is no such cut, or not yet."""
+    def _values(self, box: tuple[slice, ...] = (slice(None), slice(None))) -> np.ndarray | None:
+        """Of `box`, in the scan's unit and with the screen's axes. None if there is no such cut, or not yet."""
         data, axes = self.layer.data[0] if self.layer.multiscale else self.layer.data, self.axes
         if (
             len(axes) != 2
@@ -48,15 +48,18 @@ class Screen:
             return None
         if not all(axis in axes or 0 <= at < data.shape[axis] for axis, at in enumerate(self.index)):
             return None
-        cut = np.asarray(data[tuple(slice(None) if axis in axes else int(at) for axis, at in enumerate(self.index))])
+        cut = np.asarray(
+            data[tuple(box[axes.index(axis)] if axis in axes else int(at) for axis, at in enumerate(self.index))]
+        )
         cut = cut if layers.scan_of(self.layer) else self.scan.shown.in_unit(cut)
         return cut if axes[0] < axes[1] else cut.T
 
     def value_at(self, point: Any) -> float | None:
-        if len(point) != self.viewer.dims.ndim or (values := self._values()) is None:
+        if len(point) != self.viewer.dims.ndim or min(self.axes) < 0:
             return None
         at = np.rint(self._in_voxels(point)).astype(int)
-        return float(values[tuple(at)]) if ((at >= 0) & (at < values.shape)).all() else None
+        values = self._values(tuple(slice(index, index + 1) for index in at)) if (at >= 0).all() else None
+        return float(values[0, 0]) if values is not None and values.size else None
 
     def region(self, corner: Any, opposite: Any) -> str:
         """The figures of the voxels whose centres lie in the ellipse that fills the box between two points."""
