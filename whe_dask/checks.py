@@ -11,6 +11,8 @@ from whe_dask.errors import ArgumentError
 
 # A function of the image's values, as (value, number) with rising values.
 Points = tuple[tuple[float, float], ...]
+# Likewise, as (value, Cb, Cr).
+TintPoints = tuple[tuple[float, ...], ...]
 
 MAX_POINTS = 1000
 
@@ -55,15 +57,17 @@ def points(name: str, value: Any) -> Points:
     return _rising_points(name, value, need, lambda x: 1e-6 <= x <= 1e6)
 
 
-def _rising_points(name: str, value: Any, need: str, valid: Callable[[float], bool]) -> Points:
+def _rising_points(name: str, value: Any, need: str, valid: Callable[[float], bool], numbers: int = 1) -> Any:
+    """Each has a value, and that many `numbers`."""
     try:
         found = tuple(
-            (number(name, at, need, lambda x: abs(x) < 1e30), number(name, y, need, valid))
-            for at, y in (items(point) or [] for point in items(value) or [])
+            (number(name, at, need, lambda x: abs(x) < 1e30), *(number(name, y, need, valid) for y in rest))
+            for at, *rest in (items(point) or [] for point in items(value) or [])
         )
     except ValueError:
         found = ()
-    if not 0 < len(found) <= MAX_POINTS or any(a[0] >= b[0] for a, b in pairwise(found)):
+    is_rising = all(a[0] < b[0] for a, b in pairwise(found))
+    if not (0 < len(found) <= MAX_POINTS and is_rising and all(len(point) == 1 + numbers for point in found)):
         refuse(name, value, need)
     return found
 
@@ -72,5 +76,18 @@ def tone_curve(name: str, value: Any) -> Points:
     need = f"2 to {MAX_POINTS} points [HU, grey], with rising values and greys from 0 to 255 that never fall"
     found = _rising_points(name, value, need, lambda grey: 0 <= grey <= 255)
     if found[0][1] == found[-1][1] or any(a[1] > b[1] for a, b in pairwise(found)):
+        refuse(name, value, need)
+    return found
+
+
+def tint_points(name: str, value: Any) -> TintPoints:
+    if value is None or items(value) == []:
+        return ()
+    need = (
+        f"empty, or up to {MAX_POINTS} points [HU, Cb, Cr], with rising values from -65536 to 65536 and the other two "
+        "from -128 to 128, such as [[100, 0, 0], [400, -60, 30]]"
+    )
+    found = _rising_points(name, value, need, lambda chroma: abs(chroma) <= 128, 2)
+    if max(abs(point[0]) for point in found) > 65536:
         refuse(name, value, need)
     return found

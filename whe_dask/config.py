@@ -83,13 +83,18 @@ def load_settings(
 ) -> Settings:
     """Layer `overrides` over the `config` file over the `preset` over the defaults."""
     if preset is not None and not isinstance(preset, Settings):
-        if not isinstance(preset, str) or preset.lower() not in presets():
-            raise ArgumentError(f"There is no preset {preset!r}. Choose one of {', '.join(presets())}.")
-        preset = _preset(preset.lower())
+        preset = _preset(_preset_name(preset))
     settings = preset or Settings()
     if config is not None:
         settings = _with_file(settings, config)
     return settings.updated(overrides) if overrides else settings
+
+
+def _preset_name(given: object) -> str:
+    name = given.lower().replace("color", "colour") if isinstance(given, str) else None
+    if name not in presets():
+        raise ArgumentError(f"There is no preset {given!r}. Choose one of {', '.join(presets())}.")
+    return name
 
 
 @cache
@@ -109,12 +114,15 @@ def flattens_blood(settings: Settings) -> bool:
 
 
 def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:
+    """A file may start from a `preset`, as if that preset's lines stood first in it."""
     table = read_toml(path)
     if not table:
         log.warning("%s holds no settings.", path)
     for name in ("cluster", "storage_options"):
         table.pop(name, None)
     try:
+        if "preset" in table:
+            settings = _with_file(settings, presets()[_preset_name(table.pop("preset"))])
         return settings.updated(table)
     except ArgumentError as error:
         raise ArgumentError(f"{path}: {error}") from error

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from whe_dask.checks import Points, choice, items, number, points, refuse, switch, tone_curve
+from whe_dask.checks import Points, TintPoints, choice, items, number, points, refuse, switch, tint_points, tone_curve
 from whe_dask.errors import ArgumentError
 
 HOUNSFIELD_RANGE = (-1024.0, 3071.0)
@@ -89,6 +89,9 @@ class Settings:
     region
         Where those curves apply: where `"auto"` finds a brain by its skull, everywhere with `"head"`, or nowhere
         with `"body"`.
+    tint
+        A colour for each density, as points (HU, Cb, Cr) with straight lines between them. The result then has a last
+        axis of red, green and blue, whose brightness is the grey that it would have had. Empty by default.
     """
 
     exponent: float | tuple[float, ...] | None = None
@@ -116,6 +119,7 @@ class Settings:
     brain_curve: Points | None = None
     skull_curve: Points | None = None
     region: str = "auto"
+    tint: TintPoints = ()
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
@@ -136,11 +140,20 @@ class Settings:
             raise ArgumentError(
                 "A head needs both brain_curve and skull_curve. Start from the preset ct, which has them."
             )
+        if self.tint and self.dtype == "uint16":
+            raise ArgumentError(
+                "A tint has 8 bits for each colour, but `dtype` is uint16. Leave that out, or take the grey preset ct."
+            )
 
     @property
     def has_points(self) -> bool:
         """Whether some settings name values, and so tie the units down."""
-        return any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve"))
+        return any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve", "tint"))
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The axis that the tint adds to a result, if there is one."""
+        return (3,) if self.tint else ()
 
     @property
     def finds_brain(self) -> bool:
@@ -289,5 +302,6 @@ _CHECKS: dict[str, Check] = {
     "brain_curve": tone_curve,
     "skull_curve": tone_curve,
     "region": lambda name, v: choice(name, v, REGIONS),
+    "tint": tint_points,
 }
 _OPTIONAL = {field.name for field in dataclasses.fields(Settings) if field.default is None}

@@ -93,7 +93,9 @@ def _exponents(context: Any, parameter: Any, given: tuple[str, ...]) -> Any:
 
 
 def _points(context: Any, parameter: Any, given: str | None) -> Any:
-    return None if given is None else [[_parsed(word.strip()) for word in each.split(":")] for each in given.split(",")]
+    if given is None:
+        return None
+    return [[_parsed(word.strip()) for word in each.split(":")] for each in given.split(",") if each.strip()]
 
 
 def option(group: str, *names: str, **more: Any) -> Decorator:
@@ -115,7 +117,7 @@ _METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by 
 config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, [cluster] and [storage_options].")
 mask = option(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
 preset = together(
-    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct."),
+    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct-colour or ct."),
     config,
     _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]"),
     _setting(
@@ -168,6 +170,7 @@ method = together(
     _setting(_LEVELS, "--level-weights", "V:N,...", "How much a pixel counts, at some values.", callback=_points),
     _setting(_LEVELS, "--brain-curve", "HU:GREY,...", "The tone curve that the brain votes for.", callback=_points),
     _setting(_LEVELS, "--skull-curve", "HU:GREY,...", "The tone curve that the skull votes for.", callback=_points),
+    _setting(_LEVELS, "--tint", "HU:CB:CR,...", "A colour for each density; --tint= gives none.", callback=_points),
     _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
 series = option(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")

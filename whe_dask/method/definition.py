@@ -2,7 +2,7 @@
 
 Every pixel counts in the histogram of every other, weighted by a power of their distance. A pixel's brightness is its
 rank in its own histogram, after that is clipped to limit the contrast. Here `downscale` is 1, levels are not dithered,
-and the result is left as real numbers.
+and the result is left as real numbers. `colour.tinted` adds the tint.
 """
 
 from typing import Any

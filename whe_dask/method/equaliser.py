@@ -17,6 +17,7 @@ from whe_dask.method.head import Head, head_for
 from whe_dask.method.levels import Bins, LevelAxis, Levelled, level_axis, to_bins
 from whe_dask.method.resolving import Resolved
 from whe_dask.method.tables import Placed, Tables, tables_for
+from whe_dask.method.tint import palette_for, tinting
 from whe_dask.runtime import checkpoint
 from whe_dask.settings import Settings
 
@@ -58,6 +59,14 @@ class Equaliser:
     @property
     def dtype(self) -> str:
         return self.resolved.settings.dtype
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.resolved.settings.channels
+
+    def empty(self, *shape: int) -> np.ndarray:
+        """Room for the result of that many pixels."""
+        return np.empty((*shape, *self.channels), self.dtype)
 
     @property
     def weighs_volume(self) -> bool:
@@ -112,9 +121,7 @@ class Equaliser:
     def to_levels(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers | None = None) -> Levelled:
         """The result is valid until `buffers` serve the next slice."""
         levelled = self._axis.level(plane, inside, buffers or Buffers())
-        return (
-            replace(levelled, head=self._head.shares(levelled.buffers.plain(plane, inside))) if self._head else levelled
-        )
+        return replace(levelled, head=self._head.shares(levelled.values)) if self._head else levelled
 
     @staticmethod
     def loads(census: np.ndarray) -> np.ndarray:
@@ -204,7 +211,13 @@ class Equaliser:
         """The output slice, from the sum of all blocks. That is used up."""
         if self._head and levelled.head is not None:
             self._head.blend_pixels(correction, levelled.level, levelled.fraction, levelled.head)
-        out = np.empty(correction.shape, self.dtype) if out is None else out
+        out = self.empty(*correction.shape) if out is None else out
+        palette = palette_for(self.resolved.settings.tint, self.resolved.offset, self.dtype)
+        with tinting(palette, levelled.values, levelled.buffers, out) as greys:
+            self._to_greys(levelled, correction, greys)
+        return out
+
+    def _to_greys(self, levelled: Levelled, correction: np.ndarray, out: np.ndarray) -> None:
         result = out if self.dtype == "float32" else levelled.buffers.empty("values", out.shape, np.float32)
         pixels = correction.ravel(), levelled.level.ravel(), levelled.fraction.ravel()
         white = 1.0 if result is out else float(np.iinfo(out.dtype).max)
@@ -213,7 +226,6 @@ class Equaliser:
             diffuse(result, white, out)
         elif result is not out:
             np.add(result, np.float32(0.5), out=out, casting="unsafe")
-        return out
 
     @cached_property
     def _spectrum(self) -> "Spectrum":
@@ -249,4 +261,4 @@ def load_kernels(settings: Settings) -> None:
     plane = np.eye(4, dtype=np.int16)
     small = settings.updated({"mode": "slice", "levels": 4, "downscale": min(settings.downscale or 2, 2)})
     equaliser = Equaliser.of(Resolved.of(small, (0, 1), plane.shape, True), plane.shape, (1, 1))
-    equaliser.map_slice(equaliser.placed(plane, None, Buffers()), np.empty(plane.shape, equaliser.dtype))
+    equaliser.map_slice(equaliser.placed(plane, None, Buffers()), equaliser.empty(*plane.shape))

@@ -92,7 +92,7 @@ class Layers:
         before, after, afterness = neighbours(grid.shape[0], grid.cells[0])
         first = int(before[slices[0]])
         layers = slice(first, int(after[slices[-1]]) + 1)
-        out = np.zeros((len(slices), *grid.shape[1:]), equaliser.dtype)
+        out = equaliser.empty(len(slices), *grid.shape[1:])
         if equaliser.tables:
             smoothed = np.ascontiguousarray(fetch(layers, slice(0, self.shape[1])))
             for z, target in zip(slices, out, strict=True):
@@ -118,7 +118,7 @@ class Layers:
                     equaliser.clip(clipped, scales[layer], self.bins, block, plane.noise)
                 histograms.blend(between.ravel(), upper.ravel(), afterness[z])
                 correction = (
-                    corrections[z] if corrections else plane.buffers.zeros("correction", out.shape[1:], np.int32)
+                    corrections[z] if corrections else plane.buffers.zeros("correction", grid.shape[1:], np.int32)
                 )
                 equaliser.look_up(between, self.bins, block, plane, correction)
                 if block.stop == len(self.bins):

@@ -24,6 +24,7 @@ class Levelled:
     `counted` is the level in which it enters histograms. The later steps work in the same `buffers`.
     """
 
+    values: np.ndarray
     level: np.ndarray
     fraction: np.ndarray
     counted: np.ndarray
@@ -58,7 +59,9 @@ class LevelAxis:
         self._place(values.ravel(), level.ravel(), fraction.ravel())
         sigma = self.noise(values)
         counted = self._dithered(values) if self._settings.dither_levels else level
-        return Levelled(level, fraction, counted, self._levels, sigma, buffers)
+        # Only the head and the tint look at the values again, and they need them plain.
+        kept = buffers.plain(plane, inside) if self._settings.finds_brain or self._settings.tint else plane
+        return Levelled(kept, level, fraction, counted, self._levels, sigma, buffers)
 
     def _place(self, values: np.ndarray, level: np.ndarray, fraction: np.ndarray) -> None:
         if self._settings.curve:

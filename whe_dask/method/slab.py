@@ -73,7 +73,7 @@ class Slab:
 
     def mapped(self, corrections: tuple[np.ndarray, ...] = ()) -> np.ndarray:
         """Slice by slice. `corrections`, if other tasks made them, are as many for each slice, in order."""
-        out = np.empty(self.values.shape[:3], self.equaliser.dtype)
+        out = self.equaliser.empty(*self.values.shape[:3])
         parts = len(corrections) // len(out)
         for index, placed in enumerate(self):
             if own := corrections[index * parts : (index + 1) * parts]:

@@ -13,6 +13,7 @@ from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, lanes, neighbours
 from whe_dask.method.head import head_for
 from whe_dask.method.levels import level_axis
+from whe_dask.method.tint import palette_for, tinting
 from whe_dask.settings import Settings
 
 # Each row of pixels blends two rows of tables, which must stay small beside it.
@@ -26,6 +27,7 @@ _FURTHEST = 1 << 17
 class Placed:
     """A slice on the level axis, as `fast/tables.py` describes it. The later steps work in the same `buffers`."""
 
+    values: np.ndarray
     position: np.ndarray
     noise: float
     buffers: Buffers
@@ -56,6 +58,7 @@ class Tables:
         self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
         self._weights = self._levels.weights.astype(np.float32)
         self._head = head_for(settings, offset, grid)
+        self._palette = palette_for(settings.tint, offset, settings.dtype)
         self._caps = lru_cache(maxsize=1)(self._paired_caps)
 
     @property
@@ -71,7 +74,7 @@ class Tables:
         else:
             tables.place_reals(plane, np.float32(self._start), *self._pieces, self._count, position)
         noise = level_axis(self._settings, self._offset).noise(plane)
-        return Placed(position, noise, buffers, self._head.shares(plane) if self._head else None)
+        return Placed(plane, position, noise, buffers, self._head.shares(plane) if self._head else None)
 
     @cached_property
     def _pieces(self) -> tuple[np.float32, np.ndarray]:
@@ -109,10 +112,11 @@ class Tables:
         if self._head and placed.head is not None:
             self._head.blend_table(table, placed.head)
         white = 1.0 if out.dtype.kind == "f" else float(np.iinfo(out.dtype).max)
-        is_dithered = self._settings.dither and out.dtype.kind != "f"
-        greys = placed.buffers.empty("greys", out.shape, np.float32) if is_dithered else out
-        tables.look_up(
-            placed.position, table, *self._neighbours, (white, 0.0) if self._inverted else (0.0, white), greys
-        )
-        if is_dithered:
-            diffuse(greys, white, out)
+        steps = placed.position, table, *self._neighbours, (white, 0.0) if self._inverted else (0.0, white)
+        if not self._settings.dither or out.dtype.kind == "f":
+            tables.look_up(*steps, out, self._palette and (placed.values, self._palette))
+            return
+        greys = placed.buffers.empty("greys", out.shape[:2], np.float32)
+        tables.look_up(*steps, greys, None)
+        with tinting(self._palette, placed.values, placed.buffers, out) as rounded:
+            diffuse(greys, white, rounded)

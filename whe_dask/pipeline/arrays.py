@@ -62,7 +62,8 @@ def tone_map(
     Returns
     -------
     A NumPy array for a NumPy array, and a lazy Dask array for a Dask or Zarr array. If the range is two numbers,
-    as in the presets for CT, nothing of the latter is computed.
+    as in the presets for CT, nothing of the latter is computed. With a tint, as in the preset ct-colour, the result
+    has a last axis of red, green and blue.
 
     References
     ----------
@@ -218,7 +219,8 @@ class ArrayMapping:
             slab = Slab(equaliser, volume, mask)
             out = slab.mapped()
             return out, Outcome.of([slab.tally(out, 0)], mask.name, equaliser.resolved.settings)
-        source, out, executor = ArrayReader(volume), np.empty(volume.shape, equaliser.dtype), Executor.of(self.workers)
+        source, executor = ArrayReader(volume), Executor.of(self.workers)
+        out = np.empty((*source.shape, *(source.channels or equaliser.channels)), equaliser.dtype)
         plan = make_plan(Footprint("The image", source, None, equaliser, out.dtype), executor.resources())
         executor.start(plan.workers)
         route = Route(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)

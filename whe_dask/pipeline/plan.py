@@ -90,9 +90,14 @@ class Footprint:
         return [self.source] if self.mask is None else [self.source, self.mask]
 
     @property
+    def channels(self) -> tuple[int, ...]:
+        """Of the result."""
+        return self.source.channels or (self.equaliser.channels if self.equaliser else ())
+
+    @property
     def result_bytes(self) -> int:
         """Of one voxel."""
-        return self.dtype.itemsize * math.prod(self.source.channels)
+        return self.dtype.itemsize * math.prod(self.channels)
 
 
 def needs_copy(reader: Reader, slab: int) -> bool:
@@ -241,7 +246,8 @@ def least_disk(footprint: Footprint, slab: int) -> int:
 def _bytes_per_pixel(footprint: Footprint) -> int:
     """A slice's levels, fractions, partial sums and result, and the temporaries of decoders, dithering and masks."""
     dithered = footprint.equaliser is not None and footprint.equaliser.resolved.settings.dither_levels
-    return 22 + 12 * dithered + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
+    tinted = footprint.equaliser is not None and bool(footprint.equaliser.channels)
+    return 22 + 8 * tinted + 12 * dithered + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
 
 
 def _volume_blocks(equaliser: "Equaliser", slab: int, room: int) -> tuple[int, int, int]:

@@ -61,8 +61,9 @@ def tone_map(volume: da.Array, mask: Mask[da.Array], like: Equaliser, equaliser:
     depth, whole = usual_slab(volume.shape), _Whole(like) if equaliser is None else equaliser
     volume = volume.rechunk((depth, *(-1,) * (volume.ndim - 1)))
     mask = mask.through(lambda voxels: voxels.rechunk(volume.chunks[:3]))
-    meta = np.empty((0,) * volume.ndim, like.dtype)
-    if not like.weighs_volume and volume.ndim == 3:
+    plane = (*volume.shape[1:3], *(volume.shape[3:] or like.channels))
+    meta = np.empty((0,) * (1 + len(plane)), like.dtype)
+    if not like.weighs_volume and meta.ndim == 3:
         return da.map_blocks(_mapped_block, volume, mask.name, mask.voxels, whole, dtype=meta.dtype, meta=meta)
 
     blocks = volume.to_delayed(optimize_graph=False).ravel()
@@ -72,7 +73,7 @@ def tone_map(volume: da.Array, mask: Mask[da.Array], like: Equaliser, equaliser:
         for index, block in enumerate(blocks)
     ]
     results = _in_volume_mode(slabs, depth, like, whole) if like.weighs_volume else map(delayed(Slab.mapped), slabs)
-    shapes = [(n, *volume.shape[1:]) for n in volume.chunks[0]]
+    shapes = [(n, *plane) for n in volume.chunks[0]]
     return da.concatenate([da.from_delayed(*each, meta=meta) for each in zip(results, shapes, strict=True)])
 
 
