@@ -19,8 +19,10 @@ def test_colour_is_mapped_on_v(tmp_path, name):
     assert np.array_equal(result.max(axis=2), whe.tone_map(PHOTO.max(axis=2)))
     bright = result.max(axis=2) > 100
     assert np.abs(rgb2hsv(result) - rgb2hsv(PHOTO))[bright, 1].max() < 0.01
+    whe.process(tmp_path / "a.png", tmp_path / "b.nii")
+    assert np.array_equal(voxels(tmp_path / "b.nii")[0], result)
     with pytest.raises(whe.WheError, match="colours"):
-        whe.process(tmp_path / "a.png", tmp_path / "b.nii")
+        whe.process(tmp_path / "a.png", tmp_path / "c.nii", dtype="uint16")
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

@@ -46,6 +46,8 @@ class Result:
     # Of the second file, where the header is detached.
     data_name: str = ""
     title: str = ""
+    # (3,) for red, green and blue.
+    channels: tuple[int, ...] = ()
 
     @property
     def data_place(self) -> str:
@@ -78,6 +80,8 @@ class Output:
         Why a volume cannot be written like this, and what to warn of; empty if nothing.
     dtypes
         The types that it can hold, if not all.
+    colour, colour_dtypes
+        Whether it can hold red, green and blue; and in which types, if in fewer than grey.
     data_suffix
         Of the second file, beside a detached header.
     compressed
@@ -105,6 +109,7 @@ class Output:
     data_suffix: str = ""
     compressed: bool | None = None
     colour: bool = False
+    colour_dtypes: tuple[str, ...] = ()
     remote: bool = False
     in_stored_order: bool = False
     keeps_slices: bool = False
@@ -114,9 +119,18 @@ class Output:
     def is_folder(self) -> bool:
         return self.sink is not None
 
+    def holds(self, dtype: str, channels: tuple[int, ...]) -> bool:
+        dtypes = (self.colour_dtypes if channels else ()) or self.dtypes
+        return (self.colour or not channels) and (not dtypes or dtype in dtypes)
+
     def data_file(self, target: str) -> list[str]:
         """The second file of `target`, if it has one."""
         return [target[: -len(self.suffixes[0])] + self.data_suffix] if self.data_suffix else []
+
+
+def volume_file(name: str, **more: Any) -> Output:
+    """For a single file of raw voxels in the source's order, which ends in its `name`."""
+    return Output(name, (f".{name}",), in_stored_order=True, colour=True, colour_dtypes=("uint8",), **more)
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,12 @@ class _Nearest(Reader):
 
     def __init__(self, inner: Reader, to_inner: np.ndarray, shape: tuple[int, ...]) -> None:
         self.inner, self.to_inner, self.shape = inner, to_inner.round(9), shape
-        self.dtype, self.frames, self.sequential = inner.dtype, inner.frames, inner.sequential
+        self.dtype, self.frames, self.sequential, self.channels = (
+            inner.dtype,
+            inner.frames,
+            inner.sequential,
+            inner.channels,
+        )
         self.grain = tuple(n if size >= m else 1 for n, size, m in zip(shape, inner.grain, inner.shape, strict=True))
         self.overread = inner.overread * (1 + math.ceil(abs(np.linalg.det(to_inner))))
 

@@ -131,6 +131,32 @@ class RawReader(Reader):
         return out
 
 
+class Rgb(Reader):
+    """The rows of `inner` hold red, green and blue, voxel by voxel."""
+
+    channels = (3,)
+
+    def __init__(self, inner: Reader) -> None:
+        self.inner, self.frames, self.dtype, self.sequential = inner, inner.frames, inner.dtype, inner.sequential
+        self.shape = (*inner.shape[:2], inner.shape[2] // 3)
+        self.grain = (1, *self.shape[1:])
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return _in_threes(self.inner.read(frame, widened(box, 3)))
+
+    def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
+        return map(_in_threes, self.inner.stream((frame, widened(box, 3)) for frame, box in requests))
+
+
+def _in_threes(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(*rows.shape[:2], rows.shape[2] // 3, 3)
+
+
+def widened(box: Box, values: int) -> Box:
+    """In rows that have that many `values` for each voxel."""
+    return (*box[:2], slice(box[2].start * values, box[2].stop * values))
+
+
 def file_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """Formats of raw voxels have neither booleans nor half floats."""
     return np.dtype({"bool": "uint8", "float16": "float32"}.get(dtype.name, dtype.name)).newbyteorder("<")

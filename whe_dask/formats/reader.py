@@ -125,14 +125,19 @@ class FramesReader(Reader):
 
 
 class WorkReader(Reader):
-    """Frames like those of `like`, in the work folder `place`."""
+    """Frames of the shape of `like`, in the work folder `place`."""
 
-    def __init__(self, place: str, like: Reader, dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
-        self.shape, self.frames, self.channels = like.shape, like.frames, like.channels
-        self.dtype, self.grain = dtype, chunks
-        self.array = ChunkedArray(
-            place, (like.frames, *like.shape, *like.channels), (1, *chunks, *like.channels), dtype
+    def __init__(
+        self, place: str, like: Reader, channels: tuple[int, ...], dtype: np.dtype[Any], chunks: tuple[int, ...]
+    ) -> None:
+        self.shape, self.frames, self.channels, self.dtype, self.grain = (
+            like.shape,
+            like.frames,
+            channels,
+            dtype,
+            chunks,
         )
+        self.array = ChunkedArray(place, (like.frames, *like.shape, *channels), (1, *chunks, *channels), dtype)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return self.array[(slice(frame, frame + 1), *box)][0]
@@ -145,10 +150,15 @@ class WorkReader(Reader):
 class HeldReader(Reader):
     """Like `WorkReader`, but in memory."""
 
-    def __init__(self, like: Reader, dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
-        self.shape, self.frames, self.channels = like.shape, like.frames, like.channels
-        self.dtype, self.grain = dtype, chunks
-        self.array = np.empty((like.frames, *like.shape, *like.channels), dtype)
+    def __init__(self, like: Reader, channels: tuple[int, ...], dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
+        self.shape, self.frames, self.channels, self.dtype, self.grain = (
+            like.shape,
+            like.frames,
+            channels,
+            dtype,
+            chunks,
+        )
+        self.array = np.empty((like.frames, *like.shape, *channels), dtype)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return np.asarray(self.array[frame][box])

@@ -63,6 +63,11 @@ class _Resampled(Reader):
             plane[plane == self.limits[2]] = self.limits[0]
         return plane
 
+    def _store(self, plane: np.ndarray, target: np.ndarray) -> None:
+        if plane.dtype.kind == "f" and self.dtype.kind != "f":
+            plane = np.rint(plane).clip(0 if self.dtype.kind in "ub" else -np.inf)  # Air may lie below an unsigned 0.
+        target[...] = plane
+
 
 @dataclass(eq=False)
 class EvenReader(_Resampled):
@@ -75,7 +80,7 @@ class EvenReader(_Resampled):
 
     def __post_init__(self) -> None:
         self.grain, self.channels = self.inner.grain, self.inner.channels
-        self.dtype = self.inner.dtype if self.nearest else np.dtype(np.float32)
+        self.dtype = self.inner.dtype if self.nearest or self.channels else np.dtype(np.float32)
         self.widened = self.nearest and self.inner.widened
         even = np.linspace(self.distances[0], self.distances[-1], self.shape[0])
         # Rounded, so that a slice that is in place already is copied exactly.
@@ -88,7 +93,7 @@ class EvenReader(_Resampled):
             before, after = int(place), int(np.ceil(place))
             planes = {z: planes[z] if z in planes else self._plane(z, box) for z in {before, after}}
             step = 0 if self.nearest else (planes[after] - planes[before]) * np.float32(place - before)
-            target[...] = planes[before] + step
+            self._store(planes[before] + step, target)
         return out
 
     def _plane(self, z: int, box: Box) -> np.ndarray:
@@ -142,18 +147,23 @@ class _Untilted(_Resampled):
     def __post_init__(self) -> None:
         self.grain, self.dtype = (self.inner.grain[0], *self.shape[1:]), self.inner.dtype
         self.frames, self.sequential, self.widened = self.inner.frames, self.inner.sequential, self.inner.widened
+        self.channels = self.inner.channels
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         from scipy import ndimage  # Slow to import.
 
         out, slices = self.empty(box), range(box[0].start, box[0].stop)
-        lowest = 0 if self.dtype.kind in "ub" else -np.inf  # Air in place of padding may lie below that.
         for z, plane, target in zip(slices, self.inner.slab(frame, slices), out, strict=True):
             plane = self._unpadded(plane)
             darkest = (np.fmax if self.inverted else np.fmin).reduce(plane, axis=None)
             fill = 0 if self.nearest and not darkest <= _BACKGROUND_HU else darkest
             origin = (self.to_inner @ [z, box[1].start, box[2].start, 1])[1:3].round(6)
             options = {"order": int(not self.nearest), "mode": "grid-constant", "cval": fill}
-            moved = ndimage.affine_transform(plane, self.to_inner[1:3, 1:3].round(9), origin, target.shape, **options)
-            target[...] = moved if self.dtype.kind == "f" else np.rint(moved).clip(lowest)
+            matrix = self.to_inner[1:3, 1:3].round(9)
+            for own, channel in zip(_by_channel(plane), _by_channel(target), strict=True):
+                self._store(ndimage.affine_transform(own, matrix, origin, channel.shape, **options), channel)
         return out
+
+
+def _by_channel(plane: np.ndarray) -> np.ndarray:
+    return np.moveaxis(np.atleast_3d(plane), 2, 0)

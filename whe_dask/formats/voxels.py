@@ -11,7 +11,7 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from whe_dask.errors import SourceError, damaged
-from whe_dask.formats.raw import MAX_UNUSED_BYTES, RawReader
+from whe_dask.formats.raw import MAX_UNUSED_BYTES, RawReader, Rgb, widened
 from whe_dask.formats.reader import Box, Reader, Request, check_size
 from whe_dask.storage.deflate import as_stream, unpacked
 
@@ -26,7 +26,7 @@ class Voxels:
     """Each of `files` has an equal share, encoded from its place in `starts` on, after `skip` more bytes.
 
     A `skip` of −1 means that they are the last bytes. `sizes` are columns, rows, and perhaps slices. The `frames`
-    follow one another, unless they are `interleaved` voxel by voxel.
+    follow one another, unless they are `interleaved` voxel by voxel. With `is_rgb`, a voxel has three values.
     """
 
     files: list[str]
@@ -37,12 +37,14 @@ class Voxels:
     skip: int = 0
     frames: int = 1
     interleaved: bool = False
+    is_rgb: bool = False
 
     def open(self, path: str) -> tuple[Reader, tuple[str, ...]]:
         """The reader, and notes on it."""
         columns, rows, slices = (*self.sizes, 1)[:3]
         check_size(path, (slices, rows, columns), self.frames)
         frames, columns = (1, columns * self.frames) if self.interleaved else (self.frames, columns)
+        columns *= 3 if self.is_rgb else 1
         if not self.files or frames * slices % len(self.files):
             raise damaged(path, f"it names {len(self.files)} data files for {frames * slices} slices")
         share = (frames, slices) if len(self.files) == 1 else (1, frames * slices // len(self.files))
@@ -50,6 +52,7 @@ class Voxels:
             self._part(*each, share[0], (share[1], rows, columns)) for each in zip(self.files, self.starts, strict=True)
         ]
         reader: Reader = opened[0][0] if len(opened) == 1 else _Joined([part for part, _ in opened], frames)
+        reader = Rgb(reader) if self.is_rgb else reader
         note = "The data holds {:,} bytes more than the header describes; they are left out. Check its sizes and type."
         spare = sum(spare for _, spare in opened)
         return _Interleaved(reader, self.frames) if self.interleaved else reader, (note.format(spare),) if spare else ()
@@ -137,12 +140,9 @@ class _Interleaved(Reader):
         self.grain, self.overread = (1, *self.shape[1:]), frames
 
     def read(self, frame: int, box: Box) -> np.ndarray:
-        return self.inner.read(0, self._widened(box))[:, :, frame :: self.frames].copy()
+        return self.inner.read(0, widened(box, self.frames))[:, :, frame :: self.frames].copy()
 
     def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
         for frame, own in groupby(requests, lambda request: request[0]):
-            for values in self.inner.stream([(0, self._widened(box)) for _, box in own]):
+            for values in self.inner.stream([(0, widened(box, self.frames)) for _, box in own]):
                 yield values[:, :, frame :: self.frames].copy()
-
-    def _widened(self, box: Box) -> Box:
-        return (*box[:2], slice(box[2].start * self.frames, box[2].stop * self.frames))

@@ -80,20 +80,23 @@ def check_fits(target: str, output: Output, volume: Volume) -> None:
     """Refuse a format that cannot hold the shape of `volume`."""
     if output.unfit and (cause := output.unfit(volume)):
         raise TargetError(f"{target} {cause}")
-    if volume.reader.channels and not output.colour:
-        able = _either([each for each in registry.outputs() if each.colour])
-        raise TargetError(f"{target} cannot hold the colours of {volume.name}. Write {able}.")
 
 
-def check_dtype_fits(target: str, output: Output, dtype: np.dtype[Any]) -> None:
-    if output.dtypes and dtype.name not in output.dtypes:
-        able = _either([each for each in registry.outputs() if not each.dtypes])
+def check_values_fit(target: str, output: Output, dtype: np.dtype[Any], channels: tuple[int, ...]) -> None:
+    """Refuse a format that cannot hold values of `dtype`, grey or with `channels`."""
+    if output.holds(dtype.name, channels):
+        return
+    able = _either([each for each in registry.outputs() if each.holds(dtype.name, channels)])
+    if not channels:
         raise TargetError(f"{target} can hold {', '.join(output.dtypes)}, but not {dtype} values. Write {able}.")
+    if not output.colour:
+        raise TargetError(f"{target} would be {output.name}, which cannot hold colours. Write {able}.")
+    raise TargetError(f"{target} cannot hold colours of the type {dtype}. Keep them at 8 bits, or write {able}.")
 
 
 def _either(outputs: list[Output]) -> str:
-    names = [each.suffixes[0] if each.suffixes else f"--format {each.name}" for each in outputs]
-    return f"{', '.join(names[:-1])} or {names[-1]}"
+    *names, last = [each.suffixes[0] if each.suffixes else f"--format {each.name}" for each in outputs]
+    return f"{', '.join(names)} or {last}" if names else last
 
 
 def converted_dtype(output: Output, volume: Volume, lowest: float, highest: float) -> np.dtype[Any]:

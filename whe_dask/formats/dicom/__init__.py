@@ -26,8 +26,11 @@ CAPTURE = Output(
     is_result=Lazy(_WRITER, "is_result"),
     unfit=Lazy(_WRITER, "unfit"),
     dtypes=("uint8", "int8", "uint16", "int16"),
+    colour=True,
+    colour_dtypes=("uint8",),
     keeps_slices=True,
 )
+AS_CT = replace(CAPTURE, name="dicom", aliases=("dcm",), sink=Lazy(_WRITER, "DicomWriter"), colour=False)
 
 DICOM = Format(
     "dicom",
@@ -36,5 +39,5 @@ DICOM = Format(
     # Its mark counts before any other, because the preamble may be a TIFF header.
     claims=is_marked,
     contents=Lazy(f"{__name__}.series", "dicom_contents"),
-    outputs=(CAPTURE, replace(CAPTURE, name="dicom", aliases=("dcm",), sink=Lazy(_WRITER, "DicomWriter"))),
+    outputs=(CAPTURE, AS_CT),
 )

@@ -56,7 +56,9 @@ def whole_file(elements: Elements, sop_class: str, sop_uid: str, pixels: memoryv
     )
     length = _joined(plain(FileMetaInformationGroupLength=struct.pack("<I", len(meta))))
     body = _joined(elements | plain(SOPInstanceUID=sop_uid))
-    return b"".join([bytes(128), b"DICM", length, meta, body, _head(tag("PixelData"), "OW", pixels.nbytes), pixels])
+    padding = bytes(pixels.nbytes % 2)
+    head = _head(tag("PixelData"), "OB" if pixels.itemsize == 1 else "OW", pixels.nbytes + len(padding))
+    return b"".join([bytes(128), b"DICM", length, meta, body, head, pixels, padding])
 
 
 def _head(number: int, vr: str, size: int) -> bytes:

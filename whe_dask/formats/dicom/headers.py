@@ -60,7 +60,8 @@ _WANTED = frozenset(
         StudyInstanceUID AcquisitionDateTime AcquisitionDate AcquisitionTime ContentTime
         ImagePositionPatient ImageOrientationPatient SliceLocation PixelSpacing ImagerPixelSpacing SliceThickness
         SpacingBetweenSlices GridFrameOffsetVector ImageComments LossyImageCompression Rows Columns NumberOfFrames
-        SamplesPerPixel PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
+        SamplesPerPixel PlanarConfiguration
+        PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
         RescaleSlope RescaleIntercept RescaleType ModalityLUTSequence SharedFunctionalGroupsSequence
         PerFrameFunctionalGroupsSequence""".split(),  # noqa: SIM905
         ),
@@ -110,7 +111,7 @@ class Image:
 
 
 def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
-    """The grey images in `file`, or else what it is. `known` is shared by the files of a source."""
+    """The images in `file`, or else what it is. `known` is shared by the files of a source."""
     name = str(file)
     with reading(name), file.open() as stream:
         header = read_header(file, stream, wanted=_WANTED, known=known)
@@ -127,10 +128,18 @@ def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
                 raise damaged(name, "its header ends before the image")
             modality = _modality(header)
             return f"{NO_SCANS[modality]} ({modality})" if modality in NO_SCANS else "a report or other document"
-        if (tags.get("SamplesPerPixel") or 1) != 1 or tags.get("PhotometricInterpretation") == "PALETTE COLOR":
+        is_grey = (tags.get("SamplesPerPixel") or 1) == 1 and tags.get("PhotometricInterpretation") != "PALETTE COLOR"
+        if not (is_grey or _is_our_colour(header)):
             return "a colour picture, such as a dose screen"
         with nullcontext(stream) if header.file == file else header.file.open() as data:
             return _images(name, header, data)
+
+
+def _is_our_colour(header: Header) -> bool:
+    """As whe wrote it. Other colour pictures are no scans, and an archive may have recoded ours in many ways."""
+    kind = [header.tags.get(name) for name in ("PhotometricInterpretation", "SamplesPerPixel", "PlanarConfiguration")]
+    is_plain = kind == ["RGB", 3, 0] and header.syntax in uid.UncompressedTransferSyntaxes
+    return is_plain and from_text(header.tags.get("ImageComments")) is not None
 
 
 def _modality(header: Header) -> str:

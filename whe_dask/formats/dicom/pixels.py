@@ -4,6 +4,7 @@ imagecodecs does the decoding: unlike GDCM it raises on damaged data instead of 
 """
 
 import io
+import math
 import struct
 from dataclasses import dataclass
 from itertools import pairwise
@@ -44,6 +45,7 @@ class Encoding:
     signed: bool
     ct: bool
     padding: int | None
+    channels: tuple[int, ...]
 
     @classmethod
     def of(cls, tags: Tags, syntax: str) -> "Encoding":
@@ -59,6 +61,7 @@ class Encoding:
             bool(int(tags.get("PixelRepresentation"))),
             tags.get("Modality") == "CT",
             padding % 65536 if isinstance(padding, int) else None,
+            (3,) if tags.get("SamplesPerPixel") == 3 else (),
         )
 
     @property
@@ -86,7 +89,7 @@ class Encoding:
 
     @property
     def nbytes(self) -> int:
-        return self.shape[0] * self.shape[1] * self.allocated // 8
+        return math.prod((*self.shape, *self.channels)) * self.allocated // 8
 
 
 def locate_frames(name: str, stream: IO[bytes], offset: int, encoding: Encoding, count: int) -> list[tuple[Span, ...]]:
@@ -164,7 +167,8 @@ def _words(data: bytes, encoding: Encoding) -> np.ndarray:
     """The frame as unsigned words of the allocated size."""
     word = np.dtype(f"u{encoding.allocated // 8}")
     if encoding.codec == "native":
-        return np.frombuffer(data, word.newbyteorder(encoding.order)).reshape(encoding.shape).astype(word, copy=False)
+        words = np.frombuffer(data, word.newbyteorder(encoding.order))
+        return words.reshape(*encoding.shape, *encoding.channels).astype(word, copy=False)
     import imagecodecs  # Most files need none of it.
 
     if encoding.codec == "rle":

@@ -18,7 +18,7 @@ class SeriesReader(Reader):
     widened = True
 
     def __init__(self, images: list[Image]) -> None:
-        self.images = images
+        self.images, self.channels = images, images[0].encoding.channels
         self.shape, self.grain = (len(images), *images[0].encoding.shape), (1, *images[0].encoding.shape)
         types = {(image.encoding.dtype, image.encoding.stored, image.scaling) for image in images}
         self.dtype = np.result_type(*(rescaled_dtype(dtype, bits, [scaling]) for dtype, bits, scaling in types))

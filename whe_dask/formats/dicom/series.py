@@ -58,7 +58,7 @@ def _parallel(images: list[Image]) -> list[list[Image]]:
 
 def _alike(a: Image, b: Image) -> bool:
     def facts(image: Image) -> tuple[object, ...]:
-        return image.localizer, image.inverted, is_located(image), image.encoding.shape
+        return image.localizer, image.inverted, is_located(image), image.encoding.shape, image.encoding.channels
 
     def close(x: tuple[float, ...] | None, y: tuple[float, ...] | None, tolerance: float) -> bool:
         return x == y or bool(x and y and all(abs(p - q) <= tolerance for p, q in zip(x, y, strict=True)))

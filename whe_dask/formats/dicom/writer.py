@@ -78,8 +78,9 @@ class DicomWriter:
         source = _source_dataset(self.images[0])
         shared = self._shared(source, self.images[0], values)
         elements, sop_class = encoded(shared), shared.SOPClassUID
+        stored = "u1" if values.ndim == 4 else "<i2" if values.dtype.kind == "i" else "<u2"
         for number, plane in enumerate(values, box[0].start):
-            pixels = plane.astype("<i2" if plane.dtype.kind == "i" else "<u2", order="C").data
+            pixels = plane.astype(stored, order="C").data
             with reading(str(self.images[number].file)):
                 own = self._own(self.images[number], number, sop_class == uid.CTImageStorage)
             content = whole_file(elements | own, sop_class, self._uid(f"image {number} {crc32(pixels)}"), pixels)
@@ -113,7 +114,14 @@ class DicomWriter:
         if is_located(image):
             out.FrameOfReferenceUID = source.get("FrameOfReferenceUID") or self._uid("frame of reference")
             out.PositionReferenceIndicator = source.get("PositionReferenceIndicator")
-        out.Rows, out.Columns = values.shape[1:]
+        out.Rows, out.Columns = values.shape[1:3]
+        if values.ndim == 4:
+            _describe_colours(out)
+        else:
+            self._describe_greys(out, image, values)
+        return out
+
+    def _describe_greys(self, out: Dataset, image: Image, values: np.ndarray) -> None:
         out.SamplesPerPixel, out.PixelRepresentation = 1, int(values.dtype.kind == "i")
         out.PhotometricInterpretation = "MONOCHROME1" if image.inverted and not self.mapped else "MONOCHROME2"
         # CT Image Storage cannot be 8-bit.
@@ -123,7 +131,6 @@ class DicomWriter:
         out.RescaleType = "HU" if image.hounsfield and not self.mapped else "US"
         lo, hi = self.window
         out.WindowCenter, out.WindowWidth = _decimals([(lo + hi + 1) / 2]), _decimals([hi - lo + 1])
-        return out
 
     def _own(self, image: Image, number: int, ct: bool) -> Elements:
         own: dict[str, Any] = {"InstanceNumber": self.numbers[number]}
@@ -153,6 +160,11 @@ class CaptureWriter(DicomWriter):
     """Secondary Capture of modality OT. Viewers go by the modality when they call a value HU."""
 
     is_capture = True
+
+
+def _describe_colours(out: Dataset) -> None:
+    out.SamplesPerPixel, out.PhotometricInterpretation, out.PlanarConfiguration = 3, "RGB", 0
+    out.BitsAllocated, out.BitsStored, out.HighBit, out.PixelRepresentation = 8, 8, 7, 0
 
 
 def _can_be_ct(image: Image) -> bool:

@@ -1,6 +1,6 @@
 """MetaImage, with the header attached or detached."""
 
-from whe_dask.formats.description import Format, Lazy, Output
+from whe_dask.formats.description import Format, Lazy, volume_file
 
 _FILES = f"{__name__}.files"
 _WRITE = Lazy(_FILES, "write")
@@ -14,8 +14,8 @@ METAIMAGE = Format(
     open=Lazy(_FILES, "open_metaimage"),
     files=Lazy(_FILES, "metaimage_files"),
     outputs=(
-        Output("mha", (".mha",), finish=_WRITE, compressed=True, in_stored_order=True),
-        Output("mhd", (".mhd",), finish=_WRITE, compressed=False, data_suffix=".raw", in_stored_order=True),
+        volume_file("mha", finish=_WRITE, compressed=True),
+        volume_file("mhd", finish=_WRITE, compressed=False, data_suffix=".raw"),
     ),
     has_ijk_axes=True,
 )

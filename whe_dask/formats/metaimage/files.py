@@ -58,8 +58,11 @@ def open_metaimage(path: str) -> Volume:
         return np.array(parsed(path, names[0], first(*names).split(), count, kind)) if first(*names) else None
 
     code = _TYPES.get(first("ElementType"))
-    if code is None or first("ElementNumberOfChannels") not in ("", "1"):
-        raise SourceError(f"{path} does not hold one number in each voxel. Save it as a plain grey image.")
+    is_rgb = first("ElementNumberOfChannels") == "3" and code == "u1"
+    if code is None or not (is_rgb or first("ElementNumberOfChannels") in ("", "1")):
+        raise SourceError(
+            f"{path} does not hold one number in each voxel. Save it as a plain grey image, or 8-bit RGB."
+        )
     (count,) = parsed(path, "NDims", (first("NDims") or str(len(first("DimSize").split()))).split(), 1, int)
     if not 2 <= count <= 4:
         raise SourceError(f"{path} has {count} axes. Save it as a 2-D, 3-D or 4-D scan.")
@@ -69,7 +72,8 @@ def open_metaimage(path: str) -> Volume:
     is_text = first("BinaryData") and not is_set("BinaryData")
     encoding: Encoding = "text" if is_text else "zlib" if is_set("CompressedData") else "raw"
     starts, frames = [skip if skip > 0 else start] * len(files), (*sizes, 1, 1)[3]
-    reader, notes = Voxels(files, starts, sizes[:3], stored, encoding, -1 if skip == -1 else 0, frames).open(path)
+    voxels = Voxels(files, starts, sizes[:3], stored, encoding, -1 if skip == -1 else 0, frames, is_rgb=is_rgb)
+    reader, notes = voxels.open(path)
     spacing, origin = listed(("ElementSpacing", "ElementSize"), count), listed(("Origin", "Offset", "Position"), count)
     matrix = listed(("TransformMatrix", "Rotation", "Orientation"), count * count)
     is_placed = matrix is not None or origin is not None or (spacing is not None and (spacing < 0).any())
@@ -98,6 +102,7 @@ def write(result: Result, mapper: Mapper) -> None:
     if stored.geometry == "full":
         fields |= {"TransformMatrix": numbers(steps / spacing[:, None]), "Offset": numbers(origin)}
     fields |= {"ElementSpacing": numbers(spacing), KEY: to_text(stored.record), "DimSize": numbers(sizes)}
+    fields |= {"ElementNumberOfChannels": 3} if result.channels else {}
     fields["ElementType"] = next(name for name in _TYPES if _TYPES[name] == code)
     fields["ElementDataFile"] = result.data_name or "LOCAL"
     head = os.fsencode("".join(f"{name} = {value}\n" for name, value in fields.items()))

@@ -1,13 +1,13 @@
 """NIfTI-1 and -2."""
 
-from whe_dask.formats.description import Format, Lazy, Output
+from whe_dask.formats.description import Format, Lazy, Output, volume_file
 
 _READER, _WRITER = f"{__name__}.reader", f"{__name__}.writer"
 
 
 def _output(name: str, writer: str, head: Lazy | None = None) -> Output:
     finish, caution = Lazy(_WRITER, writer), Lazy(_WRITER, "caution")
-    return Output(name, (f".{name}",), ("nifti",), finish=finish, head=head, caution=caution, in_stored_order=True)
+    return volume_file(name, aliases=("nifti",), finish=finish, head=head, caution=caution)
 
 
 NIFTI = Format(

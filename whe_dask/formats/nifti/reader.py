@@ -10,14 +10,15 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from whe_dask.errors import SourceError, damaged, reading
-from whe_dask.formats.raw import RawReader, packing_of
-from whe_dask.formats.reader import check_dtype
+from whe_dask.formats.raw import RawReader, Rgb, packing_of
+from whe_dask.formats.reader import Reader, check_dtype
 from whe_dask.formats.record import apply_record, from_text
 from whe_dask.formats.volume import Layout, Volume, spacing_guess, usable_affine
 from whe_dask.storage.deflate import unpacked
 from whe_dask.storage.staging import is_present
 
 COMMENT_CODE = 6
+RGB24 = 128
 
 # Only numbers are carried over into results: text fields and extensions often name the patient.
 _GEOMETRY_FIELDS = (
@@ -90,7 +91,7 @@ def _record(file: IO[bytes], header: Any) -> Any:
     return from_text(file.read(size - 8)) if code == COMMENT_CODE and 8 < size < _LONGEST_RECORD else None
 
 
-def _reader(path: str, header: Any, single: bool) -> RawReader:
+def _reader(path: str, header: Any, single: bool) -> Reader:
     ndim, *sizes = (int(n) for n in header["dim"])
     if not 1 <= ndim <= 7 or min(sizes[:ndim]) < 1:
         raise damaged(path, f"its header gives {ndim} axes of sizes {sizes[: max(ndim, 0)]}")
@@ -101,7 +102,9 @@ def _reader(path: str, header: Any, single: bool) -> RawReader:
         stored = header.get_data_dtype()
     except KeyError:
         raise damaged(path, f"its header has the unknown data type {header['datatype']}") from None
-    check_dtype(path, stored)
+    is_rgb = header["datatype"] == RGB24
+    if not is_rgb:
+        check_dtype(path, stored)
     if header["bitpix"] not in (0, 8 * stored.itemsize):
         raise damaged(path, f"its header says {stored.name}, but {header['bitpix']} bits a voxel")
     slope, intercept = header.get_slope_inter()
@@ -113,6 +116,10 @@ def _reader(path: str, header: Any, single: bool) -> RawReader:
     # The first voxel of an .img may look like the mark of gzip.
     is_plain = not single and Path(path).stat().st_size >= offset + math.prod(sizes) * stored.itemsize
     packing = None if is_plain and not path.lower().endswith(".gz") else packing_of(path)
+    if is_rgb:  # The standard ignores the scaling of colours.
+        return Rgb(
+            RawReader(path, offset, np.dtype("u1"), sizes[3], (sizes[2], sizes[1], 3 * sizes[0]), packing=packing)
+        )
     return RawReader(path, offset, stored, sizes[3], tuple(sizes[2::-1]), (slope or 1, intercept or 0), packing)
 
 

@@ -8,7 +8,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from whe_dask.formats.description import Mapper, Result
-from whe_dask.formats.nifti.reader import COMMENT_CODE
+from whe_dask.formats.nifti.reader import COMMENT_CODE, RGB24
 from whe_dask.formats.raw import file_dtype, write_raw
 from whe_dask.formats.record import to_text
 from whe_dask.formats.volume import Volume
@@ -45,7 +45,7 @@ def head(result: Result) -> bytes:
     wide = layout.pop("version", 1) == 2 or max(sizes) > _LONGEST_NIFTI1_AXIS
     header = (Nifti2Header if wide else Nifti1Header)(endianness="<")
     header["dim"] = [layout.pop("ndim", 4 if reader.frames > 1 else 2 if is_flat else 3), *sizes]
-    header.set_data_dtype(file_dtype(result.dtype))
+    header.set_data_dtype(RGB24 if result.channels else file_dtype(result.dtype))
     header.set_slope_inter(1, 0)
     if stored.nifti:
         for name, value in layout.items():

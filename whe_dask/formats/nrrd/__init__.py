@@ -1,6 +1,6 @@
 """NRRD, with the header attached or detached."""
 
-from whe_dask.formats.description import Format, Lazy, Output
+from whe_dask.formats.description import Format, Lazy, volume_file
 
 _FILES = f"{__name__}.files"
 _WRITE = Lazy(_FILES, "write")
@@ -13,8 +13,8 @@ NRRD = Format(
     open=Lazy(_FILES, "open_nrrd"),
     files=Lazy(_FILES, "nrrd_files"),
     outputs=(
-        Output("nrrd", (".nrrd",), finish=_WRITE, compressed=True, in_stored_order=True),
-        Output("nhdr", (".nhdr",), finish=_WRITE, compressed=False, data_suffix=".raw", in_stored_order=True),
+        volume_file("nrrd", finish=_WRITE, compressed=True),
+        volume_file("nhdr", finish=_WRITE, compressed=False, data_suffix=".raw"),
     ),
     has_ijk_axes=True,
 )

@@ -1,6 +1,7 @@
 """Reading and writing NRRD."""
 
 import os
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
@@ -39,6 +40,8 @@ _ENCODINGS: dict[str, Encoding] = {
 # What turns each anatomical space into LPS. ITK takes all others for LPS, and writes 4-D images so.
 _SIGNS = {"ras": (-1, -1), "las": (1, -1), "lps": (1, 1)}
 _IN_SPACE, _FRAMES = ("domain", "space", "???", "none"), ("list", "time")
+# ITK calls the axis of a colour picture by the first, unless it took the picture for one of vectors.
+_COLOUR_KINDS = ("rgb-color", "3-color", "vector")
 
 
 def nrrd_files(path: str) -> list[str]:
@@ -54,15 +57,22 @@ def open_nrrd(path: str) -> Volume:
     endian = "little" if code[1] == "1" or encoding == "text" else header.text("endian")
     if endian not in ("little", "big"):
         raise SourceError(f"{path} has {endian[:40]!r} as its endian, which must be little or big. Correct that.")
+    first_kind, first_size = (header.text(name, "").partition(" ")[0] for name in ("kinds", "sizes"))
+    if is_rgb := first_kind in _COLOUR_KINDS and first_size == "3" and code == "u1":
+        header = header.without_first_axis()
     (count,) = header.numbers("dimension", 1, kind=int)
     if not 2 <= count <= 4:
         raise SourceError(f"{path} has {count} axes. Save it as a 2-D, 3-D or 4-D scan.")
     sizes, (in_space, is_list) = header.numbers("sizes", count, kind=int), _axes_in_space(header, count)
     (lines,), (skip,) = (header.numbers(name, 1, "0", int) for name in ("line skip", "byte skip"))
+    if is_rgb and 0 not in in_space:
+        raise SourceError(f"{path} has several colours in each voxel. Save it with its list axis last.")
     frames = next((size for axis, size in enumerate(sizes) if axis not in in_space), 1)
     starts = [_after_lines(file, header.start, lines) for file in header.files]
     stored, own = np.dtype(("<" if endian == "little" else ">") + code), [sizes[axis] for axis in in_space]
-    reader, notes = Voxels(header.files, starts, own, stored, encoding, skip, frames, 0 not in in_space).open(path)
+    reader, notes = Voxels(header.files, starts, own, stored, encoding, skip, frames, 0 not in in_space, is_rgb).open(
+        path
+    )
     volume = Volume(reader, np.eye(4), path, "nrrd", notes=notes, files=tuple(dict.fromkeys([path, *header.files])))
     placed = _by_directions if any(each is not None for each in header.vectors("space directions")) else _by_spacings
     return apply_record(placed(volume, header, count, in_space, is_list), from_text(header.pairs.get(KEY)))
@@ -146,22 +156,29 @@ def _by_spacings(volume: Volume, header: Header, count: int, in_space: list[int]
 def write(result: Result, mapper: Mapper) -> None:
     stored = result.like.as_stored()
     layout, frames = stored.layout, stored.reader.frames
-    sizes, steps, origin = itk_geometry(stored, frames_are_axis=not layout.is_list)
+    # ITK reads only one axis that is not in space, so beside colours, frames are a fourth one of space.
+    is_list = layout.is_list and not result.channels
+    sizes, steps, origin = itk_geometry(stored, frames_are_axis=not is_list)
     names, scale = zip(*(*layout.units, *[("", 1.0)] * 4)[: len(origin)], strict=True)
     steps, origin, code = steps / scale, origin / scale, file_dtype(result.dtype).str[1:]
-    listed = [frames] if layout.is_list and frames > 1 else []
-    fields = {"type": next(name for name in _TYPES if _TYPES[name] == code), "dimension": len(sizes) + len(listed)}
+    listed = [frames] if is_list and frames > 1 else []
+
+    def by_axis(in_space: Iterable[str], other: str) -> str:
+        return " ".join([*(other for _ in result.channels), *in_space, *(other for _ in listed)])
+
+    every_size = [*result.channels, *sizes, *listed]
+    fields = {"type": next(name for name in _TYPES if _TYPES[name] == code), "dimension": len(every_size)}
+    units = [f'"{name}"' for name in names]
     if stored.geometry == "full":
         fields |= {"space": "left-posterior-superior"} if len(origin) == 3 else {"space dimension": len(origin)}
-        directions = " ".join([*(f"({numbers(step, ',')})" for step in steps), *("none" for _ in listed)])
+        directions = by_axis((f"({numbers(step, ',')})" for step in steps), "none")
         geometry = {"space directions": directions, "space origin": f"({numbers(origin, ',')})"}
+        geometry |= {"space units": " ".join(units)} if layout.units else {}
     else:
-        geometry = {"spacings": numbers([*np.linalg.norm(steps, axis=1), *(np.nan for _ in listed)])}
-        names = (*names[: len(sizes)], *("" for _ in listed))
-    if layout.units:
-        geometry["space units" if stored.geometry == "full" else "units"] = " ".join(f'"{name}"' for name in names)
-    kinds = " ".join([*("domain" for _ in sizes), *("list" for _ in listed)])
-    fields |= {"sizes": numbers(sizes + listed), **geometry, "kinds": kinds, "endian": "little"}
+        geometry = {"spacings": by_axis(map(numbers, np.linalg.norm(steps, axis=1)), "nan")}
+        geometry |= {"units": by_axis(units[: len(sizes)], '""')} if layout.units else {}
+    kinds = by_axis(["domain"] * len(sizes), "RGB-color" if result.channels else "list")
+    fields |= {"sizes": numbers(every_size), **geometry, "kinds": kinds, "endian": "little"}
     fields["encoding"] = "gzip" if result.compress else "raw"
     lines = ["NRRD0004", *(f"{name}: {value}" for name, value in fields.items()), f"{KEY}:={to_text(stored.record)}"]
     lines += [f"data file: {result.data_name}"] if result.data_name else [""]

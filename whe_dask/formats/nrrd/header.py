@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from whe_dask.errors import SourceError
 from whe_dask.formats.headers import data_files, header_lines, parsed
 
 _SYNONYMS = {"centerings": "centers"}
+_BY_AXIS = ("sizes", "kinds", "spacedirections", "spacings", "axismins", "centers", "units")
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class Header:
                 else:
                     fields[_SYNONYMS.get(key, key)] = _text(value).strip()
             return cls(path, fields, pairs, [path] if files is None else files, file.tell() if files is None else 0)
+
+    def without_first_axis(self) -> "Header":
+        """For an axis that is not in space, and so has a single word in each field."""
+        shorter = {name: "".join(self.fields[name].split(None, 1)[1:]) for name in _BY_AXIS if name in self.fields}
+        (count,) = self.numbers("dimension", 1, kind=int)
+        return replace(self, fields=self.fields | shorter | {"dimension": str(count - 1)})
 
     def text(self, name: str, default: str | None = None) -> str:
         """In lower case. Without a `default`, the field must be there."""

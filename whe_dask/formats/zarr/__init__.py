@@ -35,6 +35,8 @@ ZARR = Format(
             sink=Lazy(_WRITER, "ZarrWriter"),
             finish=Lazy(_WRITER, "seal"),
             is_result=Lazy(_WRITER, "is_result"),
+            colour=True,
+            colour_dtypes=("uint8",),
             remote=True,
         ),
     ),

@@ -18,6 +18,7 @@ from whe_dask.storage.files import ALWAYS_ALLOWED_BYTES
 from whe_dask.storage.stores import StoredArray, open_store
 
 _MAX_CHUNK_BYTES, _MAX_OVERHANG = 16 << 30, 8
+_COLOUR = 3
 # The anatomical orientations that OME-Zarr's RFC 4 lets an axis have, as RAS+ directions.
 _DIRECTIONS = {
     **{"left-to-right": (1, 0, 0), "posterior-to-anterior": (0, 1, 0), "inferior-to-superior": (0, 0, 1)},
@@ -86,7 +87,7 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
     if len(axes) != len(shape):
         raise damaged(place, f"it names {len(axes)} axes, but its array has {len(shape)}")
     names = [{"time": "t", "channel": "c"}.get(axis.get("type", ""), axis["name"]) for axis in axes]
-    roles = _roles(place, shape, names)
+    roles = _roles(place, shape, names, ours)
     scale, shift = np.ones(len(shape)), np.zeros(len(shape))
     steps = (*dataset.get("coordinateTransformations", ()), *(multiscale.get("coordinateTransformations") or ()))
     for step in steps:
@@ -97,7 +98,7 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
             scale, shift = (scale * numbers, shift * numbers) if step["type"] == "scale" else (scale, shift + numbers)
     spacing, origin, directions, notes = np.ones(3), np.zeros(3), [], []
     for role, axis, size, offset in zip(roles, axes, scale, shift, strict=True):
-        if isinstance(role, int):
+        if isinstance(role, int) and role != _COLOUR:
             unit = millimetres(axis.get("unit") or "mm")
             if unit is None and str(axis["unit"]).lower() not in ("pixel", "pixels", "px"):
                 raise SourceError(f"{place} measures an axis in {axis['unit']!r}. Save it in a unit of length.")
@@ -117,19 +118,21 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
     return volume, affine[:3, 3] if "translation" in types else None
 
 
-def _roles(place: str, shape: tuple[int, ...], names: Any) -> tuple[int | str, ...]:
-    """By name where there are names; otherwise the last three axes are space."""
+def _roles(place: str, shape: tuple[int, ...], names: Any, ours: bool = False) -> tuple[int | str, ...]:
+    """By name if there are names; otherwise the last three axes are space. Only `ours` have colours as channels."""
     names = [str(name).lower() for name in names or [""] * len(shape)]
     other = [axis for axis, name in enumerate(names) if name in ("t", "c", "time", "channel")]
     spatial = [axis for axis in range(len(shape)) if axis not in other][-3:]
     if sorted(names[axis] for axis in spatial) in (["x", "y", "z"], ["x", "y"]):
         spatial.sort(key=names.__getitem__, reverse=True)
-    frames = [axis for axis, size in enumerate(shape) if axis not in spatial and size != 1]
+    colours = [axis for axis in other if ours and names[axis] == "c" and shape[axis] == 3]
+    frames = [axis for axis, size in enumerate(shape) if axis not in (*spatial, *colours) and size != 1]
     if len(spatial) < 2 or len(frames) > 1:
         raise SourceError(
             f"{place} has the shape {shape}. Save it with two or three axes of space and at most one more."
         )
     roles: dict[int, int | str] = {axis: role for role, axis in enumerate(spatial, 3 - len(spatial))}
+    roles |= dict.fromkeys(colours, _COLOUR)
     return tuple(roles.get(axis, "frame" if axis in frames else "unit") for axis in range(len(shape)))
 
 
@@ -145,24 +148,23 @@ def _reader(place: str, stored: StoredArray, roles: tuple[int | str, ...]) -> "Z
 
 
 class ZarrReader(Reader):
-    """A Zarr array with a role for each axis: 0 to 2 for space, "frame", or "unit" for one of length 1."""
+    """A Zarr array with a role for each axis: 0 to 2 for space, 3 for colour, "frame", or "unit" for one of length 1."""
 
     def __init__(self, stored: StoredArray, roles: tuple[int | str, ...]) -> None:
         self.stored, self.roles = stored, roles
         sizes, chunks = (dict(zip(roles, each, strict=True)) for each in (stored.array.shape, stored.array.chunks))
         self.shape = tuple(sizes.get(axis, 1) for axis in range(3))
         self.grain = tuple(min(chunks.get(axis, 1), sizes.get(axis, 1)) for axis in range(3))
-        self.frames = sizes.get("frame", 1)
+        self.frames, self.channels = sizes.get("frame", 1), (3,) if _COLOUR in roles else ()
         self.overread = math.prod(stored.array.chunks) // max(1, math.prod(self.grain))
         self.dtype = np.dtype(stored.array.dtype).newbyteorder("=")
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         with reading(self.stored.place):
             values = self.stored[self._where(frame, box)].astype(self.dtype, copy=False)
-        spatial = [role for role in self.roles if isinstance(role, int)]
-        values = values.transpose(*np.argsort(spatial), *range(len(spatial), values.ndim))
-        return values if len(spatial) == 3 else values[None]
+        values = values.transpose(np.argsort([role for role in self.roles if isinstance(role, int)]))
+        return values if 0 in self.roles else values[None]
 
     def _where(self, frame: int, box: Box) -> tuple[Any, ...]:
-        named = {"frame": frame, "unit": 0}
-        return tuple(box[role] if isinstance(role, int) else named[role] for role in self.roles)
+        sides: dict[int | str, Any] = {"frame": frame, "unit": 0, _COLOUR: slice(None), 0: box[0], 1: box[1], 2: box[2]}
+        return tuple(sides[role] for role in self.roles)

@@ -15,6 +15,7 @@ from whe_dask.storage.stores import array_metadata, encoded
 
 _COARSEST_SIDE = 128
 _CHUNK = (16, 256, 256)
+_COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 
 
 class ZarrWriter:
@@ -28,29 +29,36 @@ class ZarrWriter:
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
         checksums: places.Checksums = {}
+        where = (*([frame] if self.timed else []), ..., box[0], slice(None), slice(None))
+        values = np.moveaxis(values, 3, 0) if values.ndim == 4 else values
         for level, metadata in enumerate(self.levels):
             values = _halved(values) if level else values
-            for name, content in encoded(metadata, (frame, box[0]) if self.timed else box[0], values).items():
+            for name, content in encoded(metadata, where, values).items():
                 checksums |= places.write_checked(f"{self.place}/{level}/{name}", content)
         return checksums
 
 
+def _outer_axes(result: Result) -> dict[str, int]:
+    """The sizes of the axes that come before space, by name."""
+    sizes = {"t": result.like.reader.frames, "c": math.prod(result.channels)}
+    return {name: size for name, size in sizes.items() if size > 1}
+
+
 def _arrays(result: Result) -> list[bytes]:
     """The metadata of each level."""
-    volume, levels = result.like, []
-    time = (1,) * (volume.reader.frames > 1)
-    for plane in _planes(volume):
+    outer, levels = _outer_axes(result), []
+    for plane in _planes(result.like):
         chunk = tuple(min(most, n) for most, n in zip(_CHUNK, (result.slab, *plane), strict=True))
         shard = tuple(math.ceil(n / size) * size for n, size in zip((result.slab, *plane), chunk, strict=True))
         levels.append(
             array_metadata(
-                shape=(*volume.shape[: len(time) + 1], *plane),
+                shape=(*outer.values(), result.like.reader.shape[0], *plane),
                 dtype=result.dtype,
-                chunks=(*time, *chunk),
-                shards=(*time, *shard),
+                chunks=(*(1 for _ in outer), *chunk),
+                shards=(*(size if name == "c" else 1 for name, size in outer.items()), *shard),
                 compressors=ZstdCodec(level=1, checksum=True),
                 chunk_key_encoding={"name": "default", "separator": "."},
-                dimension_names="tzyx"[-3 - len(time) :],
+                dimension_names=[*outer, *"zyx"],
             )
         )
     return levels
@@ -61,7 +69,7 @@ def seal(result: Result, mapper: Mapper) -> None:
     place, volume = result.place, result.like
     for level, metadata in enumerate(_arrays(result)):
         places.write(f"{place}/{level}/zarr.json", metadata)
-    time = volume.reader.frames > 1
+    outer = _outer_axes(result)
     spacing = np.array(volume.spacing)
     # Readers that know only scale and translation take the axes for ITK's: LPS, in reverse.
     origin = (volume.affine[:3, 3] * [-1, -1, 1])[::-1]
@@ -69,17 +77,25 @@ def seal(result: Result, mapper: Mapper) -> None:
     for level in range(len(_planes(volume))):
         factors = np.array([1, 2**level, 2**level])
         steps = [
-            {"type": "scale", "scale": [1.0] * time + (spacing * factors).tolist()},
-            {"type": "translation", "translation": [0.0] * time + (origin + spacing * (factors - 1) / 2).tolist()},
+            {"type": "scale", "scale": [1.0] * len(outer) + (spacing * factors).tolist()},
+            {
+                "type": "translation",
+                "translation": [0.0] * len(outer) + (origin + spacing * (factors - 1) / 2).tolist(),
+            },
         ]
         datasets.append({"path": str(level), "coordinateTransformations": steps})
-    axes = [{"name": "t", "type": "time"}] * time + [{"name": n, "type": "space", "unit": "millimeter"} for n in "zyx"]
+    axes = [{"name": name, "type": {"t": "time", "c": "channel"}[name]} for name in outer]
+    axes += [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
     lo, hi = result.window
-    channel = {"active": True, "color": "FFFFFF", "window": {"min": lo, "max": hi, "start": lo, "end": hi}}
+    shown = {"active": True, "window": {"min": lo, "max": hi, "start": lo, "end": hi}}
+    if result.channels:
+        model, channels = "color", [{**shown, "label": name, "color": colour} for name, colour in _COLOURS.items()]
+    else:
+        model, channels = "greyscale", [{**shown, "color": "FFFFFF"}]
     ome = {
         "version": "0.5",
         "multiscales": [{"name": "image", "type": "mean", "axes": axes, "datasets": datasets}],
-        "omero": {"channels": [channel], "rdefs": {"model": "greyscale", "defaultZ": volume.reader.shape[0] // 2}},
+        "omero": {"channels": channels, "rdefs": {"model": model, "defaultZ": volume.reader.shape[0] // 2}},
     }
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, KEY: with_geometry(volume)}}
     places.write(f"{place}/zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
@@ -104,9 +120,9 @@ def _planes(volume: Volume) -> list[tuple[int, ...]]:
 
 def _halved(values: np.ndarray) -> np.ndarray:
     """Means of 2 × 2 pixels; an odd last row or column is dropped."""
-    height, width = (n // 2 * 2 for n in values.shape[1:])
+    height, width = (n // 2 * 2 for n in values.shape[-2:])
     whole = values.dtype.kind != "f" and values.dtype.itemsize < 8
     wide = np.dtype(f"i{2 * values.dtype.itemsize}" if whole else np.result_type(values.dtype, np.float32))
-    rows = np.add(values[:, 0:height:2], values[:, 1:height:2], dtype=wide)
+    rows = np.add(values[..., 0:height:2, :], values[..., 1:height:2, :], dtype=wide)
     sums = rows[..., 0:width:2] + rows[..., 1:width:2]
     return ((sums + 2) >> 2 if whole else sums / 4).astype(values.dtype)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from whe_dask import checks
 from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
 from whe_dask.formats import registry
@@ -25,6 +27,7 @@ from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import REPORT_NAME, Report, write_reports
+from whe_dask.pipeline.targets import check_values_fit
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
@@ -99,6 +102,8 @@ def process_many(
     way, progress = checks.choice("others", others, tuple(WAYS)), progress or no_progress
     chosen = chosen_settings(convert, preset, config, mask, settings)
     asked = None if format is None else registry.outputs_named(format)[0]
+    if asked and chosen and chosen.tint:
+        check_values_fit(str(target_dir), asked, np.dtype(chosen.dtype), chosen.channels)
     if mask is not None and not isinstance(mask, str | os.PathLike):
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
     selection, choice = Selection(_globs(include), _globs(exclude)), Choice.of(None, axis, uneven, spacing, untilt)

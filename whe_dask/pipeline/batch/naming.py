@@ -11,7 +11,7 @@ from whe_dask.pipeline.batch.roles import case_name
 from whe_dask.storage import places
 
 
-def output_for(entry: Entry, asked: Output | None) -> Output:
+def output_for(entry: Entry, asked: Output | None, is_tinted: bool) -> Output:
     """By default a target keeps its source's format, and stays compressed if that is."""
     format = entry.format or registry.format_by_suffix(entry.source) or registry.DICOM
     named, is_packed = registry.output_by_suffix(entry.source), entry.source.lower().endswith(".gz")
@@ -19,12 +19,12 @@ def output_for(entry: Entry, asked: Output | None) -> Output:
         return chosen
     if format.batch_output or not format.outputs:
         return registry.outputs_named(format.batch_output or "nifti")[0]
-    return format.outputs[0 if is_packed else -1]
+    return [each for each in format.outputs if each.colour or not is_tinted][0 if is_packed else -1]
 
 
-def target_names(entries: list[Entry], asked: Output | None) -> list[PurePosixPath]:
+def target_names(entries: list[Entry], outputs: list[Output]) -> list[PurePosixPath]:
     """The place of each entry's result. A series whose folder must also hold other results moves one level down."""
-    names = [_target_name(entry, output_for(entry, asked)) for entry in entries]
+    names = list(map(_target_name, entries, outputs))
     parents = {parent for name in names for parent in name.parents}
     return [n / f"series-{e.series or 1}" if n in parents else n for e, n in zip(entries, names, strict=True)]
 

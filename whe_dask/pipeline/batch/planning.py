@@ -103,11 +103,13 @@ class Planner:
         partners = scans_of(on_grid, scans)
         kept_labels = {id(own): own for label, own in partners.items() if self.carries and label not in is_made}
         labelled, jobs = {scan for own in kept_labels.values() for scan in own}, {}
-        for item, name in zip(made, naming.target_names(entries, self.asked), strict=True):
+        is_tinted = bool(template.settings and template.settings.tint)
+        outputs = [naming.output_for(entry, self.asked, is_tinted) for entry in entries]
+        for item, output, name in zip(made, outputs, naming.target_names(entries, outputs), strict=True):
             entry, own = item.entry, partners.get(item.entry, [])
             is_partner = template.choice.untilt and own and len({naming.case_name(each) for each in own}) == 1
             facts: dict[str, Any] = {
-                "output": naming.output_for(entry, self.asked),
+                "output": output,
                 "mask": template.mask.through(partial(naming.mask_path, entry=entry, root=root)),
                 "choice": entry.narrowing(template.choice),
                 "has_labels": entry in labelled,

@@ -50,6 +50,7 @@ class Run(ABC):
         self.is_staged = places.is_url(job.target) and (not job.output.remote or (job.in_batch and executor.is_local))
         self.inputs = [self.volume, *self.mask.inputs]
         self.dtype = np.dtype(job.settings.dtype) if job.settings else self.volume.dtype
+        self.channels = self.volume.reader.channels or (job.settings.channels if job.settings else ())
         self.resolved: Resolved | None = None
         self.notes: list[str] = []
         self.brain_slices: tuple[int, ...] = ()
@@ -100,9 +101,9 @@ class Run(ABC):
         with writing(job.target):
             for place in (job.target, *job.companions):
                 self.guard.check(place, even_a_link=not job.in_batch)
+            if job.settings or (self.channels and not job.output.colour):  # A conversion chooses its type later.
+                targets.check_values_fit(job.target, job.output, self.dtype, self.channels)
             targets.check_fits(job.target, job.output, self.volume)
-            if job.settings:
-                targets.check_dtype_fits(job.target, job.output, self.dtype)
             if job.has_labels and self._changes_grid():
                 raise TargetError(
                     f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
@@ -230,7 +231,17 @@ class Run(ABC):
     ) -> Result:
         compress = self.job.output.compressed if self.job.compress is None else self.job.compress
         data_name = "".join(places.split(each)[1] for each in self.job.companions)
-        return Result(workspace.result, like, dtype, self.plan.slab, window, seed, bool(compress), data_name)
+        return Result(
+            workspace.result,
+            like,
+            dtype,
+            self.plan.slab,
+            window,
+            seed,
+            bool(compress),
+            data_name,
+            channels=self.channels,
+        )
 
 
 def at_hand(like: Volume, sink: Any) -> Volume | None:

@@ -48,7 +48,7 @@ class ConvertingRun(Run):
         like = self.volume.replace(record=new_record(self.volume, None, None))
         known = extent or Extent(0, 0)
         dtype = targets.converted_dtype(job.output, self.volume, known.lowest, known.highest)
-        targets.check_dtype_fits(job.target, job.output, dtype)
+        targets.check_values_fit(job.target, job.output, dtype, self.channels)
         result = self._result(like, dtype, _window(known), json.dumps(like.record), workspace)
         sink = exporting.open_sink(job.output, result, self.executor)
         found = copying.convert_slabs(source.reader, sink, dtype, self.plan.slab, journal, self.executor, self.progress)

@@ -24,7 +24,7 @@ def working_copy(
     box, step = copy_box(reader, slab), (place or "").rpartition("/")[2]
     # A box must end where a chunk does, or two tasks would write to one chunk.
     depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
-    layout = reader, reader.dtype, (min(depth, reader.shape[0]), *box[1:])
+    layout = reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:])
     copy = WorkReader(place, *layout) if place else HeldReader(*layout)
     if entry := journal.entry(step):
         return copy, Extent(*entry["value"])

@@ -57,13 +57,13 @@ def open_sink(output: Output, result: Result, executor: Executor, in_memory: boo
         return output.sink(result)
     if output.head and is_written_in_place(output, result.like, executor):
         Path(result.place).touch()
-        shape = (result.like.reader.frames, *result.like.reader.shape)
+        shape = (result.like.reader.frames, *result.like.reader.shape, *result.channels)
         return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
     reader = result.like.reader
     chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
     if in_memory:
-        return HeldReader(reader, result.dtype, chunks)
-    return WorkReader(f"{result.place}-slabs", reader, result.dtype, chunks)
+        return HeldReader(reader, result.channels, result.dtype, chunks)
+    return WorkReader(f"{result.place}-slabs", reader, result.channels, result.dtype, chunks)
 
 
 def finish(output: Output, result: Result, sink: Sink, executor: Executor, progress: Progress) -> None:
