@@ -15,6 +15,8 @@ from whe_dask.storage.places import PathLike
 class ToneMap(Transform):
     """Tone-map an image. Spacing and slice axis come from its affine, and its metadata stays.
 
+    With a tint, as in the preset ct-colour, each channel that is mapped becomes three: red, green and blue.
+
     Parameters
     ----------
     preset, config, **settings
@@ -51,6 +53,10 @@ class ToneMap(Transform):
         values, affine = image.as_tensor(), image.affine.cpu()
         # Without ensure_channel_first, LoadImage leaves the axes as in the file: no channel, or that last.
         space = tuple(int(n) for n in image.meta.get("spatial_shape", ()))
+        if space == tuple(values.shape) and self.mapping.settings.tint:
+            coloured = MetaTensor(self.mapping(values[None], affine)).copy_meta_from(image)
+            coloured.meta["original_channel_dim"] = 0  # So that a later EnsureChannelFirst adds no axis.
+            return coloured
         if space == tuple(values.shape):
             result = self.mapping(values[None], affine)[0]
         elif space == tuple(values.shape[:-1]) != tuple(values.shape[1:]):

@@ -109,3 +109,22 @@ def test_other_channels_pass_through_and_torchio_gives_json():
         assert np.array_equal(result[0], both[0]) and np.array_equal(np.asarray(result[1]).T, expected)
     with pytest.raises(whe.WheError, match="the image has 2"):
         monai.ToneMap("ct", channels=2)(both)
+
+
+def test_a_tint_gives_three_channels(tmp_path):
+    import torchio as tio
+    from monai import transforms
+
+    from whe_dask import monai, torchio
+
+    source = save_nifti(tmp_path / "a.nii", torso())
+    expected = whe.tone_map(torso(), spacing=0.75, preset="ct-colour", dtype="float32").T
+    assert np.array_equal(torchio.ToneMap("ct-colour")(tio.ScalarImage(source)).data, expected)
+    load, tint, ensure = transforms.LoadImage(), monai.ToneMap("ct-colour"), transforms.EnsureChannelFirst()
+    for steps in ([load, ensure, tint], [load, tint, ensure]):
+        assert np.array_equal(transforms.Compose(steps)(source), expected)
+    pet = np.ones(torso().T.shape, np.float32)
+    both = monai.ToneMap("ct-colour", channels=1, axis=2)(np.stack([pet, torso().T]))
+    assert np.array_equal(both[0], pet) and np.allclose(
+        both[1:], whe.tone_map(torso(), preset="ct-colour", dtype="float32").T, atol=1e-5
+    )

@@ -20,6 +20,7 @@ from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
 
 _NIFTI_UNITS = {"meter": 1000.0, "micron": 0.001}
+_RGB24 = np.dtype([(name, "u1") for name in "RGB"])
 
 
 def tone_map_image(
@@ -35,7 +36,8 @@ def tone_map_image(
     """Tone-map a nibabel, SimpleITK or xarray image, or a `Volume`, into one of the same kind and geometry.
 
     Spacing and slice axis come from the image, so the values are those that `whe map` gives for its file.
-    A `Volume`, and an xarray image that is chunked, stay lazy.
+    A `Volume`, and an xarray image that is chunked, stay lazy. With a tint, nibabel gets RGB24, SimpleITK vectors, and
+    xarray a last dimension `rgb`.
 
     Parameters
     ----------
@@ -157,8 +159,12 @@ def _nibabel_affine(image: Any) -> np.ndarray:
 
 def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
     header, values = image.header.copy(), _nibabel_values(image)
+    if settings.tint and not (settings.dtype == "uint8" and hasattr(header, "extensions")):
+        raise ArgumentError("nibabel holds colours only as NIfTI of 8 bits. Give a Nifti1Image, and leave out `dtype`.")
     inside = _as_mask(mask, _nibabel_values)
     result = map_ijk(_as_frames(values), _nibabel_affine(image), axis, inside, settings, workers)
+    if settings.tint:
+        result = np.ascontiguousarray(result).view(_RGB24)[..., 0]
     header.set_data_dtype(result.dtype)
     if hasattr(header, "extensions"):  # They, the scaling and the display range are about the old values.
         header.extensions.clear()
@@ -185,7 +191,7 @@ def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | No
         raise ArgumentError("The image has several values in each pixel. Choose one with VectorIndexSelectionCast.")
     values = _itk_values(image)
     result = map_ijk(_as_frames(values), _itk_affine(image), axis, _as_mask(mask, np.asarray), settings, workers)
-    out = sitk.GetImageFromArray(result.reshape(values.shape), isVector=False)
+    out = sitk.GetImageFromArray(result.reshape(*values.shape, *settings.channels), isVector=bool(settings.tint))
     out.CopyInformation(image)
     return out
 
@@ -215,7 +221,9 @@ def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int |
 
     mapping = ArrayMapping(settings, (steps[along], *np.delete(steps, along)), workers)
     result = _along(mapping, frames, array_mask(_as_mask(mask, to_array), frames.shape[1:], is_lazy(values)), along)
-    out = turned.copy(data=result.reshape(values.shape)).transpose(*image.dims)
+    if settings.tint:
+        turned = turned.expand_dims(rgb=["red", "green", "blue"], axis=-1)
+    out = turned.copy(data=result.reshape(turned.shape)).transpose(*image.dims, ...)
     out.encoding, out.attrs = {}, {key: value for key, value in image.attrs.items() if key != "units"}
     return out
 

@@ -67,10 +67,12 @@ class TensorMapping:
         in_loader = torch.utils.data.get_worker_info() is not None or multiprocessing.parent_process() is not None
         workers = self.workers or (1 if in_loader else None)
         result = map_ijk(frames, affine, self.axis, self.mask, self.settings, workers)
-        result = np.ascontiguousarray(result.transpose(0, 3, 2, 1)).reshape(chosen.shape)
+        # For each channel that was mapped: one, or its red, green and blue.
+        mapped = result.reshape(*frames.shape, -1).transpose(0, 4, 3, 2, 1).reshape(len(chosen), -1, *chosen.shape[1:])
+        by_number = dict(zip((each % len(values) for each in self.channels or range(len(values))), mapped, strict=True))
+        result = np.ascontiguousarray(np.concatenate([by_number.get(at, own[None]) for at, own in enumerate(values)]))
         if self.channels:
-            result, mapped = values.astype(np.result_type(values, result)), result
-            result[list(self.channels)] = mapped
+            result = result.astype(np.result_type(values, result), copy=False)
         return torch.from_numpy(result).to(tensor.device)
 
     def _check_plane(self, stored: Volume) -> None:

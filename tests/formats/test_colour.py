@@ -1,0 +1,152 @@
+"""Colour results, as other programs and whe itself read them."""
+
+import ngff_zarr
+import nibabel as nib
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK as sitk
+import tifffile
+import xarray
+import zarr
+from ome_zarr_models import open_ome_zarr
+from PIL import Image, ImageSequence
+
+import whe_dask as whe
+from tests.formats.test_derived_dicom import errors, series
+from tests.support import dicom
+from tests.support.scans import LPS, SPACING, STORAGE, names, save_nifti, torso, voxels
+
+# Odd sides, so that DICOM must pad its pixels; and wide enough for a pyramid.
+SCAN = torso((5, 61, 131))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return whe.tone_map(SCAN, spacing=SPACING, preset="ct-colour")
+
+
+def by_nibabel(image):
+    assert image.header.get_value_label("datatype") == "RGB"
+    values = np.asarray(image.dataobj).T
+    return np.stack([values[name] for name in "RGB"], axis=-1)
+
+
+def by_itk(image):
+    assert image.GetSpacing() == SPACING[::-1] and image.GetOrigin() == (-10, -20, -30)
+    return sitk.GetArrayFromImage(image)
+
+
+def by_ome(path):
+    open_ome_zarr(zarr.open_group(path, mode="r"))
+    colours = [each["color"] for each in zarr.open_group(path).attrs["ome"]["omero"]["channels"]]
+    fine, coarse = ngff_zarr.from_ngff_zarr(str(path)).images
+    assert list(fine.dims) == list("czyx") and colours == ["FF0000", "00FF00", "0000FF"]
+    assert np.allclose(coarse.data.mean((1, 2, 3)), fine.data.mean((1, 2, 3)), atol=3)
+    return np.moveaxis(fine.data.compute(), 0, -1)
+
+
+READERS = {
+    **dict.fromkeys(("a.nii", "a.nii.gz"), lambda path: by_nibabel(nib.load(path))),
+    **dict.fromkeys(("b.nii", "a.nrrd", "a.nhdr", "a.mha", "a.mhd"), lambda path: by_itk(sitk.ReadImage(path))),
+    "a.zarr": by_ome,
+    "a.tif": lambda path: np.array([np.asarray(page) for page in ImageSequence.Iterator(Image.open(path))]),
+    "png-slices": lambda path: np.array([Image.open(each) for each in sorted(path.glob("*.png"))]),
+    "dicom-capture": lambda path: np.array([pydicom.dcmread(each).pixel_array for each in sorted(path.iterdir())]),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_others_and_whe_read_the_colours_of_tone_map(tmp_path, expected, name):
+    source, target = dicom.save(tmp_path / "scan", dicom.slices(SCAN)), tmp_path / name
+    whe.process(source, target, preset="ct-colour", format=None if "." in name else name)
+    assert np.array_equal(READERS[name](target), expected)
+    again = whe.open_volume(target)
+    assert np.array_equal(again.data.compute(), expected) and np.allclose(again.affine, LPS[:, [2, 1, 0, 3]])
+    assert np.array_equal(again.reader.read(0, np.s_[1:3, 5:9, 40:90]), expected[1:3, 5:9, 40:90])
+    assert again.record["settings"]["tint"]
+    whe.convert(target, tmp_path / "converted.nii.gz")
+    assert np.array_equal(by_nibabel(nib.load(tmp_path / "converted.nii.gz")), expected)
+
+
+def test_dciodvfy_and_itk_take_the_dicom(tmp_path, expected):
+    source = dicom.save(tmp_path / "scan", dicom.slices(SCAN))
+    whe.process(source, tmp_path / "out", preset="ct-colour", format="dicom-capture")
+    assert errors(tmp_path / "out/000001.dcm") == set()
+    assert np.array_equal(sitk.GetArrayFromImage(series(tmp_path / "out")), expected)
+    assert pydicom.dcmread(tmp_path / "out/000001.dcm").SeriesDescription.startswith("WHE ct-colour, not HU")
+
+
+@pytest.mark.parametrize("suffix", ["nrrd", "mha", "nii.gz"])
+def test_what_itk_writes_is_read(tmp_path, expected, suffix):
+    whe.process(save_nifti(tmp_path / "a.nii", SCAN), tmp_path / "b.nii", preset="ct-colour")
+    sitk.WriteImage(sitk.ReadImage(tmp_path / "b.nii"), tmp_path / f"c.{suffix}")
+    if suffix == "nii.gz":  # SimpleITK makes a vector field of any colours, which NIfTI does not call colours.
+        with pytest.raises(whe.WheError, match="vector fields"):
+            voxels(tmp_path / "c.nii.gz")
+    else:
+        assert np.array_equal(voxels(tmp_path / f"c.{suffix}"), expected)
+
+
+@pytest.mark.parametrize("suffix", ["nii", "nrrd", "mha", "zarr", "tif"])
+def test_frames_and_other_orders_of_axes(tmp_path, suffix):
+    frames = np.stack([SCAN[:, :, :70], SCAN[:, ::-1, 61:]])
+    nib.save(nib.Nifti1Image(frames.T, LPS).as_reoriented(STORAGE["sagittal"]), tmp_path / "a.nii")
+    whe.process(tmp_path / "a.nii", tmp_path / f"b.{suffix}", preset="ct-colour")
+    wanted = whe.tone_map_image(whe.open_volume(tmp_path / "a.nii"), preset="ct-colour")
+    assert wanted.shape[::4] == (2, 3) and np.array_equal(voxels(tmp_path / f"b.{suffix}"), wanted.data.compute())
+
+
+def test_one_slice_as_png(tmp_path, expected):
+    whe.process(save_nifti(tmp_path / "a.nii", SCAN[:1]), tmp_path / "b.png", preset="ct-colour")
+    assert np.array_equal(Image.open(tmp_path / "b.png"), expected[0])
+
+
+def test_tilted_and_uneven_colours_are_resampled_channel_by_channel(tmp_path, expected):
+    images = [dicom.dataset(plane, (-10, -20 + 0.3 * z, z)) for plane, z in zip(SCAN, (0, 2, 4, 6, 10), strict=True)]
+    whe.process(dicom.save(tmp_path / "scan", images), tmp_path / "out", preset="ct-colour", format="dicom-capture")
+    whe.convert(tmp_path / "out", tmp_path / "b.nii", untilt=True)
+    result = voxels(tmp_path / "b.nii")
+    assert result.shape[::3] == (6, 3) and np.array_equal(result[0, :61], expected[0])
+    assert np.allclose(result[4].sum((0, 1)), expected[3:].sum((0, 1, 2)) / 2, rtol=0.01)
+
+
+def test_images_of_other_libraries(tmp_path, expected):
+    source = save_nifti(tmp_path / "a.nii", SCAN)
+    nib.save(whe.tone_map_image(nib.load(source), preset="ct-colour"), tmp_path / "b.nii")
+    assert np.array_equal(by_nibabel(nib.load(tmp_path / "b.nii")), expected)
+    assert np.array_equal(by_itk(whe.tone_map_image(sitk.ReadImage(source), preset="ct-colour")), expected)
+    places = {name: step * np.arange(n) for name, step, n in zip("zyx", SPACING, SCAN.shape, strict=True)}
+    for array in (each := xarray.DataArray(SCAN, places).transpose("x", "z", "y"), each.chunk(20)):
+        result = whe.tone_map_image(array, preset="ct-colour")
+        assert result.dims == ("x", "z", "y", "rgb") and np.array_equal(result.transpose(*"zyx", "rgb"), expected)
+    with pytest.raises(whe.WheError, match="8 bits"):
+        whe.tone_map_image(nib.load(source), preset="ct-colour", dtype="float32")
+
+
+@pytest.mark.parametrize(
+    ("command", "remedy", "mended"),
+    [
+        ("map scan out --format dicom", "--format dicom-capture", "map scan out --format dicom-capture"),
+        ("batch . ../out --format dicom", "--format dicom-capture", "batch . ../out --format dicom-capture"),
+        ("map scan out.nii --dtype uint16", "Leave that out", "map scan out.nii"),
+        ("map scan out.nii --dtype float32", "write .tif", "map scan out.tif --dtype float32"),
+    ],
+)
+def test_what_cannot_hold_colour_is_refused_before_any_work(tmp_path, cli, monkeypatch, command, remedy, mended):
+    monkeypatch.chdir(dicom.save(tmp_path / "in/scan", dicom.slices(SCAN)).parent)
+    assert remedy in cli(*command.split(), "--preset", "ct-colour", code=2).err
+    assert names(tmp_path) == ["in"] and names(tmp_path / "in") == ["scan"]
+    cli(*mended.split(), "--preset", "ct-colour")
+    assert "float32" not in mended or tifffile.imread("out.tif").shape == (*SCAN.shape, 3)
+
+
+def test_a_batch_keeps_each_format_and_makes_captures_of_dicom(tmp_path, expected):
+    dicom.save(tmp_path / "in/series", dicom.slices(SCAN))
+    save_nifti(tmp_path / "in/a.nii.gz", SCAN)
+    for status in ("done", "unchanged"):
+        reports = whe.process_many(tmp_path / "in", tmp_path / "out", preset="ct-colour")
+        assert [report.status for report in reports] == [status] * 2
+    assert all(np.array_equal(voxels(report.target), expected) for report in reports)
+    again = whe.process_many(tmp_path / "out", tmp_path / "twice", preset="ct", format="nifti")
+    assert {report.role for report in again} == {"not CT"}
