@@ -73,7 +73,9 @@ def test_anatomy_is_the_share_of_detail_and_the_rim_is_seen(slices):
 
 def test_the_measures_fail_on_all_in_one(data, cli):
     printed = cli("contrast", data / "dicom/head-tilted-uneven", "--preset", "all-in-one", "--slices", 3).out
-    assert printed.startswith("Worst case: bleed of") and float(printed.split()[8]) < 0.3
+    cell, _, lesion, *_ = printed.splitlines()
+    assert cell.startswith("Worst cell of every step: ") and float(cell.partition("keeps ")[2][:4]) < 0.4
+    assert lesion.startswith("Worst lesion: bleed of") and float(lesion.split()[8]) < 0.3
 
 
 def test_outlined_lesions_are_measured_one_by_one_and_drawn(tmp_path, cli):
@@ -90,3 +92,21 @@ def test_outlined_lesions_are_measured_one_by_one_and_drawn(tmp_path, cli):
     assert "too faint in the window" in cli("contrast", source, "--lesions", mask, *window).out
     with pytest.raises(whe.WheError, match="outlines nothing"):
         whe.contrast(source, lesions=np.zeros_like(labels))
+
+
+@pytest.mark.parametrize(("lesion", "host", "radius"), [(50, 350, 7), (120, 220, 18)], ids=["clot", "tumour"])
+def test_a_lesion_in_enhanced_tissue_is_compared_with_that_in_the_soft_tissue_window(
+    tmp_path, cli, lesion, host, radius
+):
+    values, distance = torso((1, 300, 300), noise=8)[0], np.hypot(*(np.indices((300, 300)) - [[[105]], [[185]]]))
+    outline = distance < radius / 2
+    values += np.select([outline, distance < radius], [lesion - 70, host - 70]).astype("i2")
+    source, mask = (
+        save_nifti(tmp_path / f"{n}.nii", each[None]) for n, each in enumerate([values, outline.astype("u1")])
+    )
+    (row,) = whe.contrast(source, lesions=mask, preset="ct")["lesions"]
+    picture, around = whe.tone_map(values, spacing=0.75, preset="ct") / 255, ~outline & (distance < radius)
+    truth = (picture[around].mean() - picture[outline].mean()) / ((min(host, 240) - lesion) / 400)
+    assert (row["tissue"], row["window"]) == ("enhanced", "Soft tissue") and truth < 0.8
+    assert row["contrast"] == pytest.approx(truth, abs=0.03)
+    assert "soft tissue window" in cli("contrast", source, "--lesions", mask, "--preset", "ct-colour").out

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.quality.regions import Regions
-from whe_dask.quality.visibility import Site, shares
+from whe_dask.quality.regions import WINDOW_OF, Regions
+from whe_dask.quality.visibility import FIGURES, Site, shares
 
-# Takes what is added to one slice, in HU, and returns that slice's picture from 0 to 1.
+# Takes what is added to one slice, in HU, and returns that slice's picture from 0 to 1, grey or in colour.
 Picture = Callable[[Any], np.ndarray]
 
 PLACES = ("middle", "border")
@@ -29,6 +29,8 @@ class Kind:
     shape: str = "disc"
     size: float = 12
     is_step: bool = False
+    # If it is not that of its tissue.
+    window: str = ""
 
 
 KINDS = (
@@ -47,6 +49,9 @@ KINDS = (
     Kind("lytic lesion", "bone", 50, size=6),
     Kind("sclerotic lesion", "bone", 900, size=6),
     Kind("fracture", "bone", 50, "line", 1),
+    Kind("embolus", "enhanced", 100, size=6),
+    Kind("calcium", "organ", 350, size=4),
+    Kind("calcified plaque", "enhanced", 900, size=4, window="Bone"),
 )
 
 
@@ -73,7 +78,8 @@ def simulate(regions: Regions, seed: int = 0) -> Iterator[Lesion]:
         for at, place in enumerate(PLACES if kind.tissue in depths else ()):
             rng = np.random.default_rng([seed, number, at])
             outline = _outline(regions, kind, place, depths[kind.tissue], rng)
-            if outline is not None and (site := Site.of(regions, outline, kind.tissue)):
+            window = kind.window or WINDOW_OF[kind.tissue]
+            if outline is not None and (site := Site.within(regions, outline, kind.tissue, window)):
                 lesion = Lesion(kind, place, site, _change(regions, kind, site, hosts[kind.tissue][site.box]))
                 if _stands_out(regions, lesion):
                     yield lesion
@@ -136,7 +142,7 @@ class Findings:
         """The medians for each kind and place, with the least contrast first."""
         rows: list[dict[str, Any]] = []
         for (kind, place), found in self._figures.items():
-            known = {name: [x for each in found if (x := each[name]) is not None] for name in ("contrast", "clarity")}
+            known = {name: [x for each in found if (x := each[name]) is not None] for name in FIGURES}
             medians = {name: float(np.median(own)) if own else None for name, own in known.items()}
             rows.append({"kind": kind.name, "tissue": kind.tissue, "place": place, **medians, "sites": len(found)})
         return sorted(rows, key=lambda row: row["contrast"])

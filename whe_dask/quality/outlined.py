@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from whe_dask.display.figures import new_figure, show, to_png
+from whe_dask.display.figures import show
 from whe_dask.errors import SourceError
 from whe_dask.formats.volume import Volume
 from whe_dask.method.resolving import Resolved
-from whe_dask.quality.regions import WINDOW_OF
 from whe_dask.quality.trial import Trial
-from whe_dask.quality.visibility import Site, shares
+from whe_dask.quality.visibility import FIGURES, Site, shares
 from whe_dask.runtime import Progress, log
 
 MOST_LESIONS = 100
@@ -42,7 +41,7 @@ def measure(trial: Trial, resolved: Resolved, outlines: Volume, progress: Progre
         if own := _measured(trial, resolved, label, planes):
             found.append(own)
         else:
-            log.warning("Label %g on slice %d has no normal tissue around it, and is left out.", label, min(planes) + 1)
+            log.warning("Label %g on slice %d touches too little tissue, and is left out.", label, min(planes) + 1)
         progress("Outlined lesions", done, len(lesions))
     return sorted(found, key=lambda each: math.inf if each.row["contrast"] is None else each.row["contrast"])
 
@@ -71,27 +70,29 @@ def _separated(outlines: Volume) -> list[tuple[float, dict[int, tuple[np.ndarray
 
 
 def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, Any]) -> Outlined | None:
-    sums, shown, tissue, pixels = np.zeros((2, 2)), None, None, 0
+    """The largest slice chooses the window for all."""
+    sums, pixels = np.zeros((2, len(FIGURES))), 0
+    largest: tuple[int, Site, tuple[np.ndarray, ...]] | None = None
     for z in sorted(planes, key=lambda z: -len(planes[z][0]))[:_MOST_SLICES]:
         scene = trial.scene(resolved, z)
         outline = np.zeros(scene.regions.plane.shape, bool)
         outline[planes[z]] = True
-        if site := Site.of(scene.regions, outline, tissue):
+        site = Site.touching(scene.regions, outline, largest[1].window if largest else None)
+        if site and (not largest or site.tissue == largest[1].tissue):
             picture, window = scene.picture(0), site.in_window(scene.regions.values)
             sums += [site.sums(picture), site.sums(window)]
-            tissue, pixels, shown = site.tissue, pixels + len(planes[z][0]), shown or (z, window, picture, outline)
-    if shown is None:
+            pixels, largest = pixels + len(planes[z][0]), largest or (z, site, (window, picture, outline))
+    if largest is None:
         return None
-    z, *images = shown
-    figures = shares(*sums) if abs(sums[1, 0]) >= _FAINTEST * pixels else {"contrast": None, "clarity": None}
-    row = {
+    z, site, images = largest
+    figures = shares(*sums) if abs(sums[1, 0]) >= _FAINTEST * pixels else dict.fromkeys(FIGURES)
+    row: dict[str, Any] = {
         "kind": f"label {label:g}",
-        "tissue": tissue,
+        "tissue": site.tissue,
         "place": f"slice {z + 1}",
-        **figures,
-        "label": label,
-        "slice": z,
+        "window": site.window,
     }
+    row |= {**figures, "label": label, "slice": z}
     spacing, crop = trial.volume.spacing[1:], []
     for at, step in zip(planes[z], spacing, strict=True):
         middle, half = (at.min() + at.max()) // 2, round(max(_SHOWN_MM / step, 1.5 * np.ptp(at)) / 2)
@@ -100,15 +101,17 @@ def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, 
     return Outlined(row, window, picture, outline, spacing[0] / spacing[1])
 
 
-def draw(lesions: list[Outlined]) -> bytes:
+def height_inches(lesions: list[Outlined]) -> float:
+    return min(len(lesions), _MOST_DRAWN) * (_INCHES + 0.3)
+
+
+def draw(figure: Any, lesions: list[Outlined]) -> None:
     """A row for each lesion. The outline has a panel of its own, as a line would help the eye in the other two."""
     lesions = lesions[:_MOST_DRAWN]
-    figure = new_figure(3 * _INCHES, len(lesions) * (_INCHES + 0.3))
     for panels, each in zip(figure.subplots(len(lesions), 3, squeeze=False), lesions, strict=True):
         row, options = each.row, {"aspect": each.aspect, "interpolation": "bilinear"}
-        figures = ", ".join(f"{name} {row[name]:.2f}" for name in ("contrast", "clarity") if row[name] is not None)
+        figures = ", ".join(f"{name} {row[name]:.2f}" for name in FIGURES if row[name] is not None)
         show(panels[0], each.window, 0, 1, f"{row['kind'].capitalize()}, {row['place']}", **options)
         panels[0].contour(each.outline, [0.5], colors="#ffd24d", linewidths=1)
-        show(panels[1], each.window, 0, 1, f"{WINDOW_OF[row['tissue']]} window", **options)
-        show(panels[2], each.picture, 0, 1, f"Tone-mapped: {figures}" if figures else "Tone-mapped", **options)
-    return to_png(figure)
+        show(panels[1], each.window, 0, 1, f"{row['window']} window", **options)
+        show(panels[2], each.picture, 0, 1, figures.capitalize() or "Tone-mapped", **options)

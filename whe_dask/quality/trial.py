@@ -12,7 +12,7 @@ from whe_dask.errors import ArgumentError
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import sample
 from whe_dask.formats.volume import Volume
-from whe_dask.method.colour import brightness
+from whe_dask.method.colour import brightness, luma
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Inspection, Resolved, resolve
@@ -34,7 +34,7 @@ DEPTH_MM, _AROUND_MM = 12, 60
 class Scene:
     """Slice `z` of a scan, which is slice `at` of the `values` in HU that shape its picture.
 
-    `operator` maps those to greys from 0 to 1. Its mask is that of the scan without lesions.
+    `operator` maps those to greys or colours from 0 to 1. Its mask is that of the scan without lesions.
     """
 
     z: int
@@ -43,6 +43,10 @@ class Scene:
     spacing: tuple[float, ...]
     operator: Callable[[np.ndarray], np.ndarray]
     regions: Regions
+
+    def greys(self, values: np.ndarray) -> np.ndarray:
+        """`operator` without its tint."""
+        return np.array(list(map(luma, self.operator(values))))
 
     def picture(self, added: Any) -> np.ndarray:
         count, values = max(1, round(DEPTH_MM / self.spacing[0])), self.values.copy()

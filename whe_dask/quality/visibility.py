@@ -7,13 +7,19 @@ import numpy as np
 from scipy import ndimage
 
 from whe_dask.display.greys import WINDOWS, windowed
-from whe_dask.quality.regions import NORMAL_HU, WINDOW_OF, Regions
+from whe_dask.method.colour import luma
+from whe_dask.quality.perception import difference, mean_colour
+from whe_dask.quality.regions import Regions, windows_for
 
-AROUND_MM = (2, 15)
+FIGURES = ("contrast", "clarity", "colour")
 
-_FEWEST_PIXELS = 10
-# A lesion is read in the window of lung or brain if this share of its surroundings is that tissue.
-_TELLING_SHARE = 0.2
+# From the outline: the normal tissue of a simulated lesion; what touches a real one, and how far that tissue counts.
+_AROUND_MM, _TOUCHING_MM, _NEARBY_MM = (2, 15), (1, 3), (1, 6)
+_BLUR_MM, _FEWEST_PIXELS = 0.7, 10
+# Pixels are one tissue if they differ by less than this share of white, summed over the three windows of the body.
+_ALIKE = 0.1
+# A bleed may touch more skull than brain. It is still seen against the brain, if that is this share of what it touches.
+_BRAIN_SHARE = 0.2
 
 
 def grain(image: np.ndarray) -> np.ndarray:
@@ -23,39 +29,82 @@ def grain(image: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """The pixels of a `lesion` in one slice, and the normal `tissue` that lies `around` it; both within `box`."""
+    """The pixels of a `lesion` in one slice, and the `tissue` that lies `around` it; both within `box`."""
 
     tissue: str
+    window: str
     box: tuple[slice, ...]
     lesion: np.ndarray
     around: np.ndarray
 
     @classmethod
-    def of(cls, regions: Regions, outline: np.ndarray, tissue: str | None = None) -> "Site | None":
-        """The tissue is found from the surroundings, unless it is given. None if too little of it is normal."""
-        margins = [math.ceil(AROUND_MM[1] / step) + 3 for step in regions.spacing]
-        ends = zip(np.nonzero(outline), margins, strict=True)
-        box = tuple(slice(max(0, at.min() - margin), at.max() + margin + 1) for at, margin in ends)
-        distance = regions.distance(outline[box])
-        ring = (distance >= AROUND_MM[0]) & (distance <= AROUND_MM[1])
-        around = {name: ring & regions.normal(name)[box] for name in ([tissue] if tissue else NORMAL_HU)}
-        telling = [name for name in ("brain", "lung") if np.sum(around.get(name, 0)) > _TELLING_SHARE * ring.sum()]
-        tissue = telling[0] if telling else max(around, key=lambda name: around[name].sum())
-        return cls(tissue, box, outline[box], around[tissue]) if around[tissue].sum() >= _FEWEST_PIXELS else None
+    def within(cls, regions: Regions, outline: np.ndarray, tissue: str, window: str) -> "Site | None":
+        """For a lesion that was put into a known tissue. None if too little of that is normal."""
+        box = _box(regions, outline)
+        around = _ring(regions.distance(outline[box]), _AROUND_MM) & regions.normal(tissue)[box]
+        return cls(tissue, window, box, outline[box], around) if around.sum() >= _FEWEST_PIXELS else None
+
+    @classmethod
+    def touching(cls, regions: Regions, outline: np.ndarray, window: str | None = None) -> "Site | None":
+        """For a real lesion: against the tissue that touches most of it, by default in the best window for that."""
+        box = _box(regions, outline)
+        lesion, values = outline[box], regions.values[box]
+        distance, others = regions.distance(lesion), regions.between(regions.values, -math.inf, math.inf)[box] & ~lesion
+        if not (touching := others & _ring(distance, _TOUCHING_MM)).any():
+            return None
+        alike = regions.normal("brain")[box]
+        if alike[touching].mean() < _BRAIN_SHARE:
+            smooth = regions.blurred(values * others, _BLUR_MM) / np.maximum(regions.blurred(others, _BLUR_MM), 1e-6)
+            alike = _like_most(smooth, touching)
+        if (around := others & alike & _ring(distance, _NEARBY_MM)).sum() < _FEWEST_PIXELS:
+            return None
+
+        def step(name: str) -> float:
+            shown = windowed(values, *WINDOWS[name])
+            return abs(shown[lesion].mean() - shown[around].mean())
+
+        tissue = regions.tissue_of(box, around)
+        return cls(tissue, window or max(windows_for(tissue), key=step), box, lesion, around)
 
     def in_window(self, source: np.ndarray) -> np.ndarray:
-        return windowed(source, *WINDOWS[WINDOW_OF[self.tissue]])
+        return windowed(source, *WINDOWS[self.window])
 
     def sums(self, picture: np.ndarray) -> np.ndarray:
-        """The lesion's step and the noise around it, each times its pixels, so that slices can be added up."""
+        """The lesion's step in brightness, the noise around it, and its step in CIEDE2000.
+
+        Each is times its pixels, so that slices can be added up.
+        """
         own = picture[self.box].astype(float)
-        return self.lesion.sum() * np.array(
-            [own[self.lesion].mean() - own[self.around].mean(), grain(own)[self.around].std()]
-        )
+        greys, apart = luma(own), difference(mean_colour(own[self.lesion]), mean_colour(own[self.around]))
+        step = greys[self.lesion].mean() - greys[self.around].mean()
+        return self.lesion.sum() * np.array([step, grain(greys)[self.around].std(), apart])
+
+
+def _box(regions: Regions, outline: np.ndarray) -> tuple[slice, ...]:
+    margins = [math.ceil(_AROUND_MM[1] / step) + 3 for step in regions.spacing]
+    ends = zip(np.nonzero(outline), margins, strict=True)
+    return tuple(slice(max(0, at.min() - margin), at.max() + margin + 1) for at, margin in ends)
+
+
+def _ring(distance: np.ndarray, millimetres: tuple[float, float]) -> np.ndarray:
+    """Coarse pixels widen it, so that it is never empty."""
+    coarse = max(0, distance[distance > 0].min(initial=np.inf) - millimetres[0])
+    return (distance >= millimetres[0]) & (distance <= millimetres[1] + coarse)
+
+
+def _like_most(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The pixels that look like the commonest tissue `among` some."""
+    looks = sum(windowed(values, *WINDOWS[name]) for name in windows_for("body"))
+    ordered = np.sort(np.asarray(looks)[among])
+    starts, stops = np.searchsorted(ordered, ordered - _ALIKE), np.searchsorted(ordered, ordered + _ALIKE, "right")
+    most = np.argmax(stops - starts)
+    return np.abs(looks - np.median(ordered[starts[most] : stops[most]])) <= _ALIKE
 
 
 def shares(ours: np.ndarray, windows: np.ndarray) -> dict[str, float | None]:
-    """Contrast and clarity, from the `Site.sums` of a picture and of the window. None where they are not defined."""
-    contrast = float(ours[0] / windows[0]) if windows[0] else None
-    has_noise = contrast is not None and ours[1] > 1e-6 * abs(windows[0]) and windows[1] > 1e-6 * abs(windows[0])
-    return {"contrast": contrast, "clarity": float(ours[0] / windows[0] * windows[1] / ours[1]) if has_noise else None}
+    """The `FIGURES`, from the `Site.sums` of a picture and of the window. None where they are not defined."""
+    if not windows[0]:
+        return dict.fromkeys(FIGURES)
+    contrast, has_noise = float(ours[0] / windows[0]), min(ours[1], windows[1]) > 1e-6 * abs(windows[0])
+    clarity = float(contrast * windows[1] / ours[1]) if has_noise else None
+    return {"contrast": contrast, "clarity": clarity, "colour": float(ours[2] / windows[2])}
