@@ -1,4 +1,4 @@
-"""Prints how well each operator replaces the usual windows: lesions, anatomy, overshoot and flicker."""
+"""Prints how well each operator replaces the usual windows: every step, lesions, anatomy, overshoot and flicker."""
 
 import argparse
 import logging
@@ -8,15 +8,18 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from peers import opencv, skimage, twelve_bits
+from peers import opencv, skimage, three_windows, twelve_bits
 
 import whe_dask as whe
+from whe_dask.method.colour import luma
 from whe_dask.quality import halo
 from whe_dask.quality.anatomy import MARGINS_MM, Anatomy
 from whe_dask.quality.lesions import KINDS, Findings, simulate
+from whe_dask.quality.perception import VISIONS
 from whe_dask.quality.regions import Regions
 from whe_dask.quality.steadiness import PROBES_HU, flicker
-from whe_dask.quality.visibility import Site, shares
+from whe_dask.quality.steps import Steps, place_discs
+from whe_dask.quality.visibility import FIGURES, Site, shares
 
 DATA = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 TUNED_ON = (
@@ -49,8 +52,9 @@ def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "ct") 
 OPERATORS: dict[str, Callable[[np.ndarray, Regions], np.ndarray]] = {
     **{
         f"`{name}`": lambda hu, regions, name=name: ours(hu, regions.spacing, name)
-        for name in ("ct", "all-in-one", "lung", "soft-tissue", "brain")
+        for name in ("ct-colour", "ct", "all-in-one", "lung", "soft-tissue", "brain")
     },
+    "Three windows as RGB": lambda hu, _: 255 * three_windows(hu),
     "OpenCV": lambda hu, _: opencv(twelve_bits(hu), 171),
     "scikit-image": lambda hu, _: skimage(twelve_bits(hu)),
     "Fixed curve": lambda hu, regions: np.interp(hu, *np.transpose(FIXED["head" if regions.brain.any() else "body"])),
@@ -68,10 +72,10 @@ def table(title: str, headings: Iterable[str], rows: dict[str, list[str]]) -> No
         print(f"| {' | '.join([name, *cells])} |", flush=True)
 
 
-def pair(figures: dict) -> str:
+def cell(figures: dict) -> str:
     return " / ".join(
         "–" if each is None else f"{abs(each) if round(each, 2) == 0 else each:.2f}"
-        for each in (figures["contrast"], figures["clarity"])
+        for each in map(figures.get, FIGURES)
     )
 
 
@@ -84,18 +88,35 @@ def measured(scan: Scan, count: int) -> list[tuple[list[dict], Anatomy]]:
         lesions = list(simulate(regions, draw))
         for operator, (findings, anatomy) in zip(OPERATORS.values(), found, strict=True):
             findings.add(regions, lesions, lambda added: operator(regions.values + added, regions) / 255)  # noqa: B023
-            anatomy.add(regions, operator(regions.values, regions) / 255)
+            anatomy.add(regions, luma(operator(regions.values, regions)) / 255)
     return [(findings.rows(), anatomy) for findings, anatomy in found]
+
+
+def every_step(title: str, scans: list[Scan], count: int) -> None:
+    """Over all the scans together."""
+    found = [Steps() for _ in OPERATORS]
+    for values, spacing in scans:
+        for z in sorted({(2 * draw + 1) * len(values) // (2 * count) for draw in range(count)}):
+            regions = Regions(values[z], spacing[1:])
+            discs = place_discs(regions, z)
+            for operator, steps in zip(OPERATORS.values(), found, strict=True):
+                steps.add(regions, discs, lambda added: operator(regions.values + added, regions) / 255)  # noqa: B023
+    rows = {"5th percentile": [f"{steps.summary()['fifth_percentile']:.2f}" for steps in found]}
+    for vision in VISIONS:
+        cells = (steps.summary(vision)["worst_cell"] for steps in found)
+        rows[f"Worst cell, {vision}"] = ["{share:.2f}: {value} in {tissue}".format(**each) for each in cells]
+    table(f"Every step: {title.lower()}", OPERATORS, rows)
 
 
 def worst(rows: Iterable[dict], kind: str) -> str:
     """A median of fewer than three lesions is chance."""
     own = [row for row in rows if row["kind"] == kind and row["sites"] >= 3]
-    return pair(min(own, key=lambda row: row["contrast"])) if own else ""
+    return cell(min(own, key=lambda row: row["contrast"])) if own else ""
 
 
 def compare(title: str, scans: list[Scan], count: int) -> None:
     """Each cell is the worst over the scans and the two places."""
+    every_step(title, scans, count)
     by_operator = list(zip(*(measured(scan, count) for scan in scans), strict=True))
     rows = {
         kind.name.capitalize(): [worst((row for own, _ in each for row in own), kind.name) for each in by_operator]
@@ -110,13 +131,15 @@ def compare(title: str, scans: list[Scan], count: int) -> None:
 
 
 def outlined(scan: Scan, outline: np.ndarray) -> list[str]:
-    sums = np.zeros((len(OPERATORS) + 1, 2))
+    sums = np.zeros((len(OPERATORS) + 1, len(FIGURES)))
     for z in np.flatnonzero(outline.any(axis=(1, 2))):
         regions = Regions(scan[0][z], scan[1][1:])
-        site = Site.of(regions, outline[z] > 0, "lung")
+        site = Site.touching(regions, outline[z] > 0, "Lung")
+        if site is None or site.tissue != "lung":
+            continue
         pictures = [operator(regions.values, regions) / 255 for operator in OPERATORS.values()]
         sums += [site.sums(each) for each in (*pictures, site.in_window(regions.values))]
-    return [pair(shares(own, sums[-1])) for own in sums[:-1]]
+    return [cell(shares(own, sums[-1])) for own in sums[:-1]]
 
 
 def modes(paths: list[Path], count: int) -> None:
@@ -138,6 +161,7 @@ def main() -> None:
     parser.add_argument("--slices", type=int, default=12, help="of each scan")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    print("A lesion's cell has its contrast, its clarity and its colour. docs/judging.md defines them.")
     paths = arguments.scans or [DATA / name for name in TUNED_ON]
     try:
         scans = [load(path) for path in paths]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from whe_dask.checks import TintPoints, tint_points
 from whe_dask.display.greys import white_level
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.placing import on_grid_of
@@ -33,9 +34,19 @@ class Comparison:
         return dict((self.result.record or {}).get("settings", {}))
 
     @property
+    def tint(self) -> TintPoints:
+        return recorded_tint(self.result)
+
+    @property
     def recorded_white(self) -> float | None:
         """The result's value for white, if whe made it."""
         return {"uint8": 255.0, "uint16": 65535.0, "float32": 1.0}.get(str(self.settings.get("dtype")))
 
     def white(self, highest: float) -> float:
         return self.recorded_white or white_level(self.result.dtype, highest)
+
+
+def recorded_tint(result: Volume) -> TintPoints:
+    """Empty unless whe made it with one, and it still has its colours."""
+    recorded = (result.record or {}).get("settings", {}).get("tint")
+    return tint_points(f"The tint in the record of {result.name}", recorded if result.reader.channels else None)

@@ -13,7 +13,7 @@ from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Reader
 from whe_dask.formats.volume import Volume
-from whe_dask.method.colour import brightness
+from whe_dask.method.colour import brightness, luma
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
@@ -103,7 +103,7 @@ def _named(values: Any) -> dict[str, float | None]:
 
 def _compared(both: Comparison, source: np.ndarray, result: np.ndarray, white: float) -> tuple[np.ndarray, np.ndarray]:
     """Both as they are shown: higher is brighter."""
-    grey = to_grey(brightness(result[None])[0], white)
+    grey = to_grey(luma(result) if both.tint else brightness(result[None])[0], white)
     values = brightness(source[None])[0].astype(float)
     return -values if both.source.inverted else values, 255 - grey if both.result.inverted else grey
 

@@ -85,7 +85,7 @@ def sweep(
     log.info("Range: %g to %g.", *found.value_range)
     for note in found.notes:
         log.warning(note)
-    filled = found.settings.updated({"dtype": "uint8"})
+    filled = found.settings.updated({"dtype": "uint8", "tint": ()})
     resolved = [
         [replace(found, settings=filled.updated({"exponent": a, varied: c})) for c in columns] for a in exponents
     ]

@@ -119,7 +119,7 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
 
 
 def _roles(place: str, shape: tuple[int, ...], names: Any, ours: bool = False) -> tuple[int | str, ...]:
-    """By name if there are names; otherwise the last three axes are space. Only `ours` have colours as channels."""
+    """By name if there are names; else the last three axes are space. Channels are colours only in `ours`."""
     names = [str(name).lower() for name in names or [""] * len(shape)]
     other = [axis for axis, name in enumerate(names) if name in ("t", "c", "time", "channel")]
     spatial = [axis for axis in range(len(shape)) if axis not in other][-3:]
