@@ -1,4 +1,6 @@
+import base64
 import errno
+import io
 import re
 from contextlib import contextmanager
 
@@ -248,3 +250,34 @@ def test_previews_follow_the_grid_of_the_result(tmp_path, cli, flags):
     target = tmp_path / ("b" if "--format" in flags else "b.zarr")
     cli("map", dicom.save(tmp_path / "a", tilted), target, "--preview", *flags)
     assert np.asarray(Image.open(tmp_path / "b.preview.png").convert("L")).std() > 20
+
+
+def colourful(picture):
+    """The share of a picture that is plainly blue or amber. The yellow of captions has more green."""
+    red, green, blue = np.moveaxis(np.asarray(picture.convert("RGB"), int), 2, 0)
+    return ((blue > red + 10) | ((red > green + 20) & (green > blue + 50) & (green != 210))).mean()
+
+
+def test_a_tint_shows_in_the_sheet_the_page_and_the_index_with_a_legend(tmp_path, browse, cli):
+    source = save_nifti(tmp_path / "in/a.nii", torso((5, 96, 96)))
+    cli("map", source, tmp_path / "b.nii.gz", "--preset", "ct-colour", "--preview")
+    picture = Image.open(tmp_path / "b.preview.png")
+    assert colourful(picture.crop((sheet.LEFT, sheet.TOP, 500, 500))) > 0.02
+    assert colourful(picture.crop((0, picture.height - 36, 500, picture.height - 24))) > 0.3
+    expected = whe.tone_map(torso((5, 96, 96)), spacing=0.75, preset="ct-colour")[2]
+    with browse(tmp_path / "b.preview.html") as page:
+
+        def painted():
+            content = base64.b64decode(page.evaluate("picture.toDataURL()").partition(",")[2])
+            return np.asarray(Image.open(io.BytesIO(content)), int)[..., :3]
+
+        assert np.array_equal(painted(), expected)
+        assert page.is_visible("#legend")
+        page.keyboard.press("c")
+        grey = whe.tone_map(torso((5, 96, 96)), spacing=0.75, preset="ct")[2]
+        assert np.abs(painted() - grey[..., None]).max() <= 1
+        assert not page.is_visible("#legend")
+    cli("batch", tmp_path / "in", tmp_path / "out", "--preset", "ct-colour", "--preview")
+    with browse(tmp_path / "out/index.html") as page:
+        assert page.is_visible("#legend")
+        assert colourful(Image.open(io.BytesIO(page.get_by_alt_text("result").screenshot()))) > 0.02

@@ -81,16 +81,15 @@ class View:
         """From the first frame, in one pass over each of source and result."""
         stored = [tuple(np.sort(self.stored_index(a, pick[a])) for a in np.argsort(self.order)) for pick in picks]
         scan = self.both.source
-        *sources, probe = map(brightness, sample(scan.reader, [*stored, sample_indices(*scan.reader.shape)]))
-        results = (
-            sources if self.both.result is scan else list(map(brightness, sample(self.both.result.reader, stored)))
-        )
+        *taken, probe = sample(scan.reader, [*stored, sample_indices(*scan.reader.shape)])
+        sources, probe = list(map(brightness, taken)), brightness(probe)
+        results = taken if self.both.result is scan else sample(self.both.result.reader, stored)
         white = self.both.white(max(Extent.of(block).highest for block in results))
         if white != 255 or results[0].dtype != np.uint8:
             results = [_greys(block, white) for block in results]
         shown = Shown.of(scan, probe, self.both.settings.get("hu_offset"))
         sources, results = (
-            [np.flip(each.transpose(self.order), self.flips) for each in own] for own in (sources, results)
+            [np.flip(np.moveaxis(each, self.order, range(3)), self.flips) for each in own] for own in (sources, results)
         )
         return Cuts(sources, results, shown)
 
@@ -161,7 +160,7 @@ class Shown:
 
 @dataclass(frozen=True)
 class Cuts:
-    """For each pick, the source's values and the result's grey levels."""
+    """For each pick, the source's values and the result's grey levels or colours."""
 
     sources: list[np.ndarray]
     results: list[np.ndarray]

@@ -14,9 +14,11 @@ from urllib.parse import quote
 
 import numpy as np
 
+from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document, write_document
 from whe_dask.display.greys import windowed
+from whe_dask.display.legend import legend_element
 from whe_dask.errors import WheError, writing
 from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.batch.dataset import process_many
@@ -54,7 +56,8 @@ def process_with_index(
         reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
         if not options.get("dry_run"):
             thumbnails = _thumbnails_of([jobs[each.target] for each in reports if _has_card(each, jobs)], options)
-            write_index(reports, thumbnails, place)
+            settings = next((job.settings for job in jobs.values() if job.settings), None)
+            write_index(reports, thumbnails, settings.tint if settings else (), place)
             log.info("Index page: %s", place)
     return reports
 
@@ -89,7 +92,9 @@ class _Card:
     unusual: list[str] = field(default_factory=list)
 
 
-def write_index(reports: list[Report], thumbnails: dict[str | None, str | WheError], place: str) -> None:
+def write_index(
+    reports: list[Report], thumbnails: dict[str | None, str | WheError], tint: TintPoints, place: str
+) -> None:
     separator = "/" if places.is_url(reports[0].source) else os.sep
     folders = zip(*(report.source.split(separator)[:-1] for report in reports if report.role), strict=False)
     shared = "".join(names[0] + separator for names in takewhile(lambda names: len(set(names)) == 1, folders))
@@ -108,7 +113,8 @@ def write_index(reports: list[Report], thumbnails: dict[str | None, str | WheErr
     cards.sort(key=lambda card: (-len(card.unusual), not card.report.notes))
     summary = ", ".join(f"{count} {status}" for status, count in batch_summary(reports)["counts"].items())
     figures = "\n".join(_figure(card, place) for card in cards)
-    write_document(place, fill("index.html", summary=summary, rows="\n".join(rows), figures=figures))
+    parts = {"summary": summary, "legend": legend_element(tint), "rows": "\n".join(rows), "figures": figures}
+    write_document(place, fill("index.html", **parts))
 
 
 def _mark_unusual(cards: list[_Card]) -> None:

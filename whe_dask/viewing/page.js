@@ -7,6 +7,7 @@ const picture = document.createElement("canvas");
 // The source's part of the canvas and the result's, each with the matrix from the cut's pixels to the screen.
 let panes = [];
 let pointer = null;
+let inColour = true;
 // The zoom beyond what fits, and the shift in pixels of the canvas.
 let camera = { zoom: 1, x: 0, y: 0 };
 
@@ -22,14 +23,14 @@ async function inflate(text) {
 async function unpack(block) {
   const split = await inflate(block.source);
   block.result = await inflate(block.result);
-  const count = block.result.length;
+  const count = block.indices.reduce((voxels, indices) => voxels * indices.length, 1);
   const width = split.length / count;
   const joined = new Uint8Array(split.length);
   for (let byte = 0; byte < width; byte++) {
     for (let i = 0; i < count; i++) joined[i * width + byte] = split[byte * count + i];
   }
   block.source = block.whole ? new Int16Array(joined.buffer) : new Float32Array(joined.buffer);
-  for (let i = 1; i < count; i++) block.result[i] += block.result[i - 1];
+  for (let i = 1; i < block.result.length; i++) block.result[i] += block.result[i - 1];
   for (let i = 0, sum = 0; block.whole && i < count; i++) {
     const folded = block.source[i] & 0xffff;
     block.source[i] = sum = (sum + ((folded >> 1) ^ -(folded & 1))) & 0xffff;
@@ -39,6 +40,17 @@ async function unpack(block) {
 // In the unit of the windows, and with air in place of bright padding.
 function valueAt(block, at) {
   return data.unit && block.source[at] === data.padding ? -1024 : block.source[at] - data.offset;
+}
+
+const hasColour = (block) => block.result.length > block.source.length;
+
+// Red, green and blue, or one grey.
+function resultAt(block, at) {
+  const green = block.result[at];
+  if (!hasColour(block)) return green;
+  const red = (green + block.result[block.source.length + at]) & 255;
+  const blue = (green + block.result[2 * block.source.length + at]) & 255;
+  return inColour ? [red, green, blue] : 0.299 * red + 0.587 * green + 0.114 * blue;
 }
 
 // The cut that is chosen: its size, and where each of its pixels is in its block.
@@ -53,12 +65,13 @@ function currentCut() {
   return { plane, block, down, across, width: sizes[across], height: sizes[down], offset };
 }
 
-function paint(cut, grey) {
+function paint(cut, shade) {
   [picture.width, picture.height] = [cut.width, cut.height];
   const image = new ImageData(cut.width, cut.height);
   for (let y = 0, i = 0; y < cut.height; y++) {
     for (let x = 0; x < cut.width; x++, i += 4) {
-      image.data[i] = image.data[i + 1] = image.data[i + 2] = grey(cut.offset(x, y));
+      const own = shade(cut.offset(x, y));
+      for (let channel = 0; channel < 3; channel++) image.data[i + channel] = own.length ? own[channel] : own;
       image.data[i + 3] = 255;
     }
   }
@@ -79,17 +92,17 @@ function draw() {
   const [black, white] = data.windows[windows.value];
   panes = [
     [0, edge, (at) => (255 * (valueAt(cut.block, at) - black)) / (white - black)],
-    [edge, canvas.width, (at) => cut.block.result[at]],
-  ].map(([from, to, grey]) => {
+    [edge, canvas.width, (at) => resultAt(cut.block, at)],
+  ].map(([from, to, shade]) => {
     const middle = beside ? (from + to) / 2 : canvas.width / 2;
     const toScreen = new DOMMatrix().translate(middle + camera.x, canvas.height / 2 + camera.y).scale(zoom)
       .multiply(new DOMMatrix([a, b, c, d, 0, 0])).translate(-cut.width / 2, -cut.height / 2);
-    return { from, to, grey, middle, toScreen };
+    return { from, to, shade, middle, toScreen };
   });
 
   const context = canvas.getContext("2d");
-  for (const { from, to, grey, toScreen } of panes) {
-    paint(cut, grey);
+  for (const { from, to, shade, toScreen } of panes) {
+    paint(cut, shade);
     context.save();
     context.beginPath();
     context.rect(from, 0, to - from, canvas.height);
@@ -141,6 +154,12 @@ function scrollSlices(steps) {
   draw();
 }
 
+function switchColour() {
+  inColour = !inColour;
+  if (element("legend")) element("legend").style.visibility = inColour ? "visible" : "hidden";
+  draw();
+}
+
 function fit() {
   camera = { zoom: 1, x: 0, y: 0 };
   draw();
@@ -180,7 +199,9 @@ function pressKey(event) {
   const menu = { p: planes, w: windows, v: layouts }[event.key.toLowerCase()];
   const named = { l: "Lung", s: "Soft tissue", b: "Bone", h: "Brain" }[event.key.toLowerCase()];
   const factor = { "+": 1.25, "=": 1.25, "-": 0.8, 0: 1e-9 }[event.key];
-  if (event.ctrlKey || event.metaKey || event.altKey || (steps && event.target === wipe) || !(steps || menu || factor || named)) return;
+  if (event.ctrlKey || event.metaKey || event.altKey) return;
+  if (event.key.toLowerCase() === "c") return switchColour();
+  if ((steps && event.target === wipe) || !(steps || menu || factor || named)) return;
   event.preventDefault();
   if (factor) return zoomBy(factor, pointer);
   if (steps) return scrollSlices(steps);
@@ -206,6 +227,8 @@ Promise.all(data.blocks.map(unpack)).then(() => {
   element("closer").onclick = () => zoomBy(1.5, null);
   element("farther").onclick = () => zoomBy(1 / 1.5, null);
   element("fit").onclick = canvas.ondblclick = fit;
+  element("colour").hidden = !hasColour(data.blocks[0]);
+  element("colour").onclick = switchColour;
   document.onkeydown = pressKey;
   choosePlane();
   document.body.dataset.ready = "true";

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.display.documents import printable
+from whe_dask.display.legend import legend_element
 from whe_dask.formats.reader import Pick
 from whe_dask.storage.deflate import zlib_compressed
 from whe_dask.viewing.cuts import View
@@ -28,7 +29,7 @@ _TRIED_CUTS = 3
 def page(view: View) -> bytes:
     """As many cuts as fit. That is judged from a few, so that most of the packing is done once."""
     voxels = min(math.prod(view.shape), _MOST_VOXELS)
-    if voxels > MAX_BYTES / 8:
+    if voxels > MAX_BYTES / 10:
         tried = view.read([_cuts(view.shape, view.order.index(0), voxels / _FEWEST_CUTS, _TRIED_CUTS)])
         size = len(json.dumps(_packed(tried.sources[0], tried.results[0])))
         voxels = min(voxels, 0.94 * MAX_BYTES * tried.sources[0].size / size)
@@ -76,6 +77,7 @@ def _page(view: View, budget: float) -> bytes:
         "page.html",
         name=html.escape(printable(view.both.source.name)),
         notes=html.escape(" ".join(notes).encode(errors="replace").decode()),
+        legend=legend_element(view.both.tint),
         settings=html.escape(_settings_text(view)),
         data=json.dumps(data | {"plane": view.planes.index(mapped) if mapped in view.planes else 0}),
         script=fill("page.js").decode(),
@@ -112,6 +114,9 @@ def _packed(source: np.ndarray, result: np.ndarray) -> dict[str, Any]:
     else:
         words = source.astype("<f4", order="C").ravel()
     planes = np.ascontiguousarray(words.view(np.uint8).reshape(len(words), -1).T)
+    if result.ndim == 4:  # Green, and then what red and blue have more, which is nothing wherever it is grey.
+        red, green, blue = np.moveaxis(result, 3, 0)
+        result = np.stack([green, red - green, blue - green])
     texts = (base64.b64encode(zlib_compressed(each)).decode() for each in (planes, _differences(result.ravel())))
     return {"whole": whole, **dict(zip(("source", "result"), texts, strict=True))}
 

@@ -11,6 +11,7 @@ from PIL import Image, ImageDraw, ImageFont
 from whe_dask.display.documents import printable
 from whe_dask.display.figures import BACKGROUND, INK
 from whe_dask.display.greys import windowed
+from whe_dask.display.legend import HEIGHT, legend
 from whe_dask.viewing.cuts import View
 
 PANEL, GAP, LEFT, TOP = 512, 8, 34, 64
@@ -39,7 +40,10 @@ def sheet(view: View) -> bytes:
         for name, ends in cuts.shown.windows.items()
     ]
     heights = [max(row[0].height, PANEL // 4) for row in rows]
-    page = Image.new("RGB", (LEFT + len(titles) * (PANEL + GAP), TOP + sum(heights) + GAP * len(rows)), BACKGROUND)
+    bottom, tint = TOP + sum(heights) + GAP * len(rows), view.both.tint
+    page = Image.new("RGB", (LEFT + len(titles) * (PANEL + GAP), bottom + (HEIGHT + GAP if tint else 0)), BACKGROUND)
+    if tint:
+        page.paste(legend(tint, PANEL), (LEFT, bottom))
     draw, font, top = ImageDraw.Draw(page), ImageFont.load_default(16), TOP
     name = printable(view.both.source.name).encode("latin-1", "replace").decode("latin-1")
     draw.text((page.width / 2, 18), f"{name}   (not for diagnosis)", INK, font, "mm")
@@ -61,9 +65,9 @@ def sheet(view: View) -> bytes:
     return content.getvalue()
 
 
-def in_proportion(grey: np.ndarray, steps: np.ndarray, width: int, most_height: int | None = None) -> Image.Image:
+def in_proportion(cut: np.ndarray, steps: np.ndarray, width: int, most_height: int | None = None) -> Image.Image:
     """A cut with square pixels, as wide as `width` unless it is then too tall. `steps` is from `View.steps`."""
-    image, extent = Image.fromarray(np.ascontiguousarray(grey)), np.abs(steps) @ grey.shape[::-1]
+    image, extent = Image.fromarray(np.ascontiguousarray(cut)), np.abs(steps) @ cut.shape[1::-1]
     zoom = min(width / extent[0], (most_height or 4 * width) / extent[1])
     size = np.maximum(np.rint(extent * zoom), 1).astype(int)
     # Shrinking first averages the pixels; the turn that follows only interpolates.

@@ -148,7 +148,7 @@ def _reader(place: str, stored: StoredArray, roles: tuple[int | str, ...]) -> "Z
 
 
 class ZarrReader(Reader):
-    """A Zarr array with a role for each axis: 0 to 2 for space, 3 for colour, "frame", or "unit" for one of length 1."""
+    """A Zarr array with a role for each axis: 0 to 2 for space, 3 for colour, "frame", or "unit" for a length of 1."""
 
     def __init__(self, stored: StoredArray, roles: tuple[int | str, ...]) -> None:
         self.stored, self.roles = stored, roles
