@@ -11,7 +11,7 @@ from scipy.ndimage import center_of_mass
 import whe_dask as whe
 from tests.support import dicom
 from tests.support.scans import SPACING, STORAGE, ct, marked, save_nifti, torso, voxels
-from tests.support.viewer import on_screen, settled, windows  # noqa: F401
+from tests.support.viewer import on_screen, press, settled, windows  # noqa: F401
 from whe_dask.config import load_settings
 from whe_dask.viewing.live.launching import open_window
 
@@ -126,3 +126,33 @@ def test_a_removed_dock_leaves_napari_alone():
     viewer.add_image(torso())
     settled(dock)
     assert (len(viewer.layers), viewer.keymap) == (1, keys)
+
+
+def test_c_switches_the_tint_in_every_plane_and_keeps_the_zoom(tmp_path):
+    values = torso((5, 60, 52))
+    dock = settled(open_window(str(save_nifti(tmp_path / "a.nii", values))))
+    grey, colour = (whe.tone_map(values, spacing=SPACING, preset=name)[::-1] for name in ("ct", "ct-colour"))
+    zoom = press(dock, "+").viewer.scene.camera.zoom
+    assert not dock.legend.isVisible()
+    assert np.array_equal(on_screen(press(dock, "c"), dock.result), colour[2])
+    assert dock.legend.isVisible() and dock.result.name.startswith("Tone-mapped: ct-colour,")
+    assert dock.viewer.scene.camera.zoom == zoom and dock.viewer.dims.ndim == 3
+    press(dock, "p").viewer.dims.set_current_step(1, 40)
+    assert np.array_equal(on_screen(settled(dock), dock.result), colour[:, 40])
+    dock.save(target=str(tmp_path / "b.nii"))
+    assert np.array_equal(on_screen(press(settled(dock), "c"), dock.result), grey[:, 40])
+    assert not dock.legend.isVisible() and np.array_equal(voxels(tmp_path / "b.nii")[::-1], colour)
+
+
+def test_a_saved_result_opens_in_colour(tmp_path):
+    import napari
+
+    source = save_nifti(tmp_path / "a.nii", torso((5, 60, 52)))
+    whe.process(source, tmp_path / "b.zarr", preset="ct-colour")
+    dock = settled(open_window(str(source), str(tmp_path / "b.zarr")))
+    assert np.array_equal(on_screen(dock, dock.result), voxels(tmp_path / "b.zarr")[2])
+    viewer = napari.Viewer()
+    (layer,) = viewer.open(tmp_path / "b.zarr", plugin="whe-dask")
+    dock = settled(viewer.window.add_plugin_dock_widget("whe-dask")[1])
+    assert layer.rgb and tuple(layer.scale) == SPACING and not dock.legend.pixmap().isNull()
+    assert np.array_equal(on_screen(dock, layer), voxels(tmp_path / "b.zarr")[2])

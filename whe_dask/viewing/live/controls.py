@@ -35,6 +35,7 @@ class Controls(QWidget):
     def __init__(self, changed: Callable[[], None]) -> None:
         super().__init__()
         self._changed, self._silent = changed, False
+        self._last_tint = load_settings("ct-colour").tint
         self.preset, self.mode, self.mask = QComboBox(), QComboBox(), QComboBox()
         self.strength, self._slider = QDoubleSpinBox(), QSlider(Qt.Orientation.Horizontal)
         self.strength.setRange(0, 1000)
@@ -55,7 +56,7 @@ class Controls(QWidget):
             box.currentTextChanged.connect(self._tell)
         strength = "How much local contrast is added. 1 is the preset's own, and 0 is none."
         for label, widget, tip in (
-            ("Preset", self.preset, "A ready set of settings. ct is for any part of the body."),
+            ("Preset", self.preset, "A ready set of settings. ct and ct-colour are for any part of the body."),
             ("Strength", self.strength, strength),
             ("", self._slider, strength),
             (
@@ -119,6 +120,13 @@ class Controls(QWidget):
         """Raises if a line holds no valid value."""
         changes = {name: _parsed(text) for name, line in self.lines.items() if (text := line.text().strip())}
         return self._base().updated({**changes, "strength": self.strength.value(), "mode": self.mode.currentText()})
+
+    def switch_tint(self) -> None:
+        """Off, or on again as it last was."""
+        settings = self.settings()
+        self._last_tint = settings.tint or self._last_tint
+        self.fill(settings.updated({"tint": () if settings.tint else self._last_tint}), self.mask.currentText())
+        self._changed()
 
     def chosen_mask(self) -> Mask[Any]:
         return parse_mask(None if self.mask.currentText() == _NO_MASK else self.mask.currentText())

@@ -115,6 +115,7 @@ class Dock(Panel):
         if self.result is not None and self.result not in list(self.viewer.layers):
             self.result = None
         self._choices = [each for each in self.viewer.layers if isinstance(each, Image) and "whe" not in each.metadata]
+        self.show_legend(next((tint for each in self.viewer.layers if (tint := each.metadata.get("tint"))), ()))
         self.layer_box.clear()
         self.layer_box.addItems([each.name for each in self._choices])
         if self.source in self._choices:
@@ -139,6 +140,7 @@ class Dock(Panel):
         """Show `scan`, which is that of the source layer. `start` may fill the controls, and return a saved result."""
         self.working.cancel()
         self.scan, self._accepted, self._coming = scan, None, None
+        self._steering.fit()
         if self.result is not None:
             self.viewer.layers.remove(self.result)
         self.source.events.contrast_limits.connect(self._caption)
@@ -190,13 +192,16 @@ class Dock(Panel):
         data = self._as_data(picture)
         shown: Any = data if self.source.ndim > 2 else picture.cut(0, 0, 0)
         limits = layers.white_range(picture.dtype)
+        if self.result is not None and self.result.metadata["tint"] != picture.tint:  # napari fixes whether it is RGB.
+            self.viewer.layers.remove(self.result)
         if self.result is None:
-            place = layers.place_of(self.source)
-            self.result = Image(shown, contrast_limits=limits, metadata={"whe": True}, **place, **layers.PLAIN_IMAGE)
+            self.result = Image(
+                shown, contrast_limits=limits, **layers.place_of(self.source), **layers.as_picture(picture)
+            )
             self.result.name_overlay.visible = self.viewer.canvas.grid.enabled
             self.viewer.layers.append(self.result)
             self.marks.arrange(self.source, self.result)
-            self._steering.fit()
+            self._steering.keep_fitted()
         else:
             self.result.data = shown
             self.result.contrast_limits_range = self.result.contrast_limits = limits
@@ -269,6 +274,13 @@ class Dock(Panel):
             shear = layers.shear(self.scan.volume, plane_of(self.viewer), layer.ndim)
             if not np.allclose(shear, layer.affine.affine_matrix) and self.scan.volume.is_sheared:
                 layer.affine = shear
+
+    @_guarded
+    def switch_tint(self) -> None:
+        if self.scan and not self.scan.shown.unit:
+            self.say("A tint says the density in HU, and this scan is not in HU.")
+        elif self.scan:
+            self.controls.switch_tint()
 
     def choose_window(self, name: str) -> None:
         self.windows.setCurrentText(name)

@@ -10,7 +10,7 @@ from whe_dask.formats.reader import ArrayReader, FramesReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.pipeline.arrays import plain_array
 from whe_dask.storage import places
-from whe_dask.viewing.live.scan import LayerData, Scan
+from whe_dask.viewing.live.scan import Cuttable, LayerData, Scan
 
 
 def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:
@@ -32,7 +32,7 @@ def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:
         "translate": (*(0.0,) * frames, *origin),
         "contrast_limits": sorted(window),
         "colormap": "gray_r" if volume.inverted else "gray",
-        **PLAIN_IMAGE,
+        **(as_picture(scan) if scan.tint else PLAIN_IMAGE),
     }
 
 
@@ -75,6 +75,11 @@ PLAIN_IMAGE = {
     "interpolation2d": "linear",
     "projection_mode": "none",
 }
+
+
+def as_picture(picture: Cuttable) -> dict[str, Any]:
+    """The arguments for a layer that shows a result, and so is no scan to map."""
+    return {**PLAIN_IMAGE, "rgb": bool(picture.tint), "metadata": {"whe": True, "tint": picture.tint}}
 
 
 def white_range(dtype: np.dtype[Any]) -> tuple[float, float]:

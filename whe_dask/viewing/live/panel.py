@@ -3,16 +3,20 @@
 from collections.abc import Callable
 
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
 
+from whe_dask.checks import TintPoints
+from whe_dask.display.legend import legend_png
 from whe_dask.errors import WheError
 from whe_dask.viewing.live.background import Background
 from whe_dask.viewing.live.controls import Controls, add_row
 from whe_dask.viewing.live.steering import DRAGS
 
+_LEGEND_PIXELS = 280
 _HELP = (
     "Wheel, arrows: slices. Ctrl + wheel, +, −, 0: zoom. Shift + drag: move. P: plane. W: next window. "
-    "L, S, B, H: lung, soft tissue, bone, brain. R: region.\n\nFor research and viewing, not for diagnosis."
+    "L, S, B, H: lung, soft tissue, bone, brain. R: region. C: colour.\n\nFor research and viewing, not for diagnosis."
 )
 
 
@@ -49,6 +53,8 @@ class Panel(QWidget):
             button.setToolTip(tip)
             buttons.addWidget(button)
         layout.addLayout(form)
+        self.legend = QLabel()
+        layout.addWidget(self.legend)
         layout.addWidget(self.controls)
         layout.addLayout(buttons)
         for widget in (self.working, self.saving, self.message):
@@ -59,6 +65,13 @@ class Panel(QWidget):
     def close_threads(self) -> None:
         self.working.wait()
         self.saving.wait()
+
+    def show_legend(self, tint: TintPoints) -> None:
+        picture = QPixmap()
+        if tint:
+            picture.loadFromData(legend_png(tint, _LEGEND_PIXELS))
+        self.legend.setPixmap(picture)
+        self.legend.setVisible(bool(tint))
 
     def say(self, text: str) -> None:
         self.message.setText(text)

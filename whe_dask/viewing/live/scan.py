@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.checks import TintPoints
+from whe_dask.display.comparison import recorded_tint
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Box, Reader, cut
 from whe_dask.formats.volume import Volume
@@ -51,12 +53,13 @@ class _Temporary:
 class _Cuts(_Temporary):
     """Takes slabs, and keeps them on disk such that a cut across `axis` is one short read from each."""
 
-    def __init__(self, like: Reader, dtype: Any, slab: int, axis: int) -> None:
+    def __init__(self, of: "Cuttable", slab: int, axis: int) -> None:
         super().__init__()
-        self._order = (axis, *(other for other in range(3) if other != axis), *(3,) * len(like.channels))
-        shape, chunk = (*like.shape, *like.channels), (slab, *like.shape[1:], *like.channels)
+        like = of.reader
+        self._order = (axis, *(other for other in range(3) if other != axis), *(3 for _ in of.channels))
+        shape, chunk = (*like.shape, *of.channels), (slab, *like.shape[1:], *of.channels)
         turned = ([sizes[at] for at in self._order] for sizes in (shape, chunk))
-        self._array = ChunkedArray(self.folder, (like.frames, *next(turned)), (1, *next(turned)), np.dtype(dtype))
+        self._array = ChunkedArray(self.folder, (like.frames, *next(turned)), (1, *next(turned)), of.dtype)
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
         where = (slice(frame, frame + 1), *(box[at] for at in self._order[:3]))
@@ -69,8 +72,9 @@ class _Cuts(_Temporary):
 class Cuttable(ABC):
     """Slices come at once. Cuts across the other axes, and all of them in volume mode, need `prepare` first."""
 
-    def __init__(self, reader: Reader, dtype: Any) -> None:
-        self.reader, self.dtype = reader, np.dtype(dtype)
+    def __init__(self, reader: Reader, dtype: Any, tint: TintPoints) -> None:
+        self.reader, self.dtype, self.tint = reader, np.dtype(dtype), tint
+        self.channels = (3,) if tint else reader.channels
         self._prepared: dict[int, _Cuts] = {}
         self._lock = threading.Lock()
 
@@ -109,7 +113,7 @@ class Stored(Cuttable):
             self._copy = _Temporary()
             executor = Executor.of(_WORKERS)
             reader, self.extent = working_copy(reader, self._copy.folder, self.slab, Journal(), executor, progress)
-        super().__init__(reader, reader.dtype)
+        super().__init__(reader, reader.dtype, recorded_tint(volume))
         self.volume = volume.replace(reader=reader)
         self._read = slices_of(reader, reader.grain[0] if self.extent is None else 1)
 
@@ -117,7 +121,7 @@ class Stored(Cuttable):
         return self._read(frame, z)
 
     def _pass(self, axis: int, progress: Progress) -> _Cuts:
-        cuts, reader = _Cuts(self.reader, self.dtype, self.slab, axis), self.reader
+        cuts, reader = _Cuts(self, self.slab, axis), self.reader
         slabs = [(frame, slices) for frame in range(reader.frames) for slices in cut(reader.shape[0], self.slab)]
         for done, (frame, slices) in enumerate(slabs, 1):
             checkpoint()
@@ -157,7 +161,7 @@ class Mapped(Cuttable):
     def __init__(self, scan: Scan, settings: Settings, mask: Mask[Any]) -> None:
         volume, resolved = scan.volume, resolve(settings, scan.inspection, mask)
         reader = volume.reader.limited(*resolved.limits) if volume.resampled else volume.reader
-        super().__init__(reader, settings.dtype)
+        super().__init__(reader, settings.dtype, settings.tint)
         self.scan, self.notes = scan, resolved.notes
         self._read = slices_of(reader, 1) if volume.resampled else scan.plane
         self._mask = open_mask(mask, volume, scan.choice).through(lambda each: each.reader)
@@ -175,7 +179,7 @@ class Mapped(Cuttable):
         footprint = Footprint(self.scan.volume.name, self.reader, self._mask.voxels, self._equaliser, self.dtype)
         plan = make_plan(footprint, executor.resources())
         executor.start(plan.workers)
-        cuts = _Cuts(self.reader, self.dtype, plan.slab, axis)
+        cuts = _Cuts(self, plan.slab, axis)
         route = Route(self.reader, self._mask, self._equaliser, cuts, plan.slab, Journal(work.folder))
         run_mapping(route, plan, executor, progress)
         return cuts
@@ -185,6 +189,7 @@ class LayerData:
     """`cuttable` as an array for a layer, with its axes in `order` and those in `flips` reversed.
 
     While `waits` is off, a cut that is not ready is black, and does not hold up the caller.
+    A tint is a last axis; of other colours only the brightness is shown.
     """
 
     def __init__(
@@ -193,7 +198,8 @@ class LayerData:
         self.cuttable, self.order, self.flips, self.shown, self.waits = cuttable, order, flips, shown, True
         reader = cuttable.reader
         self._framed = reader.frames > 1
-        self.shape = (*(reader.frames,) * self._framed, *(reader.shape[axis] for axis in order))
+        self._colours = (3,) if cuttable.tint else ()
+        self.shape = (*(reader.frames,) * self._framed, *(reader.shape[axis] for axis in order), *self._colours)
         self.ndim, self.size = len(self.shape), math.prod(self.shape)
         self.dtype = self._in_unit(np.zeros(0, cuttable.dtype)).dtype
         self._cut = lru_cache(maxsize=2)(cuttable.cut)
@@ -220,21 +226,22 @@ class LayerData:
         at = next((at for at, key in enumerate(keys) if key is ...), len(keys))
         keys[at : at + 1] = [slice(None)] * (self.ndim - len(keys) + (at < len(keys)))
         picks: list[Any] = [np.atleast_1d(np.arange(n)[key]) for n, key in zip(self.shape, keys, strict=True)]
-        frames, space = picks[0] if self._framed else [0], picks[-3:]
+        frames, space = picks[0] if self._framed else [0], picks[self._framed :][:3]
         stored = {
             axis: self.cuttable.reader.shape[axis] - 1 - pick if at in self.flips else pick
             for at, (axis, pick) in enumerate(zip(self.order, space, strict=True))
         }
         # Across the axis with the fewest cuts, but one that is ready if that takes only one.
         along = min(range(3), key=lambda axis: (len(stored[axis]) > 1, not self.cuttable.is_ready(axis), axis))
-        out = np.zeros((len(frames), *(len(stored[axis]) for axis in range(3))), self.dtype)
+        out = np.zeros((len(frames), *(len(stored[axis]) for axis in range(3)), *self._colours), self.dtype)
         if self.waits or self.cuttable.is_ready(along):
             rest = np.ix_(*(stored[axis] for axis in range(3) if axis != along))
             for own, frame in zip(np.moveaxis(out, along + 1, 1), frames, strict=True):
                 for target, index in zip(own, stored[along], strict=True):
-                    plane = brightness(self._cut(int(frame), along, int(index))[None])[0]
-                    target[...] = self._in_unit(plane[rest])
-        out = out.transpose(0, *(axis + 1 for axis in self.order))[slice(None) if self._framed else 0]
+                    plane = self._cut(int(frame), along, int(index))
+                    target[...] = plane[rest] if self._colours else self._in_unit(brightness(plane[None])[0][rest])
+        out = np.moveaxis(out, [axis + 1 for axis in self.order], (1, 2, 3))[slice(None) if self._framed else 0]
+        out = out[..., picks[-1]] if self._colours else out
         return out[tuple(slice(None) if isinstance(key, slice) else 0 for key in keys)]
 
 

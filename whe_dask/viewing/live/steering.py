@@ -33,7 +33,7 @@ class Steering:
             **{key: partial(dock.choose_window, name) for key, name in WINDOW_KEYS.items()},
             **{key: partial(self._step, steps) for key, steps in _STEPS.items()},
             **{key: partial(self._zoom, _ZOOM) for key in ("+", "Shift-+", "=")},
-            **{"-": partial(self._zoom, 1 / _ZOOM), "0": self.fit, "p": dock.next_plane},
+            **{"-": partial(self._zoom, 1 / _ZOOM), "0": self.fit, "p": dock.next_plane, "c": dock.switch_tint},
             "w": lambda: dock.choose_window(
                 dock.windows.itemText((dock.windows.currentIndex() + 1) % max(1, dock.windows.count()))
             ),
@@ -51,14 +51,23 @@ class Steering:
             (camera.events.mouse_pan, self.take_mouse),
             (camera.events.mouse_zoom, self.take_mouse),
             (viewer.dims.events.ndisplay, self._dimensions_changed),
-            (viewer.canvas.events.size, self._resized),
+            (viewer.layers.selection.events.active, self._take_tint_key),
+            (viewer.canvas.events.size, self.keep_fitted),
         ):
             event.connect(handler)
             hooks.callback(event.disconnect, handler)
+        self._take_tint_key()
+
+    def _take_tint_key(self, *_: Any) -> None:
+        """A selected image is asked before the viewer, and napari's own C would change its window."""
+        if isinstance(layer := self._viewer.layers.selection.active, Image):
+            layer.bind_key("c", lambda _: self._dock.switch_tint(), overwrite=True)
 
     def _let_go(self, keys: set[Any], keymap: dict[Any, Any]) -> None:
         for key in keys:
             self._viewer.bind_key(key, keymap.get(key), overwrite=True)
+        for layer in (each for each in self._viewer.layers if isinstance(each, Image)):
+            layer.bind_key("c", None, overwrite=True)
         self._viewer.mouse_wheel_callbacks[:] = self._wheels
         self._viewer.mouse_drag_callbacks.remove(self._drag)
         self._viewer.scene.camera.update({"mouse_pan": True, "mouse_zoom": True})
@@ -81,7 +90,8 @@ class Steering:
         self._is_fitted = True
         self._viewer.fit_to_view()
 
-    def _resized(self, *_: Any) -> None:
+    def keep_fitted(self, *_: Any) -> None:
+        """Unless the user has zoomed or moved the picture."""
         if self._is_fitted and self._steers:
             self.fit()
 
