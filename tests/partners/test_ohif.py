@@ -1,5 +1,6 @@
 """The web viewer OHIF shows derived DICOM for what it is. .ci/run fetches it."""
 
+import io
 import os
 import re
 import shutil
@@ -11,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import whe_dask as whe
 from tests.support import dicom
 from tests.support.network import run_apart
-from tests.support.scans import torso
+from tests.support.scans import torso, voxels
 
 CONFIG = """window.config = {
   routerBasename: null, extensions: [], modes: [], showStudyList: true, useCPURendering: false,
@@ -59,7 +61,7 @@ def a_capture_is_measured_in_millimetres_and_not_in_hu(folder):
     from playwright.sync_api import sync_playwright
 
     source = dicom.save(folder / "source", dicom.slices(torso(), SeriesDescription="Original"))
-    for preset in ("ct", "lung"):
+    for preset in ("ct", "ct-colour", "lung"):
         whe.process(source, folder / preset, format="dicom-capture", preset=preset)
     assert np.allclose(whe.open_volume(folder / "ct").affine, whe.open_volume(source).affine)
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Site, directory=os.environ["WHE_TEST_OHIF"]))
@@ -74,10 +76,15 @@ def a_capture_is_measured_in_millimetres_and_not_in_hu(folder):
         try:
             page.get_by_text("WHE lung, not HU").first.wait_for()
             ours, theirs = ellipse_on(page, "WHE ct, not HU"), ellipse_on(page, re.compile("(?<!HU: )Original"))
+            page.locator("[data-cy=study-browser-thumbnail]", has_text="WHE ct-colour").first.dblclick()
+            page.wait_for_timeout(3000)
+            shown = Image.open(io.BytesIO(page.locator(".viewport-element").first.screenshot())).convert("RGB")
         finally:
             page.screenshot(path=folder / "ohif.png")
     assert "mm" in ours and "HU" not in ours, ours
     assert "HU" in theirs, theirs
+    bone = np.median(voxels(folder / "ct-colour")[torso() > 400], axis=0)
+    assert np.ptp(bone) > 80 and (np.abs(np.asarray(shown) - bone).max(axis=2) < 12).mean() > 0.005
 
 
 @pytest.mark.skipif("WHE_TEST_OHIF" not in os.environ, reason="WHE_TEST_OHIF must name OHIF's dist folder.")

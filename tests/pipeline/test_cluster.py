@@ -88,7 +88,9 @@ def cluster(tmp_path_factory, bucket):
             yield client, file
 
 
-@pytest.mark.parametrize("settings", [{}, {"mode": "volume", "mask": "body"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"mode": "volume", "mask": "body"}, {"preset": "ct-colour", "hu_offset": 0}], ids=str
+)
 def test_same_bytes_as_threads_and_no_voxels_through_the_client(cluster, tmp_path, monkeypatch, settings):
     monkeypatch.chdir(tmp_path)
     save_zarr("a.zarr", VALUES, (64, 50, 50))

@@ -189,3 +189,12 @@ def test_staging_keeps_to_its_budget_and_clears_what_a_killed_run_left(bucket, t
     monkeypatch.setattr(shutil, "disk_usage", lambda _: type("Usage", (), {"free": 6000}))
     with pytest.raises(whe.WheError, match=r"s3://\w+/a.nii needs .* set TMPDIR"):
         whe.open_volume(url, storage_options=bucket.options)
+
+
+@pytest.mark.parametrize("name", ["b.zarr", "b.nii.gz"])
+def test_colour_goes_to_a_bucket_and_back(bucket, tmp_path, name):
+    source, target = save_nifti(tmp_path / "a.nii", torso()), f"{bucket.url}/{name}"
+    whe.process(source, target, preset="ct-colour", storage_options=bucket.options)
+    assert np.array_equal(
+        voxels(target, storage_options=bucket.options), whe.tone_map(torso(), spacing=0.75, preset="ct-colour")
+    )

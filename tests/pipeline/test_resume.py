@@ -158,3 +158,10 @@ def test_killed_at_ten_seeded_moments(tmp_path, scan, name, mode):
     assert killed
     assert contents(target) == contents(tmp_path / "whole" / name)
     assert names(tmp_path) == [name, scan.name, "whole"]
+
+
+@pytest.mark.parametrize("name", ["out.nii", "out.nrrd", "out.zarr"])
+def test_colour_continues_too(tmp_path, scan, name):
+    interrupted(scan, tmp_path / name, preset="ct-colour")
+    assert whe.process(scan, tmp_path / name, preset="ct-colour").resumed_slabs == 3
+    assert np.array_equal(voxels(tmp_path / name), whe.tone_map(VALUES, spacing=SPACING, preset="ct-colour"))
