@@ -87,6 +87,8 @@ def promise(bench: Bench) -> None:
         "float32, sagittal": (long, "nii.gz", "--axis", 0, "--dtype", "float32"),
         "volume mode, body mask": (long, "zarr", "--mode", "volume", "--mask", "body"),
         "volume mode, downscale 4": (bench.scan(200, "zarr"), "zarr", "--mode", "volume", "--downscale", 4),
+        "colour, 4096² slices": (wide, "zarr", "--preset", "ct-colour"),
+        "colour, volume mode, sagittal": (long, "nii.gz", "--preset", "ct-colour", "--mode", "volume", "--axis", 0),
         "uneven DICOM, downscale 2": (dicom, "tif", "--downscale", 2),
     }
     for name, (source, suffix, *flags) in jobs.items():
