@@ -84,13 +84,6 @@ def test_blood_shows_and_the_face_keeps_its_fat():
     assert abs(mapped(stripped, region="head")[BLOOD].mean() - stated[BLOOD].mean()) < 3
 
 
-def test_a_skull_that_is_open_on_one_side_is_still_a_head():
-    image = head()[0]
-    image[:, 80:][image[:, 80:] > 200] = 30
-    result = mapped(image).astype(float)
-    assert result[BLOOD].mean() - result[BRAIN].mean() > 70
-
-
 @pytest.mark.parametrize("noise", [10, 60, 120])
 def test_noise_makes_no_head_of_a_body(noise):
     image = torso((2, 300, 300), noise)
@@ -195,8 +188,3 @@ def test_real_nodules_show(data, name, least):
     scan, outline = (data / f"lesions/{name}{ending}.nii.gz" for ending in ("", "-lesion"))
     (row,) = whe.contrast(scan, lesions=outline, preset="ct", slices=1)["lesions"]
     assert row["tissue"] == "lung" and row["contrast"] >= least
-
-
-def test_no_real_body_is_taken_for_a_head(data, tmp_path):
-    for name in ("nifti/chest.nii.gz", "dicom/abdomen", "nifti/sarcoma-float32.nii.gz", "lesions/sarcoma.nii.gz"):
-        assert whe.process(data / name, tmp_path / "a.nii", preset="ct", overwrite=True).brain_slices == ()

@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy import ndimage
 
 
 def floyd_steinberg(values, top):
@@ -64,24 +65,55 @@ def head_shares(plane, spacing, stated):
             pass
         return found == "bone"
 
-    ways = ((0, 1), (0, -1), (1, 0), (-1, 0))
-    walls = {at: sum(meets_bone(*at, *way) for way in ways) if kinds[at] == "soft" else 0 for at in blocks}
+    def walls(at, ways):
+        return sum(meets_bone(*at, *way) for way in ways)
+
+    def around(y, x):
+        return {(y + dy, x + dx) for dy in (-1, 0, 1) for dx in (-1, 0, 1)}
+
+    def evidence(closed, for_closed, opened, for_opened):
+        return max(np.interp(closed, for_closed, (0, 1)), np.interp(opened, for_opened, (0, 1)))
+
+    straight, slanted = ((0, 1), (0, -1), (1, 0), (-1, 0)), ((1, 1), (1, -1), (-1, 1), (-1, -1))
+    steps = np.multiply(plane.shape, spacing) / (len(rows), len(columns))
+    soft, area = {at for at in blocks if kinds[at] == "soft"}, steps.prod() / 100
     tissue = [at for at, block in blocks.items() if values[block].mean() > -500]
-    closed, opened = (sum(count >= least for count in walls.values()) / max(1, len(tissue)) for least in (4, 3))
-    headness = max(np.interp(closed, (0.04, 0.1), (0, 1)), np.interp(opened, (0.3, 0.45), (0, 1)))
+    valued = {at for at in soft if 10 < values[blocks[at]].mean() < 55}
+    closed, walled = ({at for at in soft if walls(at, straight) >= least} for least in (4, 3))
+    plain = {at for at in valued if around(*at) <= valued}
+    sheltered = {at for at in plain if walls(at, straight + slanted) >= 5}
+    deep = {(y, x) for y, x in sheltered if all((y + dy - 3, x + dx - 3) in soft for dy, dx in np.ndindex(7, 7))}
+    headness = evidence(
+        len(closed) / max(1, len(tissue)), (0.05, 0.1), len(sheltered) / max(1, len(tissue)), (0.05, 0.08)
+    )
+    thick, middles = np.zeros((len(rows), len(columns)), bool), []
+    for at in soft:
+        thick[at] = around(*at) <= soft
+    brain = dict.fromkeys(soft if stated else walled, 1)
+    numbers, count = ndimage.label(thick)
+    for number in range(1, 0 if stated else count + 1):
+        piece = set(map(tuple, np.argwhere(numbers == number).tolist()))
+        own = len(piece & closed & valued)
+        if sure := evidence(own * area * (own > len(piece) / 2), (3.5, 5.5), len(piece & deep) * area, (7, 10)):
+            headness = max(headness, sure)
+            middles.append(np.mean(list(piece), axis=0))
+        if len(piece & sheltered) * area >= 3:
+            exposed = np.interp(len(piece & plain - walled) * area, (1.5, 2.5), (0, 1))
+            brain |= {at: max(brain.get(at, 0), exposed) for each in piece for at in around(*each)}
+    if middles:
+        brain = {at: own for at, own in brain.items() if min(np.hypot(*(at - m) * steps) for m in middles) <= 150}
     votes = np.zeros((3, *plane.shape))
     for at, block in blocks.items():
-        is_brain = kinds[at] == "soft" and (stated or walls[at] >= 3)
-        votes[0][block], votes[1][block] = is_brain, 0.25 * np.interp(values[block].mean(), (200, 400), (0, 1))
-        votes[2][block] = at in tissue and kinds[at] in ("soft", "open") and not is_brain
+        votes[0][block], votes[1][block] = brain.get(at, 0), 0.25 * np.interp(values[block].mean(), (200, 400), (0, 1))
+        votes[2][block] = (at in tissue and kinds[at] in ("soft", "open")) - brain.get(at, 0)
     y, x = np.meshgrid(*(np.arange(-n, n + 1) for n in plane.shape), indexing="ij")
     weight = np.maximum(np.hypot(y * spacing[0], x * spacing[1]), max(3, min(spacing))) ** -3.0
     weight *= np.where(abs(y) == plane.shape[0], 0.5, 1) * np.where(abs(x) == plane.shape[1], 0.5, 1)
     mirrored = np.pad(votes, [(0, 0), *((n, n) for n in plane.shape)], "symmetric")
     shares = np.zeros((2, *plane.shape))
     for y, x in np.ndindex(plane.shape):
-        around = mirrored[:, y : y + weight.shape[0], x : x + weight.shape[1]]
-        brain, skull, rest = (around * weight).sum(axis=(1, 2)) / weight.sum() + (0.001, 0, 0)
+        seen = mirrored[:, y : y + weight.shape[0], x : x + weight.shape[1]]
+        brain, skull, rest = (seen * weight).sum(axis=(1, 2)) / weight.sum() + (0.001, 0, 0)
         head = 1 if stated else headness * np.interp(brain / (brain + rest), (0.05, 0.55), (0, 1))
         shares[:, y, x] = head * np.array([brain, skull]) / (brain + skull)
     return shares

@@ -5,13 +5,12 @@ rank in its own histogram, after that is clipped to limit the contrast. Here `do
 and the result is left as real numbers. `colour.tinted` adds the tint.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import fftconvolve
 
 from whe_dask.method import noise, votes
+from whe_dask.method.brain import Brain, find_brain
 from whe_dask.method.curves import head_curves, level_table
 from whe_dask.method.weights import VOTES, DistanceWeight
 from whe_dask.settings import HOUNSFIELD_RANGE, Settings
@@ -57,22 +56,14 @@ def head_shares(plane: np.ndarray, spacing: tuple[float, ...], stated: bool) -> 
     values = np.nan_to_num(plane, nan=HOUNSFIELD_RANGE[0]).clip(*HOUNSFIELD_RANGE)
     rows, columns = (votes.block_edges(*axis) for axis in zip(plane.shape, spacing, strict=True))
     sums, peaks = (each.reduceat(each.reduceat(values, rows[:-1]), columns[:-1], 1) for each in (np.add, np.maximum))
-    blocks = votes.Blocks.of(sums / np.outer(np.diff(rows), np.diff(columns)), peaks)
-    walls: Any = sum(
-        np.rot90(bone_comes_first(np.rot90(blocks.is_bone, k), np.rot90(blocks.is_open, k)), -k) for k in range(4)
-    )
-    by_pixel = blocks.votes(None if stated else walls).repeat(np.diff(rows), 1).repeat(np.diff(columns), 2)
+    blocks = votes.Blocks.of(sums / np.outer(np.diff(rows), np.diff(columns)), peaks, np.multiply(plane.shape, spacing))
+    found = Brain.stated(blocks) if stated else find_brain(blocks)
+    if found is None:
+        return np.zeros((2, *plane.shape))
+    by_pixel = blocks.votes(found.belongs).repeat(np.diff(rows), 1).repeat(np.diff(columns), 2)
     kernel = distance_weights(plane.shape, spacing, VOTES)
     brain, skull, rest = (convolve(each.astype(float), kernel / kernel.sum()) for each in by_pixel)
-    return votes.curve_shares(brain, skull, rest, blocks.headness(walls), stated)
-
-
-def bone_comes_first(is_bone: np.ndarray, is_open: np.ndarray) -> Any:
-    """1 for each block from which, looking up, bone comes before fat or air."""
-    seen = np.zeros(is_bone.shape, int)
-    for y in range(1, len(seen)):
-        seen[y] = is_bone[y - 1] | (seen[y - 1] & ~is_open[y - 1])
-    return seen
+    return votes.curve_shares(brain, skull, rest, found.sure, stated)
 
 
 def distance_weights(shape: tuple[int, ...], spacing: tuple[float, ...], weight: DistanceWeight) -> np.ndarray:

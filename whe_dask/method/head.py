@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from whe_dask.method import votes
+from whe_dask.method.brain import Brain, find_brain
 from whe_dask.method.curves import head_curves
 from whe_dask.method.fast import enclosure
 from whe_dask.method.fast.buffers import Buffers
@@ -17,13 +18,18 @@ def _blocks(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> vot
     summary = np.empty((2, len(edges[0]) - 1, len(edges[1]) - 1), np.float32)
     ends = tuple(np.float32(end + offset) for end in HOUNSFIELD_RANGE)
     enclosure.summarise(plane, ends, *edges, summary)
-    return votes.Blocks.of(*(summary - np.float32(offset) if offset else summary))
+    means, peaks = summary - np.float32(offset) if offset else summary
+    return votes.Blocks.of(means, peaks, (n * step for n, step in zip(plane.shape, spacing, strict=True)))
+
+
+def find_in(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> Brain | None:
+    return find_brain(_blocks(Buffers().plain(plane, None), spacing, offset))
 
 
 def shows_head(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> bool:
     """Whether a slice has a brain beyond doubt."""
-    blocks = _blocks(Buffers().plain(plane, None), spacing, offset)
-    return blocks.headness(enclosure.count_walls(blocks.is_bone, blocks.is_open)) == 1
+    brain = find_in(plane, spacing, offset)
+    return brain is not None and brain.sure == 1
 
 
 class Head:
@@ -39,16 +45,15 @@ class Head:
         None if the slice has no brain.
         """
         blocks = _blocks(plane, self._grid.spacing, self._offset)
-        walls = None if self._is_stated else enclosure.count_walls(blocks.is_bone, blocks.is_open)
-        headness = 1.0 if walls is None else blocks.headness(walls)
-        if not headness:
+        brain = Brain.stated(blocks) if self._is_stated else find_brain(blocks)
+        if brain is None:
             return None
         from whe_dask.method.fast.smoothing import smooth
 
         layer = np.zeros((2, *self._grid.cells, 2), np.float32)
-        enclosure.to_cells(blocks.votes(walls), *self._overlaps, layer)
+        enclosure.to_cells(blocks.votes(brain.belongs), *self._overlaps, layer)
         smooth(layer, self._gains)
-        return votes.curve_shares(layer[0, ..., 0], layer[0, ..., 1], layer[1, ..., 0], headness, self._is_stated)
+        return votes.curve_shares(layer[0, ..., 0], layer[0, ..., 1], layer[1, ..., 0], brain.sure, self._is_stated)
 
     def blend_table(self, table: np.ndarray, shares: np.ndarray) -> None:
         enclosure.blend_tables(table, shares, self._curves)

@@ -1,9 +1,6 @@
-"""Finding the brain by anatomy, and what each part of a slice then votes for.
+"""The blocks of about 3 mm into which a slice is cut, and the tone curves that they vote for."""
 
-A slice is cut into blocks of about 3 mm. Brain is what is soft and has bone on all sides, with no fat or air between.
-Each slice is judged alone, so that slices stay independent.
-"""
-
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,9 +13,6 @@ EXPONENT = 3.0
 _TISSUE_HU, _SOFT_HU, _SKULL_HU = -500, (-30, 100), (200, 400)
 # In a block that is soft on the whole, a pixel must reach the second, or noise would pass for bone.
 _BONE_HU = (300, 600)
-# The share of the body that must be enclosed for a slice to begin to count as head, and to count in full: on all four
-# sides, which a spinal canal stays below; or on at least three, for a skull that is opened or cut off.
-_CLOSED, _OPENED = (0.04, 0.10), (0.30, 0.45)
 # The brain's share of its votes and the rest's at which the head's curves begin, and at which they alone hold.
 _HEAD_SHARE = (0.05, 0.55)
 # What a vote for the skull weighs beside one for the brain. More shows the skull better, and a bleed beside it worse.
@@ -44,43 +38,41 @@ def ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The `means` of the blocks in HU, and what they are. An open block is fat or air."""
+    """The `means` of the blocks in HU, and what they are. An open block is fat or air. `steps` are in millimetres."""
 
     means: np.ndarray
+    steps: tuple[float, ...]
+    is_tissue: np.ndarray
     is_soft: np.ndarray
     is_bone: np.ndarray
     is_open: np.ndarray
 
     @classmethod
-    def of(cls, means: np.ndarray, peaks: np.ndarray) -> "Blocks":
+    def of(cls, means: np.ndarray, peaks: np.ndarray, millimetres: Iterable[float]) -> "Blocks":
+        """Of a slice that is so many `millimetres` high and wide."""
         is_low = means < _SOFT_HU[0]
         is_soft = ~is_low & (means <= _SOFT_HU[1]) & (peaks <= _BONE_HU[1])
         is_bone = ~is_soft & (peaks > _BONE_HU[0])
-        return cls(means, is_soft, is_bone, is_low & ~is_bone)
+        steps = tuple(length / count for length, count in zip(millimetres, means.shape, strict=True))
+        return cls(means, steps, means > _TISSUE_HU, is_soft, is_bone, is_low & ~is_bone)
 
-    def headness(self, walls: np.ndarray) -> float:
-        """From 0 to 1. `walls` counts for each block the directions in which bone comes before fat or air."""
-        tissue, enclosing = max(1, int(np.count_nonzero(self.means > _TISSUE_HU))), walls * self.is_soft
-        closed, opened = np.count_nonzero(enclosing == 4) / tissue, np.count_nonzero(enclosing >= 3) / tissue
-        return (
-            0.0
-            if closed <= _CLOSED[0] and opened <= _OPENED[0]
-            else float(max(ramp(closed, _CLOSED), ramp(opened, _OPENED)))
-        )
+    @property
+    def area(self) -> float:
+        """Of one block, in cm²."""
+        return self.steps[0] * self.steps[1] / 100
 
-    def votes(self, walls: np.ndarray | None) -> np.ndarray:
-        """For the brain, for the skull, and for the rest of the body. Without `walls`, all is head."""
-        votes = np.zeros((3, *self.means.shape), np.float32)
-        votes[0] = self.is_soft if walls is None else self.is_soft & (walls >= 3)
+    def votes(self, brain: np.ndarray) -> np.ndarray:
+        """For the brain, for the skull, and for the rest of the body, if each block belongs so much to the `brain`."""
+        votes = np.empty((3, *self.means.shape), np.float32)
+        votes[0] = brain
         votes[1] = _SKULL_WEIGHT * ramp(self.means, _SKULL_HU)
-        if walls is not None:
-            votes[2] = (self.means > _TISSUE_HU) & (self.is_open | (self.is_soft & (walls < 3)))
+        votes[2] = (self.is_tissue & (self.is_open | self.is_soft)) - votes[0]
         return votes
 
 
-def curve_shares(brain: np.ndarray, skull: np.ndarray, rest: np.ndarray, headness: float, stated: bool) -> np.ndarray:
+def curve_shares(brain: np.ndarray, skull: np.ndarray, rest: np.ndarray, sure: float, stated: bool) -> np.ndarray:
     """From the weighted votes at each place: the shares of the brain's and of the skull's curve in its tone curve."""
     brain = np.maximum(brain, 0) + _STANDING_VOTE
-    of_head = 1.0 if stated else headness * ramp(brain / (brain + np.maximum(rest, 0)), _HEAD_SHARE)
+    of_head = 1.0 if stated else sure * ramp(brain / (brain + np.maximum(rest, 0)), _HEAD_SHARE)
     of_brain = of_head * brain / (brain + np.maximum(skull, 0))
     return np.array([of_brain, of_head - of_brain])

@@ -37,26 +37,90 @@ def summarise(
 
 @kernel
 def count_walls(is_bone: np.ndarray, is_open: np.ndarray) -> np.ndarray:
-    """For each block: in how many of the four directions a bone block comes before an open one."""
-    walls, across = np.zeros(is_bone.shape, np.uint8), np.zeros(is_bone.shape[::-1], np.uint8)
-    _down_and_up(is_bone, is_open, walls)
-    _down_and_up(np.ascontiguousarray(is_bone.T), np.ascontiguousarray(is_open.T), across)
-    for y in range(len(walls)):
-        for x in range(len(across)):
-            walls[index(y), index(x)] += across[index(x), index(y)]
+    """For each block: in how many of four directions bone comes before an open block. Straight ones, then slanted."""
+    height, width = is_bone.shape
+    walls, across = np.zeros((2, height, width), np.uint8), np.zeros((width, height), np.uint8)
+    for slant in range(-1, 2):
+        _down_and_up(is_bone, is_open, slant, walls[abs(slant)])
+    _down_and_up(np.ascontiguousarray(is_bone.T), np.ascontiguousarray(is_open.T), np.int64(0), across)
+    for y in range(height):
+        for x in range(width):
+            walls[0, index(y), index(x)] += across[index(x), index(y)]
     return walls
 
 
 @inner
-def _down_and_up(is_bone: np.ndarray, is_open: np.ndarray, walls: np.ndarray) -> None:
+def _down_and_up(is_bone: np.ndarray, is_open: np.ndarray, slant: int | np.int64, walls: np.ndarray) -> None:
+    """Along rays that move `slant` columns with each row."""
+    height, width = walls.shape
     for backwards in range(2):
-        behind = np.zeros(walls.shape[1], np.uint8)
-        for step in range(len(walls)):
-            y = len(walls) - 1 - step if backwards else step
-            bone, gap, counts = is_bone[y], is_open[y], walls[y]
-            for x in range(len(behind)):
+        rays = np.zeros(width + 2 * height, np.uint8)
+        for step in range(height):
+            y = height - 1 - step if backwards else step
+            bone, gap, counts, behind = is_bone[y], is_open[y], walls[y], rays[height + slant * y :]
+            for x in range(width):
                 counts[x] += behind[x]
                 behind[x] = np.uint8(bone[x]) | (behind[x] & np.uint8(not gap[x]))
+
+
+@kernel
+def without_rim(region: np.ndarray) -> np.ndarray:
+    """The blocks of `region` whose eight neighbours are in it too."""
+    inside, line = np.zeros(region.shape, np.bool_), np.empty(region.shape[1], np.bool_)
+    for y in range(1, len(region) - 1):
+        above, own, below, target = region[y - 1], region[y], region[y + 1], inside[y, 1:]
+        for x in range(len(line)):
+            line[x] = above[x] & own[x] & below[x]
+        middle, right = line[1:], line[2:]
+        for x in range(len(right)):
+            target[x] = line[x] & middle[x] & right[x]
+    return inside
+
+
+@kernel
+def measure_pieces(region: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The connected pieces of a `region` that does not touch the edges, numbered from 1.
+
+    Also, by that number: how many blocks of each of the `kinds` a piece has, and its middle row and column.
+    """
+    pieces = np.zeros(region.shape, np.uint32)
+    count = _number_pieces(region.ravel(), region.shape[1], pieces.ravel())
+    sizes, middles = np.zeros(count + 1), np.zeros((count + 1, 2))
+    counts = np.zeros((len(kinds), count + 1), np.int64)
+    for y in range(region.shape[0]):
+        for x in range(region.shape[1]):
+            piece = pieces[y, x]
+            if piece:
+                sizes[piece] += 1
+                middles[piece, 0] += y
+                middles[piece, 1] += x
+                for kind in range(len(kinds)):
+                    counts[kind, piece] += kinds[kind, y, x]
+    for each in range(1, count + 1):
+        middles[each, 0] /= sizes[each]
+        middles[each, 1] /= sizes[each]
+    return pieces, counts, middles
+
+
+@inner
+def _number_pieces(inside: np.ndarray, width: int, pieces: np.ndarray) -> int:
+    """Flood each piece from its first block. The rows lie end to end."""
+    waiting, count = np.empty(len(inside), np.int64), 0
+    for start in range(len(inside)):
+        if inside[start] and not pieces[start]:
+            count += 1
+            pieces[start] = count
+            waiting[0] = start
+            left = 1
+            while left:
+                left -= 1
+                at = waiting[index(left)]
+                for beside in (at - width, at + width, at - 1, at + 1):
+                    if inside[index(beside)] and not pieces[index(beside)]:
+                        pieces[index(beside)] = count
+                        waiting[index(left)] = beside
+                        left += 1
+    return count
 
 
 @kernel

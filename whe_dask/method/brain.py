@@ -1,0 +1,88 @@
+"""Finding the brain in the blocks of one slice: a large piece of soft tissue, with its values, that bone encloses.
+
+Each slice is judged alone, so that no result depends on how a scan is cut into chunks. docs/method.md has the rule.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from whe_dask.method.fast import enclosure
+from whe_dask.method.votes import Blocks, ramp
+
+_BRAIN_HU = (10, 55)
+_MOST_DIRECTIONS = 5
+# These pairs say where evidence begins to count, and where it counts in full. Areas are in cm².
+# A trunk's pieces reach 3.1 in a closed skull's terms, in the spinal canal, and 5.6 in an opened one's, below the neck.
+_CLOSED_AREA, _OPENED_AREA = (3.5, 5.5), (7.0, 10.0)
+# Near the vertex a brain is too small for that, but it is a good share of all tissue.
+_CLOSED_SHARE, _OPENED_SHARE = (0.05, 0.10), (0.05, 0.08)
+# Beside a brain, a smaller piece is one of its lobes. It is exposed if this much of it has fewer than three walls.
+_LOBE_AREA, _EXPOSED_AREA = 3.0, (1.5, 2.5)
+# From the middle of the cerebellum to the eyes.
+_REACH_MM = 150
+
+
+@dataclass(frozen=True, eq=False)
+class Brain:
+    """How `sure` it is that the slice has a brain, and how much each block `belongs` to it. Both run from 0 to 1."""
+
+    sure: float
+    belongs: np.ndarray
+
+    @classmethod
+    def stated(cls, blocks: Blocks) -> "Brain":
+        return cls(1.0, blocks.is_soft)
+
+
+def find_brain(blocks: Blocks) -> Brain | None:
+    straight, slanted = enclosure.count_walls(blocks.is_bone, blocks.is_open)
+    is_closed, is_walled = blocks.is_soft & (straight == 4), blocks.is_soft & (straight >= 3)
+    has_values = blocks.is_soft & (blocks.means > _BRAIN_HU[0]) & (blocks.means < _BRAIN_HU[1])
+    # Without their rims, pieces do not join through the skull's natural openings, and canals and marrow are small.
+    is_thick, is_plain = enclosure.without_rim(blocks.is_soft), enclosure.without_rim(has_values)
+    is_sheltered = is_plain & (straight + slanted >= _MOST_DIRECTIONS)
+    # A spinal canal that is cut lengthwise is sheltered too, and may be large. But it has no depth.
+    is_deep = is_sheltered & enclosure.without_rim(enclosure.without_rim(is_thick))
+
+    tissue = max(int(np.count_nonzero(blocks.is_tissue)), 1)
+    all_closed, all_deep = np.count_nonzero(is_closed), np.count_nonzero(is_deep)
+    by_share = _evidence(all_closed / tissue, _CLOSED_SHARE, np.count_nonzero(is_sheltered) / tissue, _OPENED_SHARE)
+    if not by_share and not _evidence(all_closed * blocks.area, _CLOSED_AREA, all_deep * blocks.area, _OPENED_AREA):
+        return None  # No piece has more than all together.
+
+    kinds = np.array([is_thick, has_values & is_closed, is_deep, is_sheltered, is_plain & ~is_walled])
+    pieces, counts, middles = enclosure.measure_pieces(is_thick, kinds)
+    whole, closed, deep, sheltered, exposed = counts * blocks.area
+    by_size = _evidence(closed * (closed > whole / 2), _CLOSED_AREA, deep, _OPENED_AREA)
+    if not (sure := float(max(by_share, by_size.max()))):
+        return None
+
+    belongs = is_walled
+    if (wholly := ramp(exposed, _EXPOSED_AREA) * (sheltered >= _LOBE_AREA)).any():
+        belongs = np.maximum(belongs, _with_rim(wholly[pieces]))
+    if by_size.any():
+        belongs = belongs * _within_reach(blocks, middles[by_size > 0])
+    return Brain(sure, belongs)
+
+
+def _evidence(closed: Any, for_closed: tuple[float, float], opened: Any, for_opened: tuple[float, float]) -> Any:
+    """For a closed skull or an opened one, whichever is more."""
+    return np.maximum(ramp(closed, for_closed), ramp(opened, for_opened))
+
+
+def _with_rim(values: np.ndarray) -> np.ndarray:
+    """The highest of each block and its eight neighbours, for `values` that are 0 at the edges."""
+    for axis in (0, 1):
+        values = np.maximum(values, np.maximum(np.roll(values, 1, axis), np.roll(values, -1, axis)))
+    return values
+
+
+def _within_reach(blocks: Blocks, middles: np.ndarray) -> np.ndarray:
+    """Whether each block is near one of the `middles`, which are a row and a column each."""
+    rows, columns = (
+        ((np.arange(count) - at[:, None]) * step) ** 2
+        for count, at, step in zip(blocks.means.shape, middles.T, blocks.steps, strict=True)
+    )
+    return (columns[:, None, :] <= _REACH_MM**2 - rows[:, :, None]).any(axis=0)
