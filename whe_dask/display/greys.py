@@ -1,6 +1,5 @@
 """From values to grey levels: the usual windows on CT, and the scale of a result."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -23,12 +22,3 @@ def white_level(dtype: np.dtype[Any], highest: float) -> float:
 
 def to_grey(result: np.ndarray, white: float) -> np.ndarray:
     return np.nan_to_num(result * np.float64(255 / white)).clip(0, 255)
-
-
-def shows_brain(plane: np.ndarray, spacing: tuple[float, ...]) -> bool:
-    """Whether much of the tissue in a slice in HU is unenhanced and soft, with dense bone on every side of it."""
-    bone, enclosed = plane > 300, (plane > 0) & (plane < 60)
-    for axis in (0, 1):
-        enclosed &= np.logical_or.accumulate(bone, axis)
-        enclosed &= np.flip(np.logical_or.accumulate(np.flip(bone, axis), axis), axis)
-    return bool(enclosed.sum() > max(0.25 * (plane > -500).sum(), 1000 / math.prod(spacing)))

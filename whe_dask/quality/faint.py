@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from whe_dask.display.greys import WINDOWS, shows_brain, white_level, windowed
+from whe_dask.display.greys import WINDOWS, white_level, windowed
 from whe_dask.errors import ArgumentError
 from whe_dask.method.masks import body
 from whe_dask.method.values import TISSUE_ABOVE_HU
+from whe_dask.quality.regions import Regions
 from whe_dask.quality.visibility import grain
 from whe_dask.settings import HOUNSFIELD_RANGE
 
@@ -123,9 +124,7 @@ def draw_lesions(
     seed: int = 0,
 ) -> list[Lesions]:
     """Seeded sites that their tissue surrounds, far enough apart not to disturb one another."""
-    brains = {
-        z: shows_brain(_smoothed(plane, spacing), spacing) if head is None else head for z, plane in planes.items()
-    }
+    brains = {z: Regions(plane, spacing).brain.any() if head is None else head for z, plane in planes.items()}
     # In a head, what lies in the range of organs is grey matter or muscle, and is not read in their window.
     is_head, lesions = 2 * sum(brains.values()) >= len(brains), list[Lesions]()
     for z, plane in planes.items():

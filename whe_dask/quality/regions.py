@@ -80,7 +80,10 @@ class Regions:
 
     @cached_property
     def brain(self) -> np.ndarray:
-        """All that is soft within the skull."""
+        """All that is soft within the skull.
+
+        This is not `method.brain` on purpose: a measure that asked the method could not see a brain that it misses.
+        """
         bone, enclosed = self.values > 300, np.ones(self.plane.shape, bool)
         for axis in (0, 1):
             enclosed &= np.logical_or.accumulate(bone, axis)

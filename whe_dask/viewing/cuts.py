@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whe_dask.display.comparison import Comparison
-from whe_dask.display.greys import WINDOWS, shows_brain
+from whe_dask.display.greys import WINDOWS
 from whe_dask.formats.reader import Pick, sample
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
@@ -140,8 +140,10 @@ class Shown:
             lo, hi = Extent.of(probe).ends
             windows = {"Full range": (lo, hi), "Lower half": (lo, (lo + hi) / 2), "Upper half": ((lo + hi) / 2, hi)}
         else:
+            from whe_dask.method.head import shows_head
+
             steps = [step * n / m for step, n, m in zip(scan.spacing, scan.reader.shape, probe.shape, strict=True)]
-            is_head = any(shows_brain(plane - found.offset, tuple(steps[1:])) for plane in probe)
+            is_head = any(shows_head(plane, tuple(steps[1:]), found.offset) for plane in probe)
             windows = {name: ends for name, ends in WINDOWS.items() if is_head or name != "Brain"}
         windows = {name: (ends[1], ends[0]) if scan.inverted else ends for name, ends in windows.items()}
         return cls("HU", found.offset, windows, found.padding) if is_ct else cls("", 0, windows)
