@@ -65,7 +65,13 @@ def test_same_bytes_in_memory_lazily_and_from_file(tmp_path, mode, mask):
     report = whe.process(save_nifti(tmp_path / "a.nii.gz", MIXED, AFFINE), tmp_path / "b.zarr", preset="ct", **settings)
     assert np.array_equal(voxels(tmp_path / "b.zarr"), expected)
     assert report.brain_slices == tuple(range(9, 20))
-    assert "Found a brain on slices 10 to 20, counting from 1" in " ".join(report.notes)
+
+
+@pytest.mark.parametrize(("upwards", "numbers"), [(1, "0 to 10"), (-1, "9 to 19")])
+def test_slices_with_a_brain_are_numbered_as_the_viewers_do(tmp_path, upwards, numbers):
+    source = save_nifti(tmp_path / "a.nii", MIXED, AFFINE @ np.diag([1, 1, upwards, 1]))
+    report = whe.process(source, tmp_path / "b.nii", preset="ct")
+    assert f"Found a brain on slices {numbers}, as `whe view`" in " ".join(report.notes)
 
 
 def test_a_lone_slice_is_as_in_its_stack_and_a_turned_one_is_turned():

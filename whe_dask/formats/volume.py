@@ -129,6 +129,11 @@ class Volume:
         order = tuple(self.world_axes.index(world) for world in (2, 1, 0))
         return order, tuple(axis for axis in range(3) if self.affine[2 - axis, order[axis]] > 0)
 
+    def number_on_screen(self, z: int) -> int:
+        """That of slice `z` in the viewers, which count from the top, the front or the right, if those are known."""
+        order, flips = self.viewing_axes
+        return self.reader.shape[0] - 1 - z if self.geometry == "full" and order.index(0) in flips else z
+
     @property
     def is_sheared(self) -> bool:
         directions = self.affine[:3, :3] / self.spacing

@@ -41,8 +41,8 @@ class Outcome:
 
     cautions: tuple[str, ...]
     brain_slices: tuple[int, ...]
-    # Where the preset guessed at a brain, in words; empty if nowhere.
-    guess: str
+    # Those of them that were found, and not stated by the settings.
+    guessed_slices: tuple[int, ...]
 
     @classmethod
     def of(cls, tallies: Iterable[np.ndarray], mask: str | None, settings: Settings) -> "Outcome":
@@ -50,13 +50,17 @@ class Outcome:
         brains = tuple(sorted({int(z) for each in tallies for z in each[_COUNTS:]}))
         cautions = tuple(_cautions(sum((each[:_COUNTS] for each in tallies), np.zeros(_COUNTS)), mask))
         if not settings.finds_brain:
-            return cls((*cautions, FLATTENS_BLOOD) if brains else cautions, (), "")
-        if not brains or settings.region != "auto":
-            return cls(cautions, brains, "")
-        runs = [[z + 1 for _, z in run] for _, run in groupby(enumerate(brains), lambda pair: pair[1] - pair[0])]
-        where = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-        noun = "slices" if len(brains) > 1 else "slice"
-        return cls(cautions, brains, f"Found a brain on {noun} {where}, counting from 1. `region` overrides that.")
+            return cls((*cautions, FLATTENS_BLOOD) if brains else cautions, (), ())
+        return cls(cautions, brains, brains if settings.region == "auto" else ())
+
+
+def found_a_brain(slices: Iterable[int], counted: str) -> str:
+    """The note for some `slices`, with the words that say how they are `counted`. Empty if there are none."""
+    numbers = sorted(slices)
+    runs = [[z for _, z in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    where = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    noun = "slices" if len(numbers) > 1 else "slice"
+    return f"Found a brain on {noun} {where}, {counted}. `region` overrides that." if numbers else ""
 
 
 def _cautions(total: np.ndarray, mask: str | None) -> list[str]:

@@ -16,7 +16,7 @@ from whe_dask.method.head import shows_head
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
 from whe_dask.method.slab import Slab
-from whe_dask.method.tally import FLATTENS_BLOOD, Outcome
+from whe_dask.method.tally import FLATTENS_BLOOD, Outcome, found_a_brain
 from whe_dask.method.values import Claim
 from whe_dask.pipeline.execution.resources import in_words, memory_limit, worker_count
 from whe_dask.pipeline.execution.threads import Executor
@@ -169,8 +169,8 @@ class ArrayMapping:
         whole = brightness(frames[0] if len(frames) == 1 else np.concatenate(frames))
         equaliser = self._equaliser(self._resolved(Inspection.of_array(whole, claim=self.claim), mask), shape, 1)
         results, outcomes = zip(*(self.in_memory(frame, mask, equaliser) for frame in frames), strict=True)
-        for guess in dict.fromkeys(own.guess for own in outcomes if own.guess):
-            log.info(guess)
+        if guessed := {z for own in outcomes for z in own.guessed_slices}:
+            log.info(found_a_brain(guessed, "counting from 0"))
         for caution in dict.fromkeys(each for own in outcomes for each in own.cautions):
             log.warning(caution)
         return list(results)

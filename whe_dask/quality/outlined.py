@@ -41,7 +41,8 @@ def measure(trial: Trial, resolved: Resolved, outlines: Volume, progress: Progre
         if own := _measured(trial, resolved, label, planes):
             found.append(own)
         else:
-            log.warning("Label %g on slice %d touches too little tissue, and is left out.", label, min(planes) + 1)
+            number = trial.volume.number_on_screen(min(planes))
+            log.warning("Label %g on slice %d touches too little tissue, and is left out.", label, number)
         progress("Outlined lesions", done, len(lesions))
     return sorted(found, key=lambda each: math.inf if each.row["contrast"] is None else each.row["contrast"])
 
@@ -89,7 +90,7 @@ def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, 
     row: dict[str, Any] = {
         "kind": f"label {label:g}",
         "tissue": site.tissue,
-        "place": f"slice {z + 1}",
+        "place": f"slice {trial.volume.number_on_screen(z)}",
         "window": site.window,
     }
     row |= {**figures, "label": label, "slice": z}

@@ -64,6 +64,10 @@ class View:
     def stored_index(self, axis: int, index: np.ndarray) -> np.ndarray:
         return self.shape[axis] - 1 - index if axis in self.flips else index
 
+    def numbers(self, axis: int, index: np.ndarray) -> np.ndarray:
+        """On screen. Without an orientation they are the file's."""
+        return index if self.both.source.geometry == "full" else self.stored_index(axis, index)
+
     def ruler(self, axis: int) -> "Ruler":
         return Ruler.of(self._turned, axis)
 

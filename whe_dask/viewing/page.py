@@ -61,7 +61,7 @@ def _page(view: View, budget: float) -> bytes:
             "block": 0 if whole else number,
             "sides": view.sides(axis),
             "ruler": vars(view.ruler(axis)),
-            "cuts": pick[axis].tolist(),
+            "cuts": view.numbers(axis, pick[axis]).tolist(),
         }
         planes.append(plane | {"steps": (view.steps(axis) * stride).tolist(), "total": view.shape[axis]})
         coarse = f" at 1 pixel in {stride}" if stride > 1 else ""

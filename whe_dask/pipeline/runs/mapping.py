@@ -14,6 +14,7 @@ from whe_dask.formats.record import new_record
 from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Resolved, provisional, resolve
+from whe_dask.method.tally import found_a_brain
 from whe_dask.pipeline.masks import mask_digest
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import Workspace
@@ -83,7 +84,8 @@ class MappingRun(Run):
         route = Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, self._journal(workspace))
         outcome = run_mapping(route, self.plan, self.executor, self.progress)
         self.brain_slices = outcome.brain_slices
-        self._note(outcome.guess, level=logging.INFO)
+        guessed = map(self.volume.number_on_screen, outcome.guessed_slices)
+        self._note(found_a_brain(guessed, "as `whe view` and the preview count them"), level=logging.INFO)
         self._note(*outcome.cautions)
         exporting.finish(self.job.output, result, sink, self.executor, self.progress)
         return self.volume if self.volume.resampled else source, at_hand(like, sink)
