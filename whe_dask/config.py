@@ -6,7 +6,7 @@ import os
 import tomllib
 import zlib
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -100,17 +100,6 @@ def _preset_name(given: object) -> str:
 @cache
 def _preset(name: str) -> Settings:
     return _with_file(Settings(), presets()[name])
-
-
-@lru_cache(maxsize=8)
-def flattens_blood(settings: Settings) -> bool:
-    """Whether these are the presets all-in-one or brain, in all that decides which values get the grey levels."""
-
-    def shares_out(each: Settings) -> tuple[Any, ...]:
-        return each.value_range, each.curve, each.level_weights, each.brain_curve
-
-    equalises = settings.strength and settings.clip_limit and settings.region != "body"
-    return bool(equalises) and shares_out(settings) in (shares_out(_preset(name)) for name in ("all-in-one", "brain"))
 
 
 def _with_file(settings: Settings, path: str | os.PathLike[str]) -> Settings:

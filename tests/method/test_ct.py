@@ -130,6 +130,21 @@ def test_presets_that_flatten_blood_say_so_once_for_a_head(caplog, preset, lazy)
         assert all("flatten fresh blood" in each and "preset ct" in each for each in warned)
 
 
+@pytest.mark.parametrize(
+    ("settings", "flattens"),
+    [
+        ({"preset": "brain", "value_range": (-50, 150)}, True),
+        ({"preset": None, "value_range": (-100, 300), "clip_limit": 6}, True),
+        ({"preset": "soft-tissue", "clip_limit": 10}, True),
+        ({"preset": "brain", "value_range": (0, 80)}, False),
+        ({"preset": "brain", "strength": 0}, False),
+    ],
+)
+def test_the_warning_goes_by_what_the_settings_do(caplog, settings, flattens):
+    mapped(head(), **settings)
+    assert ("flatten fresh blood" in caplog.text) == flattens
+
+
 def test_bad_curves_are_refused():
     with pytest.raises(whe.WheError, match="never fall"):
         mapped(head(), brain_curve=[[0, 100], [80, 50]])

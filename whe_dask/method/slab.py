@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from whe_dask.config import flattens_blood
+from whe_dask.method.blood import flattens_blood
 from whe_dask.method.colour import brightness, recolour
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.fast.buffers import Buffers

@@ -6,13 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
+from whe_dask.method.blood import FLATTENS_BLOOD
 from whe_dask.method.colour import brightness
 from whe_dask.method.resolving import Resolved
 from whe_dask.settings import Settings
-
-FLATTENS_BLOOD = (
-    "This scan shows a head, where these settings flatten fresh blood: a bleed can be easy to miss. Use the preset ct."
-)
 
 _SIDE = 48
 _NEARLY_ALL = 0.995

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.config import flattens_blood, load_settings
+from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError, MemoryLimitError
 from whe_dask.formats.reader import MAX_PLANE, ArrayReader
 from whe_dask.formats.volume import check_axis
+from whe_dask.method.blood import FLATTENS_BLOOD, flattens_blood
 from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.head import shows_head
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
 from whe_dask.method.slab import Slab
-from whe_dask.method.tally import FLATTENS_BLOOD, Outcome, found_a_brain
+from whe_dask.method.tally import Outcome, found_a_brain
 from whe_dask.method.values import Claim
 from whe_dask.pipeline.execution.resources import in_words, memory_limit, worker_count
 from whe_dask.pipeline.execution.threads import Executor
@@ -206,7 +207,7 @@ class ArrayMapping:
             resolved = self._resolved(Inspection.of_sample(taken, plane, dtype, self.claim), name)
             # Blocks cannot report back, so the sample must show the head.
             apart = tuple((np.multiply(self.spacing[1:], plane) / taken.shape[1:]).tolist())
-            if flattens_blood(self.settings) and any(shows_head(each, apart, resolved.offset) for each in taken):
+            if flattens_blood(resolved.settings) and any(shows_head(each, apart, resolved.offset) for each in taken):
                 log.warning(FLATTENS_BLOOD)
             return self._equaliser(resolved, shape, 0)
 
