@@ -103,6 +103,8 @@ class Layers:
         if self._has_presence:
             presence = fetch(layers, slice(self.shape[1] - 1, None))
         blocks = grid.blocks(len(self.bins))
+        if not blocks:  # The mask is empty.
+            out.fill(0)
         # With one block a slice is finished before the next begins, so all can use one plane.
         corrections = {z: equaliser.blank() for z in slices} if len(blocks) > 1 else {}
         for block in blocks:
