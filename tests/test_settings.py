@@ -60,7 +60,7 @@ def test_settings_survive_json_and_toml(tmp_path):
 
 
 def test_every_preset_loads_and_gives_its_reason():
-    assert set(presets()) == {"ct", "all-in-one", "paper", "soft-tissue", "lung", "brain", "photo"}
+    assert set(presets()) == {"ct", "ct-colour", "all-in-one", "paper", "soft-tissue", "lung", "brain", "photo"}
     for name, path in presets().items():
         assert load_settings(name) != whe.Settings()
         assert path.read_text("utf-8").startswith("# ")
