@@ -27,12 +27,19 @@ def missing(reason):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--partners", action="store_true", help="also test with napari, torch, SLURM and Orthanc")
+    parser.addoption(
+        "--partners", action="store_true", help="also the slow tests, and those with napari, torch or SLURM"
+    )
+
+
+def pytest_itemcollected(item):
+    if item.path.parent.name == "partners":
+        item.add_marker("heavy")
 
 
 def pytest_runtest_setup(item):
-    if item.path.parent.name == "partners" and not item.config.getoption("--partners"):
-        pytest.skip("needs a heavy partner, which .ci/run installs; then add --partners")
+    if item.get_closest_marker("heavy") and not item.config.getoption("--partners"):
+        pytest.skip("is slow, or needs a heavy partner that .ci/run installs; add --partners")
 
 
 @pytest.fixture(scope="session")

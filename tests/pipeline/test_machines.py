@@ -28,6 +28,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platfor
 @pytest.mark.parametrize(
     ("shape", "flags"), [((1200, 512, 512), ["--preview", "--preset", "all-in-one"]), ((2, 1, 4_000_000), [])]
 )
+@pytest.mark.heavy
 def test_a_real_process_stays_within_its_limit(tmp_path, shape, flags):
     plane = np.resize(torso((1, 512, 512)), shape[1:])
     source = save_zarr(tmp_path / "a.zarr", np.broadcast_to(plane, shape), (8, *shape[1:]), compressors=None)

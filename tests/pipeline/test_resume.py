@@ -141,6 +141,7 @@ def test_ctrl_c_and_a_second_run(tmp_path, scan, cli, how):
 
 
 @pytest.mark.parametrize(("name", "mode"), [("out.nii.gz", "slice"), ("out.zarr", "volume")])
+@pytest.mark.heavy
 def test_killed_at_ten_seeded_moments(tmp_path, scan, name, mode):
     started = time.monotonic()
     whe.process(scan, tmp_path / "whole" / name, mode=mode, downscale=4)

@@ -73,6 +73,7 @@ def test_the_command_puts_the_worst_cell_first_and_draws_the_heat_map(tmp_path, 
 
 
 @pytest.mark.parametrize("name", ["lesions/solid-nodule.nii.gz", "lesions/ground-glass.nii.gz"])
+@pytest.mark.heavy
 def test_ct_colour_has_no_blind_spot_in_real_scans(data, name):
     """The tint was tuned on the first, which has contrast agent, and not on the second."""
     found = whe.contrast(data / name, preset="ct-colour", slices=4)
