@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,9 @@ from PIL import Image
 import whe_dask as whe
 from whe_dask.display.figures import new_figure, show, to_png
 from whe_dask.display.greys import WINDOWS
+from whe_dask.quality import heat_map
 from whe_dask.quality.phantom import chest, chest_and_head
+from whe_dask.viewing.demo import write_phantom
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 ROWS = {
@@ -28,12 +31,14 @@ ROWS = {
         {"exponent": (1, 3), "factors": (1, 300)},
     ],
     "masks": [{"mask": None}, {"mask": "fov"}, {"mask": "body"}],
-    "presets": [{"preset": name} for name in ("ct", "all-in-one", "paper", "soft-tissue", "lung", "brain")],
+    "presets": [
+        {"preset": name} for name in ("ct-colour", "ct", "all-in-one", "paper", "soft-tissue", "lung", "brain")
+    ],
 }
 
 
 def draw(name: str, panels: list[tuple[str, np.ndarray, float, float]], aspect: float = 1) -> None:
-    height, width = panels[0][1].shape
+    height, width = panels[0][1].shape[:2]
     figure = new_figure(3.1 * len(panels), 3 * aspect * height / width + 0.4)
     for axes, (title, image, black, white) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         show(axes, image, black, white, title, aspect=aspect, interpolation="bilinear")
@@ -41,7 +46,7 @@ def draw(name: str, panels: list[tuple[str, np.ndarray, float, float]], aspect: 
 
 
 def save(figure: Figure, name: str) -> None:
-    Image.open(io.BytesIO(to_png(figure))).convert("L").save(FOLDER / f"{name}.jpg", quality=88)
+    Image.open(io.BytesIO(to_png(figure))).convert("RGB").save(FOLDER / f"{name}.jpg", quality=88, subsampling=0)
 
 
 def before_and_after() -> None:
@@ -52,11 +57,21 @@ def before_and_after() -> None:
         ("Brain", "Soft tissue", "Bone"): (values[103], np.s_[105:345, 70:378]),
     }
     for row, (names, (plane, shown)) in zip(figure.subplots(2, 4), cuts.items(), strict=True):
-        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="ct")
-        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("Preset ct", result, (0, 255))]
+        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="ct-colour")
+        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("Preset ct-colour", result, (0, 255))]
         for axes, (title, image, ends) in zip(row, panels, strict=True):
             show(axes, image[shown], *ends, title, interpolation="bilinear")
     save(figure, "before-after")
+
+
+def heat_maps() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        scan, _ = write_phantom(folder, overwrite=False)
+        found = {name: whe.contrast(scan, preset=name, slices=12)["every_step"] for name in ("ct-colour", "ct")}
+    figure = new_figure(heat_map.WIDTH_INCHES, sum(map(heat_map.height_inches, found.values())))
+    for part, (name, steps) in zip(figure.subfigures(2, 1), found.items(), strict=True):
+        heat_map.draw_heat_map(part, steps, f"{name} on the phantom")
+    save(figure, "every-step")
 
 
 def main() -> None:
@@ -67,6 +82,7 @@ def main() -> None:
     values, spacing = phantom.data.compute(), phantom.spacing
     plane, body = values[len(values) // 2], slice(55, 345)
     before_and_after()
+    heat_maps()
     y, x = np.ogrid[-1 : 1 : plane.shape[0] * 1j, -1 : 1 : plane.shape[1] * 1j]
     padded = np.where(x * x + y * y < 1, plane, -3024)
     for name, row in ROWS.items():
