@@ -198,3 +198,15 @@ def test_colour_goes_to_a_bucket_and_back(bucket, tmp_path, name):
     assert np.array_equal(
         voxels(target, storage_options=bucket.options), whe.tone_map(torso(), spacing=0.75, preset="ct-colour")
     )
+
+
+@pytest.mark.parametrize("spelling", ["s3:///{}/in", "S3A:////{}/in/", "s3://{}//in", "s3://{}/out/../in/."])
+def test_another_spelling_of_the_source_is_the_source(bucket, tmp_path, spelling):
+    url = bucket.put(save_nifti(tmp_path / "in/a.nii", ct()).parent, "in")
+    before, target = bucket.contents(""), spelling.format(bucket.name)
+    options = {"overwrite": True, "storage_options": bucket.options}
+    with pytest.raises(whe.WheError, match="source folder too"):
+        whe.process_many(url, target, **options)
+    with pytest.raises(whe.WheError, match="would overwrite"):
+        whe.process(f"{url}/a.nii", f"{target}/a.nii", **options)
+    assert bucket.contents("") == before

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from whe_dask.errors import TargetError
-from whe_dask.storage.urls import is_url
+from whe_dask.storage.urls import canonical, is_url
 
 _MOST_LINKS = 40
 
@@ -33,7 +33,7 @@ class Guard:
     """Protects `files` and whole `folders`. The folder `output` is open to writing, even if it lies in one of those."""
 
     def __init__(self, files: Iterable[str], folders: Iterable[str] = (), output: str | None = None) -> None:
-        self._output = output if output is None or is_url(output) else os.path.realpath(output)
+        self._output = output and (canonical(output) if is_url(output) else os.path.realpath(output))
         # Each maps to the source that it belongs to. An entry is known by its folder's identity and its own.
         self._entries: dict[object, str] = {}
         self._folders: dict[object, str] = {}
@@ -47,7 +47,7 @@ class Guard:
     def _add(self, place: str, is_folder: bool) -> None:
         if is_url(place):
             self._entries |= dict.fromkeys(_upwards(place), place)
-            self._folders |= {place: place} if is_folder else {}
+            self._folders |= {canonical(place): place} if is_folder else {}
             return
         end = self._follow(place, place, _MOST_LINKS)
         if (identity := _identity(end)) is None:  # What appeared at the end of a dangling link would become a source.
@@ -82,7 +82,7 @@ class Guard:
 
     def _threatened(self, place: str) -> str | None:
         if is_url(place):
-            entry, above = place, _upwards(place)
+            entry, above = canonical(place), _upwards(place)
         else:
             folder, name = os.path.split(place)
             entry = str(Path(os.path.realpath(folder), name))
@@ -109,7 +109,7 @@ class Guard:
 
 
 def _upwards(url: str) -> list[str]:
-    scheme, _, path = url.partition("://")
+    scheme, _, path = canonical(url).partition("://")
     parts = path.split("/")
     return [f"{scheme}://{'/'.join(parts[:count])}" for count in range(len(parts), 0, -1)]
 

@@ -17,7 +17,7 @@ from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
 from whe_dask.storage.guard import permit
-from whe_dask.storage.urls import REQUESTS_AT_ONCE, access
+from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, canonical
 from whe_dask.storage.urls import is_http as is_http
 from whe_dask.storage.urls import is_url as is_url
 
@@ -77,7 +77,7 @@ def nearest_folder(path: str) -> str:
 def contains(folder: str, place: str) -> bool:
     """Whether `place` is `folder` or lies in it, links followed."""
     if is_url(folder) or is_url(place):
-        return f"{place}/".startswith(f"{folder}/")
+        return is_url(folder) == is_url(place) and f"{canonical(place)}/".startswith(f"{canonical(folder)}/")
     outer, inner = Path(folder), Path(real(place))
     return outer.exists() and any(each.exists() and each.samefile(outer) for each in (inner, *inner.parents))
 

@@ -1,6 +1,7 @@
 """URLs, and what gives access to them. Credentials are kept apart from the URLs, which can then be shown anywhere."""
 
 import copy
+import posixpath
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +15,9 @@ from whe_dask.errors import ArgumentError, hide
 REQUESTS_AT_ONCE = 48
 
 _ALIASES = {"s3a": "s3", "gcs": "gs"}
+_SAME_STORE = {"abfs": "az", "abfss": "az"}
+# Their URLs begin with a bucket, and fsspec drops any slashes before it.
+_BUCKETS = ("s3", "gs", "az", "abfs", "abfss")
 _ANONYMOUS: dict[str, dict[str, Any]] = {
     "s3": {"anon": True},
     "gs": {"token": "anon"},
@@ -30,6 +34,12 @@ def is_http(place: str) -> bool:
 
 def is_url(place: str) -> bool:
     return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", place) is not None
+
+
+def canonical(url: str) -> str:
+    """For comparing URLs. Some stores take a doubled slash or a dot for nothing, so such spellings count as one place."""
+    scheme, _, path = url.partition("://")
+    return f"{_SAME_STORE.get(scheme, scheme)}:/{posixpath.normpath('/' + path.lstrip('/'))}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +98,8 @@ class Access:
         rest, mark, query = (
             rest.removeprefix(login).partition("?") if is_http(url) else (rest.removeprefix(login), "", "")
         )
-        plain = f"{_ALIASES.get(scheme.lower(), scheme.lower())}://{rest.rstrip('/')}"
+        scheme = _ALIASES.get(scheme.lower(), scheme.lower())
+        plain = f"{scheme}://{rest.strip('/') if scheme in _BUCKETS else rest.rstrip('/')}"
         if login or query:
             self.secrets[plain] = login, mark + query
         return plain

@@ -15,6 +15,7 @@ from whe_dask.formats.opening import Choice
 from whe_dask.pipeline.batch.listing import Listing, joined
 from whe_dask.storage import places
 from whe_dask.storage.files import File
+from whe_dask.storage.urls import canonical
 
 EXCLUDED, HIDDEN = "--exclude leaves it out.", "It is hidden."
 
@@ -152,7 +153,7 @@ class Tree:
 
     def _is_target(self, folder: str) -> bool:
         if places.is_url(folder) or places.is_url(self._target_dir):
-            return folder == self._target_dir
+            return canonical(folder) == canonical(self._target_dir)
         return places.real(folder) == places.real(self._target_dir)
 
     def _is_store(self, folder: str) -> bool:
