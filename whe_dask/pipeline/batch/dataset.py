@@ -16,7 +16,6 @@ from whe_dask.formats.opening import Choice
 from whe_dask.pipeline.batch import naming, stamps
 from whe_dask.pipeline.batch.execution import Execution
 from whe_dask.pipeline.batch.finding import EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.others import WAYS
 from whe_dask.pipeline.batch.planning import Item, Planner
 from whe_dask.pipeline.batch.probing import Probe
@@ -32,6 +31,7 @@ from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
+from whe_dask.storage.listing import Listing
 from whe_dask.storage.places import PathLike
 from whe_dask.storage.urls import will_write
 

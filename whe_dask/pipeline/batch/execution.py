@@ -10,7 +10,6 @@ from whe_dask.errors import WheError, writing
 from whe_dask.pipeline.batch import stamps
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.leftovers import Leftovers
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.others import carry, needs_carrying
 from whe_dask.pipeline.batch.planning import Item, Planner
 from whe_dask.pipeline.batch.running import NotCT, Task, run_all
@@ -21,6 +20,7 @@ from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
+from whe_dask.storage.listing import Listing
 from whe_dask.version import VERSION, WORK_VERSION
 
 

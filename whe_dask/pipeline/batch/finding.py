@@ -12,9 +12,9 @@ from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
-from whe_dask.pipeline.batch.listing import Listing, joined
 from whe_dask.storage import places
 from whe_dask.storage.files import File
+from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.urls import canonical
 
 EXCLUDED, HIDDEN = "--exclude leaves it out.", "It is hidden."

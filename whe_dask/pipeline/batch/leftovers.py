@@ -8,10 +8,10 @@ from whe_dask.errors import WheError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.pipeline.batch.finding import Role
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.planning import KEEPS_IDENTITY, Item
 from whe_dask.pipeline.batch.stamps import Ledger, Stamp
 from whe_dask.pipeline.report import Report
+from whe_dask.storage.listing import Listing
 
 _GONE = "Its source is gone."
 

@@ -6,9 +6,9 @@ from pathlib import PurePosixPath
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.pipeline.batch.finding import Entry
-from whe_dask.pipeline.batch.listing import joined
 from whe_dask.pipeline.batch.roles import case_name
 from whe_dask.storage import places
+from whe_dask.storage.listing import joined
 
 
 def output_for(entry: Entry, asked: Output | None, is_tinted: bool) -> Output:

@@ -6,12 +6,12 @@ import uuid
 from pathlib import Path
 
 from whe_dask.errors import TargetError, WheError, writing
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard, permit
+from whe_dask.storage.listing import Listing
 from whe_dask.storage.staging import Staging, upload
 
 WAYS = {"skip": "skipped", "copy": "copied", "link": "linked"}

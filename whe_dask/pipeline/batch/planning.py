@@ -12,12 +12,12 @@ from whe_dask.formats.description import Output
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.batch import naming
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.pipeline.batch.listing import joined
 from whe_dask.pipeline.batch.roles import Roles, scans_of
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import REPORT_NAME, Report
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
+from whe_dask.storage.listing import joined
 
 LEFT_OUT = "--include leaves it out."
 

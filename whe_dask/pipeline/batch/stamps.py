@@ -13,13 +13,13 @@ from typing import Any
 from whe_dask.errors import SourceError, WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import source_files
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.runtime import thread_pool
 from whe_dask.settings import Settings
 from whe_dask.storage import places
+from whe_dask.storage.listing import Listing
 from whe_dask.storage.staging import transferring
 from whe_dask.storage.urls import REQUESTS_AT_ONCE
 from whe_dask.version import VERSION, WORK_VERSION

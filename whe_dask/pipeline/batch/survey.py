@@ -11,7 +11,6 @@ from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.labels import Content
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Tree
-from whe_dask.pipeline.batch.listing import Listing
 from whe_dask.pipeline.batch.probing import Probe, probed
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
@@ -19,6 +18,7 @@ from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
 from whe_dask.storage.files import NOTE_SUFFIXES, File
+from whe_dask.storage.listing import Listing
 from whe_dask.version import VERSION, WORK_VERSION
 
 NO_IMAGE = "It is no image."
