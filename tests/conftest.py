@@ -1,23 +1,16 @@
 import os
 import shutil
+import tempfile
 from pathlib import Path
 
 import dask
 import pytest
 
+from tests.support.store import Bucket, gate, object_store, use_dummy_credentials
 from whe_dask.cli import run
 
-# Before any client library is loaded: dummy credentials, and no look-up of real ones.
-os.environ.pop("AWS_PROFILE", None)
-os.environ.update(
-    AWS_ACCESS_KEY_ID="testing",
-    AWS_SECRET_ACCESS_KEY="testing",
-    AWS_DEFAULT_REGION="us-east-1",
-    AWS_EC2_METADATA_DISABLED="true",
-    AWS_CONFIG_FILE=os.devnull,
-    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
-    DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="10s",
-)
+use_dummy_credentials()
+os.environ["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "10s"
 dask.config.refresh()
 
 
@@ -71,3 +64,20 @@ def cli(capsys):
         return printed
 
     return invoke
+
+
+@pytest.fixture(scope="session")
+def endpoint():
+    with object_store() as address:
+        yield address
+
+
+@pytest.fixture
+def bucket(endpoint, tmp_path, monkeypatch):
+    """No copy may stay behind in the temporary folder."""
+    (tmp_path / "tmp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
+    gate(endpoint)
+    yield Bucket(endpoint)
+    gate(endpoint)
+    assert not any((tmp_path / "tmp").iterdir())

@@ -6,13 +6,33 @@ As a program it takes the address and the port to listen on. /_gate reads the co
 import itertools
 import json
 import logging
+import os
 import socket
 import sys
 import time
 import urllib.request
+import uuid
 from contextlib import contextmanager
 
+import fsspec
+
 from tests.support.processes import running, wait_for
+from tests.support.scans import contents
+
+SECRET = "a-secret-that-must-not-show"
+
+
+def use_dummy_credentials():
+    """And look up no real ones. Call it before any client library is loaded."""
+    os.environ.pop("AWS_PROFILE", None)
+    os.environ.update(
+        AWS_ACCESS_KEY_ID="testing",
+        AWS_SECRET_ACCESS_KEY="testing",
+        AWS_DEFAULT_REGION="us-east-1",
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    )
 
 
 def gate(endpoint, **faults):
@@ -36,6 +56,23 @@ def object_store():
     with running(sys.executable, "-m", __spec__.name, "127.0.0.1", port, cwd=__file__.rpartition("/tests/")[0]):
         wait_for(lambda: is_listening("127.0.0.1", port))
         yield f"http://127.0.0.1:{port}"
+
+
+class Bucket:
+    def __init__(self, endpoint):
+        self.options = {"endpoint_url": endpoint, "key": "dummy-key", "secret": SECRET}
+        self.system, self.name = fsspec.filesystem("s3", use_listings_cache=False, **self.options), uuid.uuid4().hex
+        self.system.mkdir(self.name)
+        self.url = f"s3://{self.name}"
+
+    def put(self, path, name, **options):
+        for file, content in (contents(path) if path.is_dir() else {"": contents(path)}).items():
+            self.system.pipe_file(f"{self.name}/{name}/{file}".rstrip("/"), content, **options)
+        return f"{self.url}/{name}"
+
+    def contents(self, name):
+        found = self.system.find(f"{self.name}/{name}")
+        return {key.removeprefix(f"{self.name}/{name}").lstrip("/"): self.system.cat_file(key) for key in found}
 
 
 def serve(host, port):
