@@ -16,11 +16,11 @@ from pathlib import Path
 import fsspec
 
 import whe_dask as whe
-from tests.pipeline.test_object_stores import Bucket, dataset, results
+from tests.pipeline.test_object_stores import dataset, results
 from tests.support.network import run_apart
 from tests.support.processes import WHE, running, wait_for
 from tests.support.scans import contents, save_nifti, torso
-from tests.support.store import gate, is_listening, object_store
+from tests.support.store import Bucket, gate, is_listening, object_store
 from whe_dask.storage import places
 
 HOSTS = {name: f"10.77.0.{number}" for number, name in enumerate(("store", "scheduler", "one", "two", "client"), 2)}
@@ -165,9 +165,9 @@ def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, co
     source = save_nifti(tmp_path / "a.nii.gz", torso((1, 16, 16)))
     report = whe.process(source, tmp_path / "b.nii.gz")
 
-    def upload(task, _):
-        places.write(task.job.target, (tmp_path / "b.nii.gz").read_bytes())
-        task.stamp.record(task.job, task.key, report, task.source)
+    def upload(job, *_):
+        job.clearance([str(tmp_path / "b.nii.gz")], [])
+        places.write(job.target, (tmp_path / "b.nii.gz").read_bytes())
         return report
 
     with object_store() as endpoint:
@@ -175,7 +175,7 @@ def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, co
         bucket.system.pipe({f"{bucket.name}/in/imagesTr/{n}.nii.gz": source.read_bytes() for n in range(count)})
         run = partial(whe.process_many, f"{bucket.url}/in", f"{bucket.url}/out", storage_options=bucket.options)
         with monkeypatch.context() as patch:
-            patch.setattr("whe_dask.pipeline.batch.running._made", upload)
+            patch.setattr("whe_dask.pipeline.batch.running.run", upload)
             run()
         gate(endpoint)
         assert [each.status for each in run()] == ["unchanged"] * count

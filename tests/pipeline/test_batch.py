@@ -74,7 +74,8 @@ def test_a_bad_file_fails_alone_and_only_the_needful_is_redone(dataset, cli):
     assert "damaged" in rows[0]["cause"]
     assert float(rows[1]["seconds"]) > 0
     kept = (target / "kept.nii").stat().st_mtime_ns
-    dataset("bad.nii.gz", "changed.nii")
+    dataset("bad.nii.gz", "kept.nii")
+    save_nifti(source / "changed.nii", ct(seed=1))
     (target / "missing.nii").unlink()
     (target / "cut.nii").write_bytes(b"")
     assert [r.status for r in whe.process_many(source, target)] == ["done", "done", "done", "unchanged", "done"]

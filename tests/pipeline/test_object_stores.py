@@ -3,8 +3,6 @@
 import json
 import logging
 import shutil
-import tempfile
-import uuid
 from collections import Counter
 
 import fsspec
@@ -14,46 +12,10 @@ import SimpleITK as sitk
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.scans import contents, ct, names, save_nifti, save_zarr, torso, voxels
-from tests.support.store import gate, object_store
+from tests.support.scans import contents, ct, save_nifti, save_zarr, torso, voxels
+from tests.support.store import SECRET, gate
 
 pytestmark = pytest.mark.xdist_group("object stores")
-
-SECRET = "a-secret-that-must-not-show"
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    with object_store() as address:
-        yield address
-
-
-class Bucket:
-    def __init__(self, endpoint):
-        self.options = {"endpoint_url": endpoint, "key": "dummy-key", "secret": SECRET}
-        self.system, self.name = fsspec.filesystem("s3", use_listings_cache=False, **self.options), uuid.uuid4().hex
-        self.system.mkdir(self.name)
-        self.url = f"s3://{self.name}"
-
-    def put(self, path, name, **options):
-        for file, content in (contents(path) if path.is_dir() else {"": contents(path)}).items():
-            self.system.pipe_file(f"{self.name}/{name}/{file}".rstrip("/"), content, **options)
-        return f"{self.url}/{name}"
-
-    def contents(self, name):
-        found = self.system.find(f"{self.name}/{name}")
-        return {key.removeprefix(f"{self.name}/{name}").lstrip("/"): self.system.cat_file(key) for key in found}
-
-
-@pytest.fixture
-def bucket(endpoint, tmp_path, monkeypatch):
-    """No copy may stay behind in the temporary folder."""
-    (tmp_path / "tmp").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
-    gate(endpoint)
-    yield Bucket(endpoint)
-    gate(endpoint)
-    assert not names(tmp_path / "tmp")
 
 
 def results(found):
@@ -210,3 +172,27 @@ def test_another_spelling_of_the_source_is_the_source(bucket, tmp_path, spelling
     with pytest.raises(whe.WheError, match="would overwrite"):
         whe.process(f"{url}/a.nii", f"{target}/a.nii", **options)
     assert bucket.contents("") == before
+
+
+def test_an_object_with_a_folders_name_does_not_lead_copies_over_results(bucket, tmp_path):
+    save_nifti(tmp_path / "in/imagesTr/a_0000.nii.gz", ct())
+    source = bucket.put(tmp_path / "in", "in")
+    bucket.system.pipe({f"{bucket.name}/in/imagesTr": b"", f"{bucket.name}/out/imagesTr/mine.txt": b"mine"})
+    options = {"preset": "ct", "others": "copy", "storage_options": bucket.options}
+    for overwrite in (False, False, True):
+        whe.process_many(source, f"{bucket.url}/out", overwrite=overwrite, **options)
+        assert results(bucket.contents("out")).keys() == {"imagesTr/a_0000.nii.gz", "imagesTr/mine.txt"}
+        assert voxels(f"{bucket.url}/out/imagesTr/a_0000.nii.gz", storage_options=bucket.options).dtype == np.uint8
+
+
+def test_many_labels_take_few_requests(bucket, endpoint, tmp_path):
+    for scan in range(3):
+        save_nifti(tmp_path / f"in/s{scan}/ct.nii.gz", torso())
+        for label in range(40):
+            save_nifti(tmp_path / f"in/s{scan}/segmentations/{label}.nii.gz", (torso() > 10 * label).astype("u1"))
+    source, options = bucket.put(tmp_path / "in", "in"), {"preset": "ct", "others": "copy"}
+    gate(endpoint)
+    for statuses, most in (({"done", "copied"}, 7 * 123), ({"unchanged"}, 30)):
+        reports = whe.process_many(source, f"{bucket.url}/out", storage_options=bucket.options, **options)
+        assert {each.status for each in reports} == statuses
+        assert len(gate(endpoint)) <= most

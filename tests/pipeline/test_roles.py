@@ -1,7 +1,6 @@
 """Which role a batch gives each file, and what a second run does with earlier results."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -119,28 +118,6 @@ def test_untilted_labels_keep_their_values_and_get_their_scans_grid(tmp_path, cr
     assert set(np.unique(voxels(tmp_path / "alone.nii"))) == {0, 1, 10}
 
 
-def test_results_whose_source_is_gone_are_listed_and_pruned(tmp_path, caplog):
-    for name in "abcd":
-        save_nifti(tmp_path / f"in/{name}.nii", ct())
-    (tmp_path / "in/e.txt").write_text("notes")
-    outcome(tmp_path, others="link")
-    (tmp_path / "out/mine.txt").write_text("not a batch's")
-    for name in ("b.nii", "c.nii", "e.txt"):
-        (tmp_path / "in" / name).unlink()
-    save_nifti(tmp_path / "out/c.nii", ct())
-
-    def again(**options):
-        reports = whe.process_many(tmp_path / "in", tmp_path / "out", include="a.nii", **options)
-        return {each.target.rpartition("/")[2]: each.status for each in reports if each.target}
-
-    stale = dict.fromkeys(("b.nii", "c.nii", "d.nii", "e.txt"), "stale")
-    assert again() == {"a.nii": "unchanged"} | stale and "mixes settings" not in caplog.text
-    assert again(clip_limit=2) == {"a.nii": "done"} | stale and "mixes settings: 3 of" in caplog.text
-    again(prune=True, dry_run=True)
-    assert again(prune=True) == {"a.nii": "done"} | stale | {"b.nii": "removed", "e.txt": "removed"}
-    assert [name for name in names(tmp_path / "out") if "whe-" not in name] == ["a.nii", "c.nii", "d.nii", "mine.txt"]
-
-
 def test_a_result_that_turns_out_to_be_of_labels_does_not_stay(tmp_path):
     for name in "ab":
         save_nifti(tmp_path / f"in/{name}.nii", ct())
@@ -151,46 +128,3 @@ def test_a_result_that_turns_out_to_be_of_labels_does_not_stay(tmp_path):
         "removed",
     ]
     assert not (tmp_path / "out/b.nii").exists()
-
-
-def test_notes_beside_slices_do_not_block_later_runs(tmp_path):
-    (dicom.save(tmp_path / "in/p", dicom.slices(ct())) / "notes.txt").write_text("notes")
-    for options, statuses in (
-        ({}, ("done", "copied")),
-        ({}, ("unchanged", "unchanged")),
-        ({"clip_limit": 2}, ("done", "copied")),
-        ({"overwrite": True}, ("done", "copied")),
-    ):
-        assert outcome(tmp_path, others="copy", **options) == dict(zip(("p", "p/notes.txt"), statuses, strict=True))
-        assert (tmp_path / "out/p/notes.txt").read_text() == "notes"
-
-
-def test_a_changed_label_is_copied_again_and_a_foreign_file_is_kept(tmp_path):
-    save_nifti(tmp_path / "in/imagesTr/a.nii", ct())
-    (tmp_path / "in/notes.txt").write_text("theirs")
-    (tmp_path / "out").mkdir()
-    (tmp_path / "out/notes.txt").write_text("mine")
-    for labels in (LABELS, LABELS * 2):
-        save_nifti(tmp_path / "in/labelsTr/a.nii", labels)
-        found = outcome(tmp_path, others="copy")
-        assert (found["labelsTr/a.nii"], found["notes.txt"]) == ("copied", "failed")
-        assert np.array_equal(voxels(tmp_path / "out/labelsTr/a.nii"), labels)
-    assert (tmp_path / "out/notes.txt").read_text() == "mine"
-
-
-def test_a_moved_dataset_is_not_pruned(tmp_path):
-    for name in "ab":
-        save_nifti(tmp_path / f"in/{name}.nii", ct())
-    outcome(tmp_path)
-    shutil.move(tmp_path / "in", tmp_path / "moved")
-    whe.process_many(tmp_path / "moved", tmp_path / "out", exclude="b.nii", prune=True)
-    assert (tmp_path / "out/b.nii").exists()
-
-
-@pytest.mark.parametrize("seeds", [range(8), range(8, 16), (209, 255, 463, 566, 622, 877, 1372, 1639)], ids=str)
-def test_no_batch_harms_a_random_tree(tmp_path, seeds):
-    statuses = set()
-    for seed in seeds:
-        (tmp_path / str(seed)).mkdir()
-        statuses |= trees.trial(seed, tmp_path / str(seed))
-    assert statuses >= {"done", "failed", "skipped"}

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 BATCH_HAD_FAILURES = 3
 
 _DATASET = "The dataset"
+_WRITTEN = ("done", "copied", "linked")
 
 _source_and_target = options.together(click.argument("source"), click.argument("target"))
 _mapping = options.together(options.preset, options.mode, options.method, options.dtype)
@@ -88,11 +89,19 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     summary = batch_summary(reports)
     if not chosen["dry_run"]:
         for report in reports:
-            if report.status == "failed" or (not quiet and (report.cause or report.role == "not CT")):
+            is_told_below = report.status in ("edited", *_WRITTEN) and report.cause
+            if report.status == "failed" or (
+                not (quiet or is_told_below) and (report.cause or report.role == "not CT")
+            ):
                 _say_outcome(report)
     lines = list(map(_planned, reports)) if chosen["dry_run"] else []
     doubtful = [report for report in reports if report.role == "doubtful" and report.status == "skipped"]
     lines += [f"Doubtful, so neither mapped nor copied: {each.source}. Give --scans or --labels." for each in doubtful]
+    if not chosen["dry_run"]:
+        lines += [
+            f"Edited, so kept: {each.target}. --overwrite replaces it." for each in reports if each.status == "edited"
+        ]
+        lines += [f"Edited, and replaced: {each.target}." for each in reports if each.status in _WRITTEN and each.cause]
     lines.append(", ".join(f"{count} {status}" for status, count in summary["counts"].items()))
     show(summary, lines, as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0
@@ -162,7 +171,7 @@ def _planned(report: "Report") -> str:
     name = report.source + (f", series {report.series}" if report.series else "")
     role = f"  [{report.role}: {report.reason}]" if report.role else ""
     if report.status == "planned":
-        return f"{name} -> {report.target}{role}"
+        return f"{name} -> {report.target}{role} {report.cause or ''}".rstrip()
     cause = f": {report.cause}" if report.cause not in (None, report.reason) else ""
     return f"{name if report.role else report.target}: {report.status}{cause}{role}"
 

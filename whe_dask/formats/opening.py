@@ -139,13 +139,15 @@ def is_staged(place: str, format: Format | None = None) -> bool:
         return not places.has_zarr_metadata(place)
 
 
-def fetch(staging: Staging, url: str, files: tuple[File, ...] = ()) -> str:
-    """Copy a source, or only these `files` of it. A DICOMDIR stands for its folder."""
+def fetch(
+    staging: Staging, url: str, files: tuple[File, ...] = (), stored: Mapping[str, places.Stored] | None = None
+) -> str:
+    """Copy a source, or these `files` of it. A listing may have found it `stored`. A DICOMDIR stands for its folder."""
     folder, name = places.split(url)
     if name.upper() == "DICOMDIR":
         return f"{staging.fetch(folder)}/{name}"
     with transferring(url):
-        stored, wanted = places.objects(url), {file.path for file in files}
+        stored, wanted = stored or places.objects(url), {file.path for file in files}
     return staging.fetch(url, {each: own for each, own in stored.items() if each in wanted or not files})
 
 

@@ -35,8 +35,9 @@ class Job:
     # In a conversion: whether the source is a label map, if that is known, and the scan whose new grid it follows.
     is_label: bool | None = None
     follows: tuple[str, Choice] | None = None
-    # Whether the batch knows that batches wrote all that is in the target folder.
-    replaces_all: bool = False
+    # A batch decides by itself what may be replaced. This is called with the finished files and the inputs. It raises
+    # if the files must not be put in place, and returns the names in the target's folder that must stay.
+    clearance: Callable[[list[str], list[Volume]], list[str]] | None = None
     # A file that exists for as long as the batch that gave out this job is running.
     ticket: str | None = None
 

@@ -24,7 +24,7 @@ class Report:
     status
         `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`,
         and for a file that is carried over `"copied"` or `"linked"`. An earlier batch's result that this one did not
-        make is `"stale"`, or `"removed"`.
+        make is `"stale"`, or `"removed"`. One that someone has changed is `"edited"`, and is kept.
     cause
         Why it was skipped or failed.
     settings

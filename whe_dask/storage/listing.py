@@ -25,12 +25,19 @@ class Listing:
     def __init__(self, *folders: str | None) -> None:
         self._folders = tuple(folder for folder in folders if folder and places.is_url(folder))
         self._objects: dict[str, places.Stored] = {}
+        self._names: list[str] = []
         for folder in self._folders:
             if places.is_http(folder):
                 raise SourceError(f"{folder} is on a web server, which cannot list a dataset. Give a list of its URLs.")
+            self.refresh(folder)
+
+    def refresh(self, folder: str) -> None:
+        """List one of the `folders` again."""
+        if folder in self._folders:
             with transferring(folder):
-                self._objects |= places.objects(folder)
-        self._names = sorted(self._objects)
+                kept = {name: own for name, own in self._objects.items() if not places.lies_in(folder, name)}
+                self._objects = kept | places.objects(folder)
+            self._names = sorted(self._objects)
 
     def _knows(self, place: str) -> bool:
         return any(f"{place}/".startswith(f"{folder}/") for folder in self._folders)
@@ -53,9 +60,23 @@ class Listing:
             return places.stamps(place)
         return places.stamps_among(((name, self._objects[name]) for name in self.files_below(place)), place)
 
-    def forget(self, place: str) -> None:
-        """After it was removed or replaced."""
-        for name in self.files_below(place) if self._knows(place) else ():
+    def names(self, folder: str) -> list[str]:
+        """What is directly in `folder`."""
+        if not self._knows(folder):
+            return places.names(folder)
+        below = (name.removeprefix(f"{folder}/") for name in self.files_below(folder) if name != folder)
+        return sorted({name.partition("/")[0] for name in below})
+
+    def stored(self, sources: Iterable[str]) -> dict[str, places.Stored]:
+        """What the listing says of these objects, and of those below these folders."""
+        return {name: self._objects[name] for each in sources if self._knows(each) for name in self.files_below(each)}
+
+    def remove(self, place: str) -> None:
+        if not self._knows(place):
+            places.remove(place)
+            return
+        places.each(place, places.remove_file, gone := self.files_below(place))
+        for name in gone:
             del self._objects[name], self._names[bisect_left(self._names, name)]
 
     def walk(self, root: str, unreadable: Unreadable, hidden: Callable[[str], None]) -> Walk:

@@ -8,10 +8,10 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
@@ -21,6 +21,8 @@ from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, canonical
 from whe_dask.storage.urls import is_http as is_http
 from whe_dask.storage.urls import is_url as is_url
 
+T = TypeVar("T")
+U = TypeVar("U")
 PathLike = str | os.PathLike[str]
 
 # For each file that was written: a text that stands for its bytes.
@@ -80,6 +82,26 @@ def contains(folder: str, place: str) -> bool:
         return is_url(folder) == is_url(place) and f"{canonical(place)}/".startswith(f"{canonical(folder)}/")
     outer, inner = Path(folder), Path(real(place))
     return outer.exists() and any(each.exists() and each.samefile(outer) for each in (inner, *inner.parents))
+
+
+def lies_in(folder: str, place: str) -> bool:
+    """Whether `place` is `folder` or lies in it, by their names alone."""
+    if is_url(folder) or is_url(place):
+        return f"{place}/".startswith(f"{folder}/")
+    return bool(folder and place) and Path(place).is_relative_to(folder)
+
+
+def disk_of(place: str) -> str:
+    """The mount point of a local file's disk."""
+    return "" if is_url(place) else str(next(each for each in Path(real(place)).parents if os.path.ismount(each)))
+
+
+def each(place: str, function: Callable[[T], U], things: Sequence[T]) -> list[U]:
+    """Like `map`, for a function that looks at `place`. For a URL, many wait at once."""
+    if not is_url(place):
+        return list(map(function, things))
+    with thread_pool(REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(function, things))
 
 
 def remote(url: str) -> tuple[Any, str]:
@@ -307,3 +329,14 @@ def remove(place: str) -> None:
         shutil.rmtree(place)
     else:
         Path(place).unlink(missing_ok=True)
+
+
+def remove_file(place: str) -> None:
+    """Remove one file or object, if it is there. Objects whose names go on from it stay."""
+    permit(place)
+    with suppress(FileNotFoundError):
+        if is_url(place):
+            system, path = remote(place)
+            system.rm_file(path)
+        else:
+            Path(place).unlink()

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from whe_dask.storage.urls import REQUESTS_AT_ONCE
 
 # It lies in a folder for as long as that is being uploaded, because a store cannot put many objects in place at once.
 UNFINISHED = "UNFINISHED-UPLOAD.txt"
+UNFINISHED_TEXT = b"whe-dask is filling this folder, or was stopped while it did. Repeat that run.\n"
 
 # Downloads are held in memory piece by piece, so few large ones are under way at a time.
 _PIECE, _BYTES_AT_ONCE = 8 << 20, 32 << 20
@@ -94,8 +95,9 @@ class Staging:
                 if places.is_http(name):  # A server need not know sizes or ranges.
                     system.get_file(places.remote(name)[1], self.local(name))
                 elif size := min(_PIECE, (wanted[name] or 0) - start):
-                    whole = {} if size == stored[name].size else {"start": start, "end": start + size}
-                    self._write(name, start, system.cat_file(base + name.removeprefix(url), **whole), size)
+                    # Without a range, s3fs asks for the size first. One byte too many shows an object that has grown.
+                    end = start + size + (start + size == stored[name].size)
+                    self._write(name, start, system.cat_file(base + name.removeprefix(url), start=start, end=end), size)
 
             with self._room(url, total), thread_pool(at_once) as pool:
                 list(pool.map(get, pieces))
@@ -168,8 +170,8 @@ def transferring(url: str) -> Iterator[None]:
         raise RunError(f"{url} cannot be reached: {cause}. Check the connection, and run it again.") from None
 
 
-def upload(path: str, url: str) -> None:
-    """Put a file or a folder in the place of `url`, such that it never looks finished before it is."""
+def upload(path: str, url: str, spared: Collection[str] = ()) -> None:
+    """Put a file or a folder in the place of `url`, but for the names `spared`. It never looks finished early."""
     permit(url)
     system, target = places.remote(url)
 
@@ -183,8 +185,9 @@ def upload(path: str, url: str) -> None:
             return
         files, marker = places.files_below(path), f"{url}/{UNFINISHED}"
         last = [file for name in places.ZARR_METADATA if (file := f"{path}/{name}") in files]
-        places.write(marker, b"whe-dask is uploading this folder, or was stopped while it did. Repeat that run.\n")
-        old = [target + name.removeprefix(url) for name in places.objects(url) if name != marker]
+        places.write(marker, UNFINISHED_TEXT)
+        inside, kept = (name.removeprefix(url) for name in places.objects(url) if name != url), {UNFINISHED, *spared}
+        old = [target + name for name in inside if name.split("/")[1] not in kept]
         at_once = max(
             4, min(REQUESTS_AT_ONCE, _BYTES_AT_ONCE // max(1, *(Path(each).stat().st_size for each in files)))
         )

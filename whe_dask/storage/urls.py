@@ -37,7 +37,7 @@ def is_url(place: str) -> bool:
 
 
 def canonical(url: str) -> str:
-    """For comparing URLs. Some stores take a doubled slash or a dot for nothing, so such spellings count as one place."""
+    """For comparing URLs. Some stores take a doubled slash or a dot for nothing, so those do not count."""
     scheme, _, path = url.partition("://")
     return f"{_SAME_STORE.get(scheme, scheme)}:/{posixpath.normpath('/' + path.lstrip('/'))}"
 

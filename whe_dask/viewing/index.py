@@ -106,7 +106,7 @@ def write_index(
             cards.append(_Card(report, name, images))
         elif images:
             status, cause = "failed", str(images)
-        if status in ("failed", "skipped", "stale"):
+        if status in ("failed", "skipped", "stale", "edited"):
             cells = "".join(f"<td>{_text(cell)}</td>" for cell in (status, name, (cause or "").replace(shared, "")))
             rows.append(f'<tr class="{status}">{cells}</tr>')
     _mark_unusual(cards)

@@ -93,7 +93,7 @@ def process_many(
     pictures
         Whether TIFF stacks and folders of slices count as scans. In a list they always do.
     overwrite
-        Redo every volume, and replace files that no batch wrote.
+        Redo everything. Also replace what was edited, another dataset's results, and files that no batch wrote.
     on_job
         Called with each job before any runs. The index page uses it; the job's fields may change between releases.
 
@@ -141,7 +141,7 @@ def process_many(
                 on_job(item.job)
 
         with guard.standing():
-            execution = Execution(planner, way, prune, listing, executor, progress)
+            execution = Execution(planner, root or _shared_folder(units), way, prune, listing, executor, progress)
             reports = execution.run(items, set_aside)
             if not dry_run:
                 with writing(folder):
@@ -153,6 +153,14 @@ def process_many(
 
 def _globs(given: str | Sequence[str] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(given or ())
+
+
+def _shared_folder(units: list[Entry]) -> str:
+    """That from which a list is mirrored."""
+    folder = units[0].source
+    for _ in units[0].relative.parts:
+        folder = places.split(folder)[0]
+    return folder
 
 
 def _check_folders(root: str | None, folder: str, way: str) -> None:

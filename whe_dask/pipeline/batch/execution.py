@@ -1,34 +1,41 @@
-"""Carrying out a batch's plan: the jobs, then what is left over from earlier runs, then the files to carry."""
+"""Carrying out a batch's plan: what is left over from earlier runs, then the jobs, then the files to carry."""
 
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from whe_dask.errors import WheError, writing
-from whe_dask.pipeline.batch import stamps
+from whe_dask.pipeline.batch import earlier, examining, others, rule
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.leftovers import Leftovers
-from whe_dask.pipeline.batch.others import carry, needs_carrying
+from whe_dask.pipeline.batch.orders import Order, settings_key
 from whe_dask.pipeline.batch.planning import Item, Planner
+from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.pipeline.batch.running import NotCT, Task, run_all
-from whe_dask.pipeline.batch.stamps import Ledger
+from whe_dask.pipeline.batch.stamps import FOLDER, Kind, Ledger, Page, Stamp, name_in
+from whe_dask.pipeline.batch.writing import Case
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
-from whe_dask.storage.listing import Listing
+from whe_dask.storage.listing import Listing, joined
+from whe_dask.storage.staging import UNFINISHED, transferring
 from whe_dask.version import VERSION, WORK_VERSION
+
+T = TypeVar("T")
 
 
 @dataclass
 class Execution:
-    """`not_ct` gathers the entries whose values turned out not to be CT, each with the reason."""
+    """The sources lie below `root`. `not_ct` gathers the entries that turned out not to be CT, with the reason."""
 
     planner: Planner
+    root: str
     way: str
     prune: bool
     listing: Listing
@@ -37,27 +44,75 @@ class Execution:
     not_ct: dict[Entry, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.ledger, self.dry_run = Ledger(self.planner.folder, self.listing), self.planner.template.dry_run
-        self._earlier = self.ledger.results()
+        self.folder, self.dry_run = self.planner.folder, self.planner.template.dry_run
+        self.ledger, self._ticket = Ledger(self.folder), ""
+        self._left: dict[str, Report] = {}
 
     def run(self, items: list[Item], set_aside: list[Item]) -> list[Report]:
         """The reports of `items`, then those of the carried files, of what is set aside and of earlier results."""
-        items, made = self._settled(items)
-        tree = self.planner.tree
-        relative = {file: tree.relative(file) for file in tree.files} if tree else {}
-        leftovers = Leftovers([*items, *set_aside], relative, self.ledger, self.listing)
-        left = leftovers.settle(self.prune, self.dry_run)
+        with transferring(self.folder):
+            self.ledger.load()
+            earlier.migrate(self.ledger, self.listing)
+        try:
+            self._follow_moved_dataset(items)
+            items, made = self._settled(items)
+            carried = self._carry(items)
+        finally:
+            if self._ticket:  # Once it is gone, tasks that still run on a cluster can no longer publish.
+                with suppress(Exception):
+                    places.remove_file(self._ticket)
+        if not self.dry_run:
+            with writing(self.folder):
+                self.ledger.bind()
         own = [item.describing(made[item.entry] if item.job else None) for item in items if not item.carried]
-        self._warn_of_mixture([report for report in (*own, *left) if report.status in ("failed", "stale")])
-        return [*own, *self._carry(items), *(item.describing() for item in set_aside), *left]
+        planned = {target for item in items for target in item.destinations}
+        left = [report for target, report in sorted(self._left.items()) if target not in planned]
+        self._warn_of_mixture([*own, *left])
+        return [*own, *carried, *(item.describing() for item in set_aside), *left]
+
+    def _each(self, function: Callable[[T], Case], things: Sequence[T]) -> list[Case | WheError]:
+        def tried(thing: T) -> Case | WheError:
+            try:
+                return function(thing)
+            except WheError as error:
+                return error
+
+        return places.each(self.root if places.is_url(self.root) else self.folder, tried, things)
+
+    def _case(self, order: Order, stamp: Stamp | None, stamped: set[str], wish: Wish = Wish.MAKE) -> Case:
+        with writing(order.target):
+            found, stamp = examining.found_at(order, stamp, stamped, self.listing)
+            origin = Origin.OTHER
+            if stamp and found is not Found.NOTHING:
+                origin, stamp = examining.origin_of(stamp, order, self.listing)
+                if found is Found.INTACT and origin is Origin.CURRENT and stamp.earlier is None:
+                    mark = examining.mark_of(stamp, self.listing)
+                    stamp = stamp if stamp.mark == mark else stamp.amended(mark=mark, before=None)
+                self.ledger.put(stamp)
+        return Case(order, stamp, Facts(found, origin, wish, self.planner.template.overwrite))
+
+    def _follow_moved_dataset(self, items: list[Item]) -> None:
+        """If a dataset's folder is gone and all its scans that are selected are here, its other files are here too."""
+        origins = defaultdict(set)
+        for item in items:
+            stamp, name = item.job and self.ledger.stamps.get(item.job.target), name_in(self.root, item.entry.paths[0])
+            if stamp and stamp.source != item.entry.paths[0] and stamp.source.replace("\\", "/").endswith(f"/{name}"):
+                with suppress(WheError):
+                    origin, moved = examining.origin_of(stamp, Order.of_job(item, self.listing), self.listing)
+                    origins[stamp.source[: -len(name) - 1]].add(origin)
+                    self.ledger.put(moved)
+        for old in (old for old, own in origins.items() if Origin.OTHER not in own and not _may_exist(old)):
+            for stamp in list(self.ledger.stamps.values()):
+                if places.lies_in(old, stamp.source) and not places.lies_in(self.root, stamp.source):
+                    self.ledger.put(stamp.amended(source=joined(self.root, name_in(old, stamp.source)), disk=""))
 
     def _settled(self, items: list[Item]) -> tuple[list[Item], dict[Entry, Report]]:
         """Run the jobs. If a scan turns out to be no CT, plan again as a later run would, and run what differs."""
         ran: dict[Entry, Job | None] = {}
         made: dict[Entry, Report | NotCT] = {}
         while True:
-            with self._ticket() as ticket:
-                made |= self._run_jobs([item for item in items if item.job != ran.get(item.entry)], ticket)
+            self._tidy(items)
+            made |= self._run_jobs([item for item in items if item.job and item.job != ran.get(item.entry)])
             ran = {item.entry: item.job for item in items}
             refused = {entry: own for entry, own in made.items() if isinstance(own, NotCT) and ran.get(entry)}
             found = {
@@ -73,97 +128,132 @@ class Execution:
                 [replace(entry, not_ct=found[entry]) if entry in found else entry for entry in ran]
             )
 
-    @contextmanager
-    def _ticket(self) -> Iterator[str | None]:
-        """Once it is gone, tasks that still run on a cluster can no longer publish."""
-        if self.dry_run:
-            yield None
-            return
-        folder = f"{self.planner.folder}/{stamps.FOLDER}"
-        ticket = f"{folder}/run-{uuid.uuid4().hex[:12]}"
-        with writing(self.planner.folder):
-            if places.read(f"{folder}/format-version") != str(WORK_VERSION).encode():
-                places.write(f"{folder}/format-version", str(WORK_VERSION).encode())
-            places.write(ticket, b"")
-        try:
-            self.executor.check([f"{folder}/format-version"])
-            yield ticket
-        finally:
-            with suppress(Exception):
-                places.remove(ticket)
+    def _tidy(self, items: list[Item]) -> None:
+        """Settle the targets of earlier batches that this plan does not make in the same way."""
+        leftovers = Leftovers(items, self.root, self.folder, self.planner.selection, self.listing)
+        jobs = {item.job.target for item in items if item.job}
+        carried = {target for item in items for _, target in item.carried}
+        for target, stamp in list(self.ledger.stamps.items()):
+            if target in jobs or (target in carried and stamp.is_carried):
+                continue
+            try:
+                with writing(target):
+                    report = self._tidied(stamp, *leftovers.wish(stamp))
+            except WheError as error:
+                report = Report(stamp.source or target, target, "failed", str(error))
+            if report:
+                self._left[target] = report
 
-    def _run_jobs(self, items: list[Item], ticket: str | None) -> dict[Entry, Report | NotCT]:
+    def _tidied(self, stamp: Stamp, wish: Wish, why: str) -> Report | None:
+        may_go = wish is Wish.WRONG or (wish is Wish.SOURCE_GONE and self.prune)
+        found, stamp = examining.condition(stamp, self.listing, thorough=may_go and not places.is_url(stamp.target))
+        if found in (Found.NOTHING, Found.OBSTACLE):
+            return None
+        action = rule.decide(Facts(found, Origin.OUTDATED, wish, prune=self.prune))
+        status, cause = rule.outcome(action, stamp.target, why=why)
+        if action is Action.REMOVE and self.dry_run:
+            status, cause = "stale", f"{cause} It would be removed."
+        elif action is Action.REMOVE:
+            for place in stamp.places:
+                self.listing.remove(place)
+            if "" not in stamp.parts:
+                self.listing.remove(joined(stamp.target, UNFINISHED))
+                if all(map(places.is_litter, self.listing.names(stamp.target))):
+                    self.listing.remove(stamp.target)
+            self.ledger.drop(stamp.target)
+        return Report(stamp.source or stamp.target, stamp.target, status, cause)
+
+    def _stamped(self) -> set[str]:
+        """The targets of all batches, and the folders above them."""
+        found: set[str] = set()
+        for place in self.ledger.stamps:
+            while len(place) > len(self.folder) and place not in found:
+                found.add(place)
+                place = places.split(place)[0]
+        return found
+
+    def _begin_writing(self) -> str:
+        """Returns the ticket for the jobs."""
+        if not self._ticket:
+            version, self._ticket = (
+                f"{self.folder}/{FOLDER}/format-version",
+                f"{self.folder}/{FOLDER}/run-{uuid.uuid4().hex[:12]}",
+            )
+            with writing(self.folder):
+                places.write(version, str(WORK_VERSION).encode())
+                places.write(self._ticket, b"")
+            self.executor.check([version])
+        return self._ticket
+
+    def _run_jobs(self, items: list[Item]) -> dict[Entry, Report | NotCT]:
+        stamped = self._stamped()
+
+        def examined(item: Item) -> Case:
+            order = Order.of_job(item, self.listing)
+            return self._case(order, self.ledger.stamps.get(order.target), stamped)
+
         outcomes: dict[Entry, Report | NotCT] = {}
-        tasks, guests = {}, self._guests()
-        for item in items:
-            if job := item.job:
-                try:
-                    task = self._task(item.entry, replace(job, ticket=ticket), guests[job.target])
-                except WheError as error:
-                    outcomes[item.entry] = Report(job.source, job.target, "failed", str(error))
-                    continue
-                if task:
-                    tasks[item.entry] = task
-                else:
-                    outcomes[item.entry] = self.ledger[job.target].report(job, "unchanged")
+        tasks = {}
+        for item, case in zip(items, self._each(examined, items), strict=True):
+            if isinstance(case, WheError):
+                outcomes[item.entry] = Report(item.entry.source, item.destinations[0], "failed", str(case))
+            elif case.action.writes or (case.action is Action.KEEP and case.stamp and case.stamp.release != VERSION):
+                tasks[item.entry] = Task(case, Page.new(self.folder), None if self.dry_run else self._begin_writing())
+            else:
+                outcomes[item.entry] = case.report()
         outcomes |= zip(tasks, run_all(list(tasks.values()), self.executor, self.progress), strict=True)
-        for entry, task in tasks.items():
-            report = outcomes[entry]
-            if isinstance(report, Report) and report.status == "unchanged" and not self.dry_run:
-                task.stamp.record(task.job, task.key, report, task.source, self.ledger.stamps)
-            elif isinstance(report, Report) and report.status == "done":
-                self.listing.forget(task.job.target)
+        if tasks and not self.dry_run:
+            with transferring(self.folder):
+                self.ledger.load()
+                self.listing.refresh(self.folder)
         return outcomes
 
-    def _guests(self) -> dict[str, list[stamps.Stamp]]:
-        """For each place: what earlier batches carried over to it, or into it."""
-        guests = defaultdict(list)
-        for stamp in self._earlier:
-            place = stamp.target
-            while not stamp.is_of_job and len(place) > len(self.planner.folder):
-                guests[place].append(stamp)
-                place = places.split(place)[0]
-        return guests
-
-    def _task(self, entry: Entry, job: Job, guests: list[stamps.Stamp]) -> Task | None:
-        """None if the target is what this very job made. Guests go with a folder, and are carried over anew."""
-        stamp, inputs = self.ledger[job.target], stamps.inputs_of(job, entry.paths, self.listing)
-        key = stamps.job_key(job, inputs, self.listing.stamps)
-        is_for_job = stamp.get("key") == key or stamp.is_older_for(job, inputs, self.listing.stamps)
-        is_intact = stamp.is_intact(self.ledger.stamps)
-        is_same = not job.overwrite and is_for_job and is_intact
-        if is_same and stamp.get("release") == VERSION:
-            return None
-        if job.output.is_folder and guests and all(guest.is_intact(self.ledger.stamps) for guest in guests):
-            is_guest = any(guest.target == job.target for guest in guests)
-            job = replace(job, replaces_all=is_guest or is_intact or not any(self.ledger.stamps(job.target)))
-            for guest in guests if stamp.exists and not (job.replaces_all or self.dry_run) else ():
-                with writing(guest.target):  # The job can then tell whether the rest is a result.
-                    self.ledger.remove(guest)
-        return Task(job, stamp, key, entry.paths[0], is_same)
-
     def _carry(self, items: list[Item]) -> list[Report]:
-        graph, reports = Graph("Other files", self.way), list[tuple[Item, Report | None]]()
-        for item, source, target in ((each, *pair) for each in items for pair in each.carried):
-            try:
-                key = needs_carrying(
-                    source, self.ledger[target], self.way, self.planner.template.overwrite, self.listing
-                )
-                report = Report(source, target, "planned" if key else "unchanged")
-            except WheError as error:
-                key, report = None, Report(source, target, "failed", str(error))
-            if is_due := bool(key) and not self.dry_run:
-                graph.add(carry, source, self.ledger[target], key)
-            reports.append((item, None if is_due else report))
-        done = iter(self.executor.run(graph, self.progress))
-        return [item.describing(report or next(done)) for item, report in reports]
+        files = [(item, *pair) for item in items for pair in item.carried]
+        # A header's data file, or a slice, has no stamp of its own.
+        stamps = {place: stamp for stamp in self.ledger.stamps.values() for place in stamp.places} if files else {}
+
+        def examined(file: tuple[Item, str, str]) -> Case:
+            item, source, target = file
+            stamp = self.ledger.stamps.get(target) or stamps.get(target)
+            # Labels and notes go along whatever --include says, but never in the place of a result that it leaves out.
+            wish = Wish.LEAVE if stamp and not (stamp.is_carried or item.is_selected) else Wish.MAKE
+            case = self._case(Order.to_carry(source, target, Kind(self.way), self.listing), stamp, set(), wish)
+            return (
+                replace(case, facts=replace(case.facts, wish=Wish.MAKE)) if case.facts.found is Found.NOTHING else case
+            )
+
+        reports, due = {}, []
+        for (_, source, target), case in zip(files, self._each(examined, files), strict=True):
+            if isinstance(case, WheError):
+                reports[target] = Report(source, target, "failed", str(case))
+            elif not case.action.writes:
+                reports[target] = case.report()
+            elif self.dry_run:
+                reports[target] = case.written(case.report("planned"))
+            else:
+                due.append(case)
+        graph = Graph("Other files", not self.executor.is_local)
+        for load in others.loads(due, self.folder, self.listing):
+            self._begin_writing()
+            graph.add(others.carry, load)
+        reports |= {str(report.target): report for done in self.executor.run(graph, self.progress) for report in done}
+        return [item.describing(reports[target]) for item, _, target in files]
 
     def _warn_of_mixture(self, reports: list[Report]) -> None:
-        ours, earlier = stamps.settings_key(self.planner.template), {each.target for each in self._earlier}
-        kept = (self.ledger[report.target] for report in reports if report.target in earlier)
-        other = [each.target for each in kept if each.is_of_job and each.get("settings") != ours]
+        ours = settings_key(self.planner.template)
+        kept = (
+            self.ledger.stamps.get(str(each.target)) for each in reports if each.status in ("failed", "stale", "edited")
+        )
+        other = [stamp.target for stamp in kept if stamp and not stamp.is_carried and stamp.settings != ours]
         if other:
             log.warning(
                 "%s mixes settings: %d of its results, such as %s, were made with others, or by an earlier release.",
-                *(self.planner.folder, len(other), other[0]),
+                *(self.folder, len(other), other[0]),
             )
+
+
+def _may_exist(folder: str) -> bool:
+    with suppress(Exception):
+        return places.exists(folder)
+    return True

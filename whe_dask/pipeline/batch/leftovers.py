@@ -1,81 +1,75 @@
-"""What earlier batches wrote, and this one does not: listing it, and removing what is wrong or asked for."""
+"""What this run wants of the targets that earlier batches wrote, and that it does not make."""
 
 from collections import defaultdict
 from contextlib import suppress
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
-from whe_dask.errors import WheError, writing
+from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice, open_source
-from whe_dask.pipeline.batch.finding import Role
-from whe_dask.pipeline.batch.planning import KEEPS_IDENTITY, Item
-from whe_dask.pipeline.batch.stamps import Ledger, Stamp
-from whe_dask.pipeline.report import Report
+from whe_dask.pipeline.batch.finding import Role, Selection
+from whe_dask.pipeline.batch.planning import Item
+from whe_dask.pipeline.batch.rule import Wish
+from whe_dask.pipeline.batch.stamps import Kind, Stamp, name_in
+from whe_dask.storage import places
 from whe_dask.storage.listing import Listing
-
-_GONE = "Its source is gone."
 
 
 class Leftovers:
-    """`items` account for everything in the dataset, and `relative` gives a source's place in it."""
+    """`items` account for all that was seen below `root`. The results lie in `folder`."""
 
-    def __init__(self, items: list[Item], relative: dict[str, PurePosixPath], ledger: Ledger, listing: Listing) -> None:
-        self._ledger, self._listing = ledger, listing
-        self._by_path = {path: item for item in items for path in item.entry.paths}
-        self._by_stem: dict[PurePosixPath, list[Item]] = defaultdict(list)
+    def __init__(self, items: list[Item], root: str, folder: str, selection: Selection, listing: Listing) -> None:
+        self._root, self._folder, self._selection, self._listing = root, folder, selection, listing
+        self._by_path, self._by_stem, self._series = defaultdict(list), defaultdict(list), defaultdict(list)
         for item in items:
-            for name in {item.entry.relative, *(relative[path] for path in item.entry.paths if path in relative)}:
-                self._by_stem[_stem(name)].append(item)
-        self._made = {target for item in items if item.job for target in item.destinations}
-        self._carried = {target for item in items if item.carried for target in item.destinations}
+            for path in item.entry.paths:
+                self._by_path[path].append(item)
+                if item.entry.files:
+                    self._by_stem[_stem(PurePosixPath(name_in(root, path)))].append(item)
+            self._by_stem[_stem(item.entry.relative)].append(item)
+            if item.entry.files:
+                self._series[item.entry.source].append(item)
 
-    def settle(self, prune: bool, dry_run: bool) -> list[Report]:
-        reports = []
-        for stamp in self._ledger.results():
-            if stamp.target in self._made:
-                continue
-            owner, is_there = self._owner(stamp)
-            fault = owner and _fault(stamp, owner)
-            if stamp.target in self._carried and not fault:
-                continue
-            cause = fault or ("This run did not make it again." if is_there else _GONE)
-            source = stamp.get("source") or (owner.entry.source if owner else stamp.target)
-            status = "stale"
-            if fault or (prune and not is_there):
-                status, cause = self._removed(stamp, cause, dry_run)
-            elif not is_there:
-                cause += " --prune removes it."
-            if stamp.target not in self._carried:
-                reports.append(Report(source, stamp.target, status, cause))
-        return reports
+    def wish(self, stamp: Stamp) -> tuple[Wish, str]:
+        """With its reason."""
+        owners = self._owners(stamp)
+        if len(owners) == 1 and owners[0].is_selected and (fault := _fault(stamp, owners[0])):
+            return Wish.WRONG, fault
+        if not owners and self._is_selected(stamp) and self._is_gone(stamp):
+            return Wish.SOURCE_GONE, "Its source is gone."
+        return Wish.LEAVE, ""
 
-    def _removed(self, stamp: Stamp, cause: str, dry_run: bool) -> tuple[str, str]:
-        if not stamp.is_intact(self._ledger.stamps):
-            return "stale", f"{cause} It was changed since a batch wrote it, so it is kept."
-        if dry_run:
-            return "stale", f"{cause} It would be removed."
+    def _owners(self, stamp: Stamp) -> list[Item]:
+        """The items that it may have been made from. The first releases noted no source, so there names must do."""
+        if not stamp.source:
+            name = PurePosixPath(name_in(self._folder, stamp.target))
+            alike = self._by_stem.get(_stem(name), [])
+            return [item for item in alike if item.entry.relative == name] or alike
+        # A series may have lost its first file, and one file may hold several.
+        series = [] if stamp.is_carried else self._series.get(places.split(stamp.source)[0], [])
+        found = self._by_path.get(stamp.source) or series
+        return [item for item in found if stamp.series in (None, item.entry.series) or item.entry.problem]
+
+    def _is_selected(self, stamp: Stamp) -> bool:
+        """Whether its source lay in this dataset, and the globs would take it."""
+        if not places.lies_in(self._root, stamp.source):
+            return False
+        name = PurePosixPath(name_in(self._root, stamp.source))
+        return self._selection.wants(name) and not self._selection.excludes(name)
+
+    def _is_gone(self, stamp: Stamp) -> bool:
+        """And not just out of sight, in a folder that cannot be read or on a disk that is unplugged."""
+        if places.is_url(stamp.source):
+            return not self._listing.exists(stamp.source)
+        place = Path(stamp.source)
+        while not places.exists(str(place.parent)):
+            place = place.parent
         try:
-            with writing(stamp.target):
-                self._ledger.remove(stamp)
-        except WheError as error:
-            return "failed", str(error)
-        return "removed", cause
-
-    def _owner(self, stamp: Stamp) -> tuple[Item | None, bool]:
-        """The item that it was made of, if that is known; and whether its source may still be there.
-
-        Earlier releases did not note the source, and a dataset may have been moved, so names count too.
-        """
-        if (source := stamp.get("source")) in self._by_path:
-            return self._by_path[source], True
-        name = PurePosixPath(stamp.target[len(self._ledger.target_dir) + 1 :])
-        alike = self._by_stem.get(_stem(name), [])
-        is_named = [item for item in alike if item.entry.relative == name] or alike
-        # Nothing is known of what lies in a folder that is excluded or unreadable.
-        above = (item for folder in name.parents for item in self._by_stem.get(_stem(folder), []))
-        is_unseen = any(not item.entry.format_name and (item.cause or item.entry.what) for item in above)
-        is_there = bool(alike or is_unseen or (source and self._listing.exists(source)))
-        return is_named[0] if len(is_named) == 1 and not source else None, is_there
+            names = [each.name for each in place.parent.iterdir()]
+        except OSError:
+            return False
+        is_unplugged = (place.parent.is_symlink() and not names) or (stamp.disk and not Path(stamp.disk).is_mount())
+        return place.name not in names and not is_unplugged
 
 
 def _stem(name: PurePosixPath) -> PurePosixPath:
@@ -83,19 +77,26 @@ def _stem(name: PurePosixPath) -> PurePosixPath:
 
 
 def _fault(stamp: Stamp, owner: Item) -> str:
-    """Why a result must not stay. It would pass for a sound part of the dataset."""
-    if not stamp.is_of_job:
-        leaks = owner.cause.endswith(KEEPS_IDENTITY)
-        return "It is DICOM, which names the patient, among results that are not." if leaks else ""
-    if owner.role in (Role.LABEL, Role.NOT_CT) and not owner.job:
+    """Why a target must not stay. It would pass for a sound part of the dataset, or stand in the way."""
+    if stamp.is_carried:
+        if owner.names_patient:
+            return "It is DICOM, which names the patient, among results that are not."
+        is_in_the_way = owner.job and any(places.lies_in(each, stamp.target) for each in owner.destinations)
+        return "Its source is now a scan, whose result takes its place." if is_in_the_way else ""
+    if owner.job:
+        return ""
+    if owner.role is Role.LABEL and _kind(stamp) in (Kind.MAPPING, Kind.MAPPING_OF_CT):
+        return "It was tone-mapped, though its source is a label map."
+    if owner.role is Role.NOT_CT and _kind(stamp) is Kind.MAPPING_OF_CT:
+        return "It was tone-mapped, though its source is no CT."
+    is_in_the_way = not {*stamp.places}.isdisjoint(owner.destinations)
+    return "Its source is now carried over in its place." if is_in_the_way else ""
+
+
+def _kind(stamp: Stamp) -> Kind:
+    if stamp.kind is Kind.JOB:
         with suppress(WheError):
-            if _is_mapped(stamp):
-                what = "a label map" if owner.role is Role.LABEL else "no CT"
-                return f"It was tone-mapped, though its source is {what}."
-    return ""
-
-
-def _is_mapped(stamp: Stamp) -> bool:
-    if stamp.get("release"):
-        return stamp.get("settings") is not None
-    return "settings" in (open_source(stamp.target, Choice(uneven="keep")).record or {})
+            settings = (open_source(stamp.target, Choice(uneven="keep")).record or {}).get("settings")
+            if settings is not None:
+                return Kind.MAPPING_OF_CT if settings.get("units") == "hu" else Kind.MAPPING
+    return stamp.kind

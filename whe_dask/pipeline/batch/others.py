@@ -1,80 +1,93 @@
 """Carrying over what a batch does not map: label maps, descriptions, and any other file."""
 
-import shutil
 import time
-import uuid
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
-from whe_dask.errors import TargetError, WheError, writing
-from whe_dask.pipeline.batch.stamps import Stamp
+from whe_dask.errors import WheError, writing
+from whe_dask.pipeline.batch.rule import Action
+from whe_dask.pipeline.batch.stamps import Kind, Page, Stamp
+from whe_dask.pipeline.batch.writing import Case, Withheld, finished
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard, permit
 from whe_dask.storage.listing import Listing
-from whe_dask.storage.staging import Staging, upload
+from whe_dask.storage.placing import put
+from whe_dask.storage.staging import Staging
 
 WAYS = {"skip": "skipped", "copy": "copied", "link": "linked"}
 
-
-def needs_carrying(source: str, stamp: Stamp, way: str, overwrite: bool, listing: Listing) -> str | None:
-    """The key for its stamp, or None if the target is up to date. Refuses to replace what no batch wrote."""
-    target, key = stamp.target, fingerprint([source], way, stamps=listing.stamps)
-    if not listing.exists(target):
-        return key
-    if not overwrite and stamp.get("key") == key and stamp.is_intact(listing.stamps):
-        return None
-    if listing.is_folder(target) and not Path(target).is_symlink() and not stamp.exists:
-        raise TargetError(f"{target} is a folder, and no batch wrote it. Remove it, or choose another target.")
-    if not (stamp.exists or overwrite):
-        raise TargetError(f"{target} exists, and no batch wrote it. Remove it, or replace it with --overwrite.")
-    return key
+# One task carries this much, under one page of stamps.
+_MOST_FILES, _MOST_BYTES = 64, 256 << 20
 
 
-def carry(way: str, source: str, stamp: Stamp, key: str) -> Report:
-    """Copy or link the file or store `source` to the stamp's target. That appears whole or not at all."""
-    target, started = stamp.target, time.perf_counter()
-    try:
-        with Guard([source]).standing(), writing(target):
-            permit(target)
-            if not stamp.exists:  # Claimed first, in case this process dies just after the target appears.
-                stamp.write()
-            if places.is_url(source):
-                with Staging() as staging:
-                    _put(staging.fetch(source), target, way)
+@dataclass(frozen=True)
+class Load:
+    """The cases of one task. `stored` has what the listing says of each source that is in an object store."""
+
+    page: Page
+    cases: list[Case]
+    stored: list[dict[str, places.Stored]]
+
+
+def loads(cases: list[Case], folder: str, listing: Listing) -> Iterator[Load]:
+    load, size = Load(Page.new(folder), [], []), 0
+    for case in cases:
+        load.cases.append(case)
+        load.stored.append(listing.stored([case.order.source]))
+        size += sum(each.size or 0 for each in load.stored[-1].values())
+        if len(load.cases) == _MOST_FILES or size >= _MOST_BYTES or case is cases[-1]:
+            yield load
+            load, size = Load(Page.new(folder), [], []), 0
+
+
+def carry(is_retried: bool, load: Load) -> list[Report]:
+    """Each target appears whole or not at all. A task that `is_retried` may meet the work of a lost worker."""
+    started, reports = time.perf_counter(), dict[str, Report]()
+    lost = {stamp.target: stamp for stamp in (load.page.read() if is_retried else None) or ()}
+    stamps = dict(lost)
+    with ExitStack() as stack:
+        staging = stack.enter_context(Staging()) if any(load.stored) else None
+        stack.enter_context(Guard(case.order.source for case in load.cases).standing())
+        ready = []
+        for case, stored in zip(load.cases, load.stored, strict=True):
+            order = case.order
+            try:
+                path = staging.fetch(order.source, stored) if staging else order.source
+                ready.append((replace(case, stamp=lost.get(order.target, case.stamp)), path))
+                stamps[order.target] = ready[-1][0].announced([path], {order.source: path}.__getitem__)
+            except WheError as error:
+                reports[order.target] = Report(order.source, order.target, "failed", str(error))
+        with writing(load.page.place):
+            load.page.write(stamps.values())
+        for case, path in ready:
+            if (target := case.order.target) not in reports:
+                reports[target], stamps[target] = _carried(case, path, stamps[target])
+        with writing(load.page.place):
+            if standing := [stamp for stamp in stamps.values() if stamp.parts]:
+                load.page.write(standing)
             else:
-                _put(source, target, way)
-            stamp.write(key=key, result=fingerprint([target]), source=source, way=way)
+                places.remove_file(load.page.place)
+    seconds = (time.perf_counter() - started) / len(load.cases)
+    return [replace(reports[case.order.target], seconds=seconds) for case in load.cases]
+
+
+def _carried(case: Case, path: str, stamp: Stamp) -> tuple[Report, Stamp]:
+    order, spared = case.order, list[str]()
+    try:
+        with writing(order.target):
+            permit(order.target)
+            # In a store, a second look at each empty place would double the requests.
+            if case.action is not Action.WRITE or not places.is_url(order.target):
+                case, spared = case.cleared(stamp)
+            put(path, order.target, spared, as_link=order.kind is Kind.LINK)
+            return case.written(Report(order.source, order.target, WAYS[order.kind])), finished(stamp)
+    except Withheld as withheld:
+        return withheld.case.report(), replace(stamp, parts={})
     except WheError as error:
-        return Report(source, target, "failed", str(error))
-    return Report(source, target, WAYS[way], seconds=time.perf_counter() - started)
-
-
-def _put(source: str, place: str, way: str) -> None:
-    if places.is_url(place):
-        upload(source, place)
-        return
-    target = Path(place)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    beside = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
-    try:
-        if way == "link":
-            _link(source, beside)
-        else:
-            # Without the source's permissions, which may forbid replacing the copy.
-            for file in places.files_below(source):
-                copy = beside / Path(file).relative_to(source)
-                copy.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(file, copy)
-        if target.is_dir() or beside.is_dir():
-            places.remove(place)
-        places.rename(str(beside), place)
-    finally:
-        places.remove(str(beside))
-
-
-def _link(source: str, link: Path) -> None:
-    try:
-        link.symlink_to(source, Path(source).is_dir())
-    except OSError:  # Windows allows symbolic links only to some users.
-        link.hardlink_to(source)
+        # A failure can leave part of a folder, or an object whose answer got lost. Those need their stamp.
+        may_be_there = places.is_url(order.target) or ("" not in stamp.parts and places.is_folder(order.target))
+        return Report(order.source, order.target, "failed", str(error)), stamp if may_be_there else replace(
+            stamp, parts={}
+        )

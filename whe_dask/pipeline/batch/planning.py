@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,14 +23,15 @@ from whe_dask.storage.listing import joined
 LEFT_OUT = "--include leaves it out."
 
 _CARRIED = (Role.LABEL, Role.NOT_CT, Role.OTHER)
-KEEPS_IDENTITY = "It is DICOM, which names the patient, and the results are not. So it is not carried over."
+_KEEPS_IDENTITY = "It is DICOM, which names the patient, and the results are not. So it is not carried over."
 
 
 @dataclass(frozen=True)
 class Item:
     """An entry with its role, and what is done with it: a `job`, or its files are `carried` to their targets.
 
-    If neither, `status` is "skipped" or "failed", and `cause` says why.
+    If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
+    earlier results, and it `names_patient` if it is held back for that.
     """
 
     entry: Entry
@@ -39,6 +41,8 @@ class Item:
     carried: tuple[tuple[str, str], ...] = ()
     status: str = "skipped"
     cause: str = ""
+    is_selected: bool = False
+    names_patient: bool = False
 
     @property
     def destinations(self) -> list[str]:
@@ -81,6 +85,7 @@ class Planner:
         if self.selection.excludes(entry.relative):
             return replace(item, cause=EXCLUDED)
         is_needed = self._is_wanted(entry) or (self.carries and item.role in _CARRIED)
+        item = replace(item, is_selected=self._is_wanted(entry) or (is_needed and item.role is not Role.NOT_CT))
         if entry.problem and is_needed and not (item.role is Role.LABEL and self.template.settings):
             return item.failed(entry.problem)
         return item if is_needed or entry.what else replace(item, cause=LEFT_OUT)
@@ -131,7 +136,7 @@ class Planner:
                 paths = [path for path in item.entry.paths if path not in spoken_for]
                 names = [(path, self.tree.relative(path)) for path in paths]
                 if item.entry.is_dicom and not is_dicom:
-                    item = replace(item, cause=f"{item.reason} {KEEPS_IDENTITY}")
+                    item = replace(item, cause=f"{item.reason} {_KEEPS_IDENTITY}", names_patient=True)
                 elif str(item.entry.relative) in (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv"):
                     item = replace(item, cause="It is an earlier batch's report.")
                 else:
@@ -144,6 +149,8 @@ class Planner:
         """Results are compared regardless of case, as the file systems of macOS and Windows do."""
         made = Counter(_place(each).casefold() for item in items if item.job for each in item.destinations)
         carried = Counter(_place(each) for item in items if item.carried for each in item.destinations)
+        # A series' folder may hold its notes. But in a store, a file can have the name of a folder.
+        outer = {folder for item in items for each in item.destinations for folder in _above(_place(each))}
 
         def checked(item: Item) -> Item:
             try:
@@ -151,6 +158,8 @@ class Planner:
                     targets.target_output(item.job.target, item.job.output.name)
                 for target in item.destinations:
                     self.guard.check(target)
+                    if _place(target) in outer and not (item.job and item.job.output.is_folder):
+                        return item.failed(f"Other targets would lie within {target}. Rename or remove its source.")
                     uses = made[_place(target).casefold()] + (0 if item.job else carried[_place(target)])
                     if uses > 1:
                         return item.failed(
@@ -167,3 +176,8 @@ def _place(target: str) -> str:
     """Two names may lead to one place, through a link among the results."""
     folder, name = places.split(target)
     return target if places.is_url(target) else joined(places.real(folder), name)
+
+
+def _above(place: str) -> Iterator[str]:
+    while (folder := places.split(place)[0]) != place and folder:
+        yield (place := folder)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from whe_dask.errors import RunError, WheError, reading
@@ -16,6 +16,7 @@ from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.storage.files import File
+from whe_dask.storage.places import Stored
 from whe_dask.storage.staging import Staging
 
 # Most scans show what they are within this much of their start, so they need not be downloaded twice.
@@ -34,6 +35,8 @@ class Probe:
     named: bool
     judges: bool
     pictures: bool
+    # What the listing of a store says of its files.
+    stored: dict[str, Stored] = field(default_factory=dict)
 
 
 def probed(probe: Probe) -> list[Entry]:
@@ -42,12 +45,18 @@ def probed(probe: Probe) -> list[Entry]:
     try:
         if not is_staged(unit.source, unit.format):
             return _probed(probe, None)
-        if not unit.files and not probe.judges and (found := _at_a_glance(probe)):
+        if not unit.files and _is_worth_a_glance(probe) and (found := _at_a_glance(probe)):
             return found
         with Staging() as staging:
-            return _in_copy(probe, staging, fetch(staging, unit.source, unit.files))
+            return _in_copy(probe, staging, fetch(staging, unit.source, unit.files, probe.stored))
     except WheError as error:
         return [replace(unit, problem=str(error))]
+
+
+def _is_worth_a_glance(probe: Probe) -> bool:
+    """Labels and values are judged from all of a file."""
+    is_small = any(each.size is not None and each.size <= _GLANCE_BYTES for each in probe.stored.values())
+    return not (probe.judges or probe.named or is_small)
 
 
 def _at_a_glance(probe: Probe) -> list[Entry] | None:
@@ -56,7 +65,7 @@ def _at_a_glance(probe: Probe) -> list[Entry] | None:
     if not (format and format.open and format.has_ijk_axes):
         return None
     with Staging(_GLANCE_SHARE, _GLANCE_BYTES) as staging:
-        path = fetch(staging, probe.unit.source)
+        path = fetch(staging, probe.unit.source, stored=probe.stored)
         for _ in range(2):
             found = _in_copy(probe, staging, path)
             if found and all(not each.problem and (each.content is Content.SCAN or not probe.looks) for each in found):

@@ -6,16 +6,18 @@ import numpy as np
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
+from whe_dask.formats.reader import Request
 from whe_dask.formats.volume import Volume
 from whe_dask.method.resolving import resolve
+from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import open_on_grid
 from whe_dask.pipeline.stages.inspecting import inspection
 
 
-def is_still_right(job: Job, executor: Executor) -> bool:
-    """It has the offset, the range and the geometry that it would get now. A scan that is now refused raises."""
+def is_still_right(job: Job, stamp: Stamp, executor: Executor) -> bool:
+    """It has the offset, range, brain and geometry that it would get now. A scan that is now refused raises."""
     choice = replace(job.choice, uneven="keep") if job.output.keeps_slices else job.choice
     source, mask = open_on_grid(job.source, choice, job.mask)
     try:
@@ -32,8 +34,19 @@ def is_still_right(job: Job, executor: Executor) -> bool:
     )
     if recorded is None or (source.resampled and resolved.padding is not None):
         return False
+    if resolved.settings.finds_brain and resolved.settings.region == "auto" and stamp.earlier is not None:
+        from whe_dask.method.head import is_found_as_before
+
+        planes = (plane for box in source.reader.stream(_slabs(source)) for plane in box)
+        if not all(is_found_as_before(resolved.unpadded(each), source.spacing[1:], resolved.offset) for each in planes):
+            return False
     offset = recorded.get("hu_offset", 0)
     return bool(np.allclose(np.add(recorded["value_range"], 0 if offset == "auto" else offset), resolved.stored_range))
+
+
+def _slabs(source: Volume) -> list[Request]:
+    reader = source.reader
+    return reader.boxes((reader.box_shape(1)[0], *reader.shape[1:]))
 
 
 def _has_geometry_of(source: Volume, result: Volume, job: Job) -> bool:

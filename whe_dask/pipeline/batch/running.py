@@ -3,10 +3,14 @@
 import dataclasses
 import time
 from dataclasses import dataclass
+from functools import partial
 
 from whe_dask.errors import MemoryLimitError, NotCTError, RunError, WheError, public, writing
+from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.batch.reviewing import is_still_right
-from whe_dask.pipeline.batch.stamps import Stamp
+from whe_dask.pipeline.batch.rule import Action
+from whe_dask.pipeline.batch.stamps import Page, Stamp
+from whe_dask.pipeline.batch.writing import Case, Withheld, finished
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import MB, PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
@@ -22,13 +26,20 @@ _ROOM_FOR_A_VOLUME = 120 * MB
 
 @dataclass(frozen=True)
 class Task:
-    """A job, with the `key` and the `source` for its `stamp`. An earlier release's result may only need a `review`."""
+    """The job of a `case`, which writes its stamp to `page`. If the case is to be kept, its result is only reviewed."""
 
-    job: Job
-    stamp: Stamp
-    key: str
-    source: str
-    review: bool = False
+    case: Case
+    page: Page
+    ticket: str | None
+
+    @property
+    def job(self) -> Job:
+        assert self.case.order.job
+        return dataclasses.replace(self.case.order.job, ticket=self.ticket)
+
+    @property
+    def review(self) -> bool:
+        return self.case.action is Action.KEEP
 
 
 @dataclass(frozen=True)
@@ -94,23 +105,36 @@ def _attempt(task: Task, executor: Executor, alone: bool) -> Report | NotCT | No
 
 
 def _made(task: Task, executor: Executor) -> Report:
-    job, stamp = task.job, task.stamp.fresh()
-    if job.ticket and stamp.get("ticket") == job.ticket and stamp.kept != task.stamp.kept:  # By a lost worker.
-        return stamp.report(job, "done")
-    if task.review and is_still_right(job, executor):
-        return stamp.report(job, "unchanged")
-    job = dataclasses.replace(job, overwrite=job.overwrite or stamp.exists)
-    if job.dry_run:
-        return run(job, executor, no_progress, unsaid)
-    if not stamp.exists and not any(map(places.exists, (job.target, *job.companions))):
-        with writing(job.target):  # Claimed first, in case this process dies just after the target appears.
-            stamp.write()
+    case, job = task.case, task.job
+    for stamp in task.page.read() or ():  # By a lost worker, or by a first try.
+        case = dataclasses.replace(case, stamp=stamp)
+        if stamp.mark:
+            return case.written(case.report("done"))
+    if task.review and case.stamp and is_still_right(job, case.stamp, executor):
+        if not job.dry_run:
+            with writing(job.target):
+                task.page.write([case.reviewed()])
+        return case.report()
+    announced: list[Stamp] = []
+
+    def clear(made: list[str], inputs: list[Volume]) -> list[str]:
+        nonlocal case
+        announced.append(case.announced(made, partial(_local_copy, inputs)))
+        case, spared = case.cleared(announced[0])
+        task.page.write(announced)
+        return spared
+
     try:
-        report = run(job, executor, no_progress, unsaid)
-    except WheError as error:
-        if not isinstance(error, RunError) and not places.exists(job.target):
-            places.remove(stamp.place)
-        raise
-    with writing(job.target):
-        stamp.record(job, task.key, report, task.source)
-    return report
+        report = run(dataclasses.replace(job, clearance=clear), executor, no_progress, unsaid)
+    except Withheld as withheld:
+        return withheld.case.report()
+    if not job.dry_run:
+        with writing(job.target):
+            # A run that finds its result in place already, after a kill, announces nothing.
+            task.page.write([finished(announced[0] if announced else case.reviewed(), report)])
+    return case.written(report)
+
+
+def _local_copy(inputs: list[Volume], place: str) -> str:
+    copies = (each.staging.local(place) for each in inputs if each.staging and places.is_url(place))
+    return next(filter(places.exists, copies), place)

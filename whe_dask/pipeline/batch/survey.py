@@ -88,8 +88,8 @@ class Survey:
             probe = self._asked(unit)
             keys.append(key := self._key(unit, probe))
             results.append([unit] if (known := self._recalled(key, unit)) is None and not probe else known)
-            if results[-1] is None:
-                graph.add(_probe, probe)
+            if results[-1] is None and probe:
+                graph.add(_probe, replace(probe, stored=self._listing.stored(unit.paths)))
         fresh = iter(self._executor.run(graph, self._progress))
         found = [next(fresh) if each is None else each for each in results]
         self._found |= {key: own for key, own in zip(keys, found, strict=True) if key}

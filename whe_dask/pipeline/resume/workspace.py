@@ -15,6 +15,7 @@ from whe_dask.pipeline.resume import locks
 from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
+from whe_dask.storage.placing import merge
 from whe_dask.storage.staging import Staging, upload
 from whe_dask.version import WORK_VERSION
 
@@ -95,20 +96,35 @@ class Workspace:
             return False
         return bool(entry["value"] == _identity([self.target, *self._companions]))
 
-    def publish(self) -> None:
-        """Put the whole result in the target's place, such that a power cut leaves the old one or the new one."""
+    def finished(self) -> list[str]:
+        """The result and its data files, once they are whole and this is still the run that may publish them."""
         self._confirm_lock()
         self._check_whole()
+        for file in [] if places.is_url(self.folder) else places.files_below(self.result):
+            if file.endswith(".partial"):
+                places.remove(file)
+        return [self.result, *(f"{self.result}.data" for _ in self._companions)]
+
+    def publish(self, spared: Sequence[str] = ()) -> None:
+        """Put the whole result in the target's place, such that a power cut leaves the old one or the new one.
+
+        If some names in the target's folder are `spared`, it may also leave one that is marked as unfinished.
+        """
+        _, *data = self.finished()
         if places.is_url(self.target):
             self.journal.mark(_PUBLISHING)
             publish = self._copy_objects if places.is_url(self.folder) else self._upload
-            publish()
+            publish(spared)
             return
-        result, data = Path(self.result), [f"{self.result}.data"] * len(self._companions)
+        result = Path(self.result)
         written = (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")})
         with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-            list(pool.map(lambda place: (places.remove if place.endswith(".partial") else places.sync)(place), written))
+            list(pool.map(places.sync, written))
         self.journal.mark(_PUBLISHING, _identity([self.result, *data]))
+        if spared:
+            merge(self.result, self.target, spared)
+            places.sync(self.target)
+            return
         if data:  # An old header must not describe the new voxels.
             places.remove(self.target)
             places.rename(data[0], self._companions[0])
@@ -127,18 +143,18 @@ class Workspace:
         if not places.exists(self.marker):
             raise RunError(f"{self._root} was removed during the run. Run the same command again.")
 
-    def _upload(self) -> None:
+    def _upload(self, spared: Sequence[str]) -> None:
         for companion in self._companions:  # An old header must not describe the new voxels.
             places.remove(self.target)
             upload(f"{self.result}.data", companion)
-        upload(self.result, self.target)
+        upload(self.result, self.target, spared)
 
-    def _copy_objects(self) -> None:
+    def _copy_objects(self, spared: Sequence[str]) -> None:
         """Object stores cannot rename. Metadata at the top goes first and comes last, so no mixture ever opens."""
         (system, result), (_, target) = places.remote(self.result), places.remote(self.target)
-        for name in places.ZARR_METADATA:
-            places.remove(f"{self.target}/{name}")
-        places.remove(self.target)
+        for name in (*places.ZARR_METADATA, *places.names(self.target)):
+            if name not in spared:
+                places.remove(f"{self.target}/{name}")
         for name in sorted(system.find(result), key=lambda name: -name.count("/")):
             system.cp_file(name, target + name.removeprefix(result))
 

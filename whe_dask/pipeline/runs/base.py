@@ -119,7 +119,7 @@ class Run(ABC):
         return bool(self.volume.resampled or job.choice.spacing or not job.output.keeps_grid or loses_units)
 
     def _check_replaceable(self) -> None:
-        if self.job.replaces_all:
+        if self.job.clearance:
             return
         targets.check_replaceable(self.job.target, self.job.overwrite, self.job.output)
         for place in self.job.companions:
@@ -181,10 +181,11 @@ class Run(ABC):
             else:
                 resumed = self._prepare(workspace)
                 source, result = self._make(workspace)
+                spared = job.clearance(workspace.finished(), self.inputs) if job.clearance else []
                 if self._fingerprint(mask) != key:
                     raise SourceError(f"{job.source} or its mask changed during the run. Run it again.")
                 self._check_untouched(workspace)
-                workspace.publish()
+                workspace.publish(spared)
             if job.afterwards:
                 try:
                     job.afterwards(source, result or self._open_result())

@@ -1,0 +1,138 @@
+"""Finding the facts that the rule asks for: what is at a target, and what it was made from. Nothing is changed here."""
+
+from collections import deque
+from collections.abc import Container
+from dataclasses import replace
+from pathlib import Path
+
+from whe_dask.errors import MemoryLimitError, RunError, TargetError, WheError
+from whe_dask.formats.opening import Choice, open_source
+from whe_dask.pipeline.batch import earlier
+from whe_dask.pipeline.batch.orders import Order
+from whe_dask.pipeline.batch.rule import Found, Origin
+from whe_dask.pipeline.batch.stamps import Kind, Stamp
+from whe_dask.pipeline.resume.journal import fingerprint
+from whe_dask.pipeline.targets import check_replaceable
+from whe_dask.storage import places
+from whe_dask.storage.digests import digest
+from whe_dask.storage.files import NOTE_SUFFIXES
+from whe_dask.storage.listing import Listing, joined
+from whe_dask.storage.staging import UNFINISHED
+
+_VOXELS_AT_ONCE = 1 << 22
+
+
+def link_to(source: str) -> str:
+    """What stands for the content of a link."""
+    return f"link to {source}"
+
+
+def _link_at(place: str) -> str | None:
+    return link_to(str(Path(place).readlink())) if not places.is_url(place) and Path(place).is_symlink() else None
+
+
+def mark_of(stamp: Stamp, listing: Listing) -> str:
+    return fingerprint([], [_link_at(place) or list(listing.stamps(place)) for place in map(stamp.place, stamp.parts)])
+
+
+def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[Found, Stamp]:
+    """What has become of a batch's target, and the stamp that holds for it. Unless `thorough`, a mark is believed."""
+    if stamp.before and (found := condition(stamp.before, listing, thorough))[0] is Found.INTACT:
+        return Found.INTACT, replace(found[1], number=stamp.number)
+    is_folder = listing.is_folder(stamp.target) and not _link_at(stamp.target)
+    if listing.exists(stamp.target) and is_folder == ("" in stamp.parts):
+        return Found.OBSTACLE if is_folder else Found.EDITED, stamp
+    there = [part for part in stamp.parts if listing.exists(stamp.place(part))]
+    is_whole = len(there) == len(stamp.parts) and not (is_folder and listing.exists(joined(stamp.target, UNFINISHED)))
+    if not there:
+        return Found.DAMAGED if any(map(listing.exists, stamp.places)) else Found.NOTHING, stamp
+    if stamp.earlier is not None:
+        if earlier.is_intact(stamp, listing):
+            return Found.INTACT, stamp
+        changed = there
+    elif is_whole and not thorough and stamp.mark == mark_of(stamp, listing):
+        return Found.INTACT, stamp
+    else:
+        changed = [part for part in there if not _is_as_written(stamp, part, listing)]
+    if changed:
+        return Found.DAMAGED if _are_damaged(stamp, changed) else Found.EDITED, stamp
+    return Found.INTACT if is_whole else Found.DAMAGED, stamp
+
+
+def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:
+    """By this stamp's run, or by the one before, if a kill has left parts of both."""
+    if stamp is None or not (written := stamp.parts.get(part)):
+        return False
+    place = stamp.place(part)
+    return written == (_link_at(place) or digest([place], listing, written)) or _is_as_written(
+        stamp.before, part, listing
+    )
+
+
+def _are_damaged(stamp: Stamp, parts: list[str]) -> bool:
+    """Slices are images by themselves. A copy counts as an image only if its source is one that reads whole."""
+    if stamp.kind is Kind.LINK or any(_link_at(stamp.place(part)) for part in parts):
+        return False
+    if stamp.is_carried:
+        return not _reads_whole(stamp.target) and bool(stamp.source) and _reads_whole(stamp.source)
+    if "" in stamp.parts or "zarr.json" in stamp.parts:
+        return not _reads_whole(stamp.target)
+    slices = [part for part in parts if not part.endswith(NOTE_SUFFIXES)]
+    if stamp.earlier is not None:  # It is not known which have changed.
+        return not all(_reads_whole(stamp.place(part)) for part in slices)
+    return slices == parts and not any(_reads_whole(stamp.place(part)) for part in slices)
+
+
+def _reads_whole(place: str) -> bool:
+    try:
+        reader = open_source(place, Choice(uneven="keep")).reader
+        deque(reader.stream(reader.boxes(reader.box_shape(_VOXELS_AT_ONCE))), 0)
+    except (RunError, MemoryLimitError):  # That says nothing of the file.
+        raise
+    except WheError:
+        return False
+    return True
+
+
+def found_at(
+    order: Order, stamp: Stamp | None, stamped: Container[str], listing: Listing
+) -> tuple[Found, Stamp | None]:
+    """At all of an order's destinations. `stamped` are the places in which batches have written something."""
+    found, stamp = condition(stamp, listing) if stamp else (Found.NOTHING, None)
+    ours = (stamp.target, *stamp.places) if stamp else ()
+    for place in order.destinations:
+        if place in ours or not listing.exists(place):
+            continue
+        output = order.job.output if order.job and place == order.target else None
+        if output and output.is_folder and listing.is_folder(place):
+            names = (name for name in listing.names(place) if not places.is_litter(name))
+            if all(joined(place, name) in stamped for name in names):
+                continue
+        try:
+            if order.job or not _link_at(place):
+                check_replaceable(place, True, output)
+        except TargetError:
+            return Found.OBSTACLE, stamp
+        found = Found.STRANGER
+    return found, stamp
+
+
+def origin_of(stamp: Stamp, order: Order, listing: Listing) -> tuple[Origin, Stamp]:
+    """And the stamp, with the source's new place and mark if only those have changed."""
+    is_in_place = not stamp.source or order.has_place_of(stamp.source)
+    changed = Origin.OUTDATED if is_in_place else Origin.OTHER
+    if stamp.earlier is not None:
+        if earlier.is_current(stamp, order, listing):
+            return Origin.CURRENT, stamp if is_in_place else stamp.amended(source=order.paths[0])
+        is_copy = not is_in_place and stamp.kind is Kind.COPY and listing.exists(stamp.target)
+        is_same = is_copy and digest([stamp.target], listing, "") == digest(order.paths, listing, "")
+        return Origin.OUTDATED if is_same else changed, stamp
+    if stamp.inputs != order.inputs:
+        if stamp.content != digest(order.paths, listing, stamp.content):
+            return changed, stamp
+        if stamp.masks != digest(order.masks, listing, stamp.masks):
+            return Origin.OUTDATED, stamp
+        stamp = stamp.amended(source=order.paths[0], inputs=order.inputs, disk=places.disk_of(order.paths[0]))
+    # A job that was killed as it ended has left its work folder, and no facts. Running it again settles both.
+    is_finished = stamp.is_carried or bool(stamp.mark)
+    return Origin.CURRENT if stamp.recipe == order.recipe and is_finished else Origin.OUTDATED, stamp

@@ -1,0 +1,124 @@
+"""Writing one target under the rule: look again, stamp it, put it in place, and stamp it once more."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from whe_dask.errors import TargetError
+from whe_dask.pipeline.batch import rule
+from whe_dask.pipeline.batch.examining import condition, link_to, mark_of
+from whe_dask.pipeline.batch.orders import Order, settings_key
+from whe_dask.pipeline.batch.rule import Action, Facts, Found
+from whe_dask.pipeline.batch.stamps import Kind, Stamp
+from whe_dask.pipeline.report import Report
+from whe_dask.storage import places
+from whe_dask.storage.digests import digest
+from whe_dask.storage.listing import Listing, joined
+from whe_dask.storage.staging import UNFINISHED
+from whe_dask.version import VERSION
+
+# What a later run, which opens nothing, can still report.
+_FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values", "brain_slices")
+
+
+@dataclass(frozen=True)
+class Case:
+    """An order, the `stamp` of what is at its target, and the `facts` about that."""
+
+    order: Order
+    stamp: Stamp | None
+    facts: Facts
+
+    @property
+    def action(self) -> Action:
+        return rule.decide(self.facts)
+
+    def report(self, status: str | None = None) -> Report:
+        """By default, that of a case which needs no work."""
+        order, stamp, cause = self.order, self.stamp, None
+        if status is None:
+            status, cause = rule.outcome(self.action, order.target, stamp.source if stamp else "")
+        kept = stamp.facts if stamp and status in ("unchanged", "done") else {}
+        facts: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in kept.items()}
+        return Report(order.source, order.target, status, cause, **facts)
+
+    def written(self, report: Report) -> Report:
+        return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
+
+    def reviewed(self) -> Stamp:
+        """A stamp of this release for what is at the target, which was found to be right."""
+        old = self.stamp
+        stamp = self.announced(self.order.destinations, str, list(old.parts) if old else None)
+        return replace(finished(stamp), facts=old.facts if old else {})
+
+    def announced(self, made: list[str], local: Callable[[str], str], names: list[str] | None = None) -> Stamp:
+        """The stamp for the files that were `made` for the destinations. `local` finds a copy of an input.
+
+        Of a folder, all `names` in it count by default.
+        """
+        order, listing = self.order, Listing()
+        if order.kind is Kind.LINK:
+            parts = {"": link_to(order.source)}
+        elif places.is_folder(made[0]):
+            names = names or list({name.partition("/")[0]: 0 for name, _ in places.stamps(made[0])})
+            parts = {name: digest([joined(made[0], name)], listing) for name in names}
+        else:
+            beside = (f"../{places.split(each)[1]}" for each in order.destinations[1:])
+            parts = {part: digest([file], listing) for part, file in zip(("", *beside), made, strict=True)}
+        content, masks = (digest(list(map(local, files)), listing) for files in (order.paths, order.masks))
+        return Stamp(
+            order.target,
+            order.kind,
+            self.stamp.number + 1 if self.stamp else 1,
+            source=order.paths[0],
+            series=order.series,
+            disk=places.disk_of(order.paths[0]),
+            inputs=order.inputs,
+            content=content,
+            masks=masks,
+            recipe=order.recipe,
+            settings=settings_key(order.job) if order.job else None,
+            release=VERSION,
+            parts=parts,
+            before=None if self.facts.found is Found.NOTHING else self.stamp,
+        )
+
+    def cleared(self, new: Stamp) -> tuple["Case", list[str]]:
+        """The case as it is just before `new` takes its place, since work may take hours; and the names to spare there.
+
+        Raises `Withheld` if the rule no longer allows that.
+        """
+        case, target = self, self.order.target
+        if self.stamp and self.stamp.target == target:
+            # What a store says of an object changes with any write. On a disk, an edit can keep the file's time.
+            found, stamp = condition(self.stamp, Listing(), thorough=not places.is_url(target))
+            case = replace(self, stamp=stamp, facts=replace(self.facts, found=found))
+        ours = set(case.stamp.places if case.stamp else ())
+        names = places.names(target) if places.is_folder(target) and not Path(target).is_symlink() else []
+        taken = (
+            {joined(target, name) for name in names} if "" not in new.parts else set(filter(places.exists, new.places))
+        )
+        if taken & set(new.places) - ours and case.action.writes and not self.facts.overwrite:
+            case = replace(case, facts=replace(case.facts, found=Found.STRANGER))
+        if not case.action.writes and case.action is not Action.KEEP:
+            raise Withheld(case)
+        if self.facts.found is Found.STRANGER:  # It was found to hold a result of whe, and nothing else.
+            return case, []
+        own = {*ours, *new.places, joined(target, UNFINISHED)}
+        return case, [name for name in names if joined(target, name) not in own and not places.is_litter(name)]
+
+
+class Withheld(TargetError):
+    """The target has changed since the batch began, and stays as it is."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case.order.target)
+        self.case = case
+
+
+def finished(stamp: Stamp, report: Report | None = None) -> Stamp:
+    """Once its parts are in place."""
+    facts = {name: getattr(report, name) for name in _FACTS} if report else {}
+    listing = Listing(stamp.target if "" not in stamp.parts else None)
+    return replace(stamp, mark=mark_of(stamp, listing), before=None, facts=facts)

@@ -1,0 +1,60 @@
+"""Putting a local file or folder in the place of a target, such that it never looks finished before it is."""
+
+import shutil
+import uuid
+from collections.abc import Collection
+from pathlib import Path
+
+from whe_dask.errors import TargetError
+from whe_dask.storage import places
+from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT, upload
+
+
+def put(source: str, place: str, spared: Collection[str] = (), as_link: bool = False) -> None:
+    """A copy of `source`, or a link to it. The names that are `spared` stay in the folder `place`."""
+    if spared and (as_link or not Path(source).is_dir()):
+        raise TargetError(f"{place} holds {min(spared)}, which no batch wrote there. Move that away.")
+    if places.is_url(place):
+        upload(source, place, spared)
+        return
+    target = Path(place)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    beside, old = (str(target.with_name(f".{uuid.uuid4().hex[:8]}.partial")) for _ in range(2))
+    try:
+        (_link if as_link else _copy)(source, Path(beside))
+        if spared:
+            merge(beside, place, spared)
+            return
+        if places.exists(place) and (target.is_dir() or Path(beside).is_dir()):
+            places.rename(place, old)
+        places.rename(beside, place)
+    finally:
+        places.remove(beside)
+        places.remove(old)
+
+
+def merge(folder: str, target: str, spared: Collection[str]) -> None:
+    """Move all that is in `folder` into the folder `target`, in place of all but what is `spared`."""
+    marker = f"{target}/{UNFINISHED}"
+    places.write(marker, UNFINISHED_TEXT)
+    for name in places.names(target):
+        if name not in spared and name != UNFINISHED:
+            places.remove(f"{target}/{name}")
+    for name in sorted(places.names(folder), key=lambda name: name in places.ZARR_METADATA):
+        places.rename(f"{folder}/{name}", f"{target}/{name}")
+    places.remove(marker)
+
+
+def _copy(source: str, target: Path) -> None:
+    """Without the source's permissions, which may forbid replacing the copy."""
+    for file in places.files_below(source):
+        copy = target / Path(file).relative_to(source)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, copy)
+
+
+def _link(source: str, link: Path) -> None:
+    try:
+        link.symlink_to(source, Path(source).is_dir())
+    except OSError:  # Windows allows symbolic links only to some users.
+        link.hardlink_to(source)
