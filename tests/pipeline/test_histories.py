@@ -1,0 +1,25 @@
+"""A few of the histories of `scripts/torture_batch`."""
+
+from collections import Counter
+
+import pytest
+
+from tests.support.histories import History
+
+
+def lived(seeds, folder, endpoint=None):
+    seen = Counter()
+    for seed in seeds:
+        (folder / str(seed)).mkdir()
+        seen += History(seed, folder / str(seed), endpoint).live()
+    return seen.keys()
+
+
+@pytest.mark.parametrize("seeds", [range(1, 9), pytest.param(range(9, 49), marks=pytest.mark.heavy)], ids=str)
+def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
+    assert lived(seeds, tmp_path) >= {"done", "failed", "skipped", "edited", "killed"}
+
+
+@pytest.mark.heavy
+def test_nor_does_one_in_an_object_store(tmp_path, endpoint):
+    assert lived(range(0, 100, 25), tmp_path, endpoint) >= {"done", "copied", "killed"}
