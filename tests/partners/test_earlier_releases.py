@@ -1,6 +1,7 @@
-"""Outputs that the real 0.1.0 and 0.2.0 write, from the repository's history: repaired where wrong, else left alone."""
+"""Outputs that the real earlier releases write, from the repository's history: repaired where wrong, else left alone."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import SimpleITK as sitk
 import whe_dask as whe
 from tests.pipeline.test_roles import MR
 from tests.support import dicom
-from tests.support.scans import contents, names, save_nifti, torso, voxels
+from tests.support.scans import contents, head, names, save_nifti, torso, voxels
 
 
 def release(commit, folder):
@@ -89,3 +90,24 @@ def test_0_2_0s_dicom_among_nifti_is_removed(tmp_path):
     assert len(list(tmp_path.glob("out/p/*"))) == 1
     assert sorted(again(tmp_path, **flags).values()) == ["removed", "unchanged"]
     assert not list(tmp_path.glob("out/p/*"))
+
+
+@pytest.mark.parametrize("format", [None, "png-slices", "mhd", "zarr"])
+def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, format):
+    source, target, grid = tmp_path / "then", tmp_path / "out", np.diag([-1.5, -1.5, 3, 1])
+    opened = head()
+    opened[:, 40:105, :35] = np.minimum(opened[:, 40:105, :35], 32)
+    for name, values in {"trunk": torso(), "closed": head(), "opened": opened}.items():
+        save_nifti(source / f"{name}.nii.gz", values, grid)
+    dicom.save(source / "series", dicom.slices(torso()))
+    (source / "notes.txt").write_text("notes")
+    flags = ("--preset=ct", "--hu-offset=0", "--others=copy", *([f"--format={format}"] if format else []))
+    release("d9761f8", tmp_path / "old")(source, target, *flags)
+    shutil.move(source, tmp_path / "in")
+    (target / "notes.txt").write_text("my notes")
+    options = {"preset": "ct", "hu_offset": 0, "others": "copy", "format": format}
+    found = {name.partition(".")[0]: status for name, status in again(tmp_path, **options).items()}
+    kept = dict.fromkeys(("trunk", "closed", "series"), "unchanged")
+    assert found == kept | {"opened": "done", "notes": "edited"}
+    assert sorted(again(tmp_path, **options).values()) == ["edited", *["unchanged"] * 4]
+    assert (target / "notes.txt").read_text() == "my notes"
