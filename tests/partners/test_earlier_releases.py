@@ -1,4 +1,4 @@
-"""Outputs that the real earlier releases write, from the repository's history: repaired where wrong, else left alone."""
+"""Outputs that the earlier releases really write, from the repository's history: repaired where wrong, or left."""
 
 import os
 import shutil
