@@ -264,3 +264,20 @@ def test_stamps_cannot_lead_a_removal_out_of_the_folder():
     page.write_text(page.read_text().replace('"target": "b.nii"', '"target": "../b.nii"'))
     batch(prune=True)
     assert Path("b.nii").exists()
+
+
+def test_an_edited_header_is_kept_though_its_data_file_is_gone():
+    dataset()
+    whe.convert(Path("in", LABEL), "in/labelsTr/b.mhd")
+    batch(**WHOLE)
+    header = Path("out/labelsTr/b.mhd")
+    header.write_bytes(b"Comment = mine\n" + header.read_bytes())
+    header.with_suffix(".raw").unlink()
+    assert batch(**WHOLE)["labelsTr/b.mhd"] == "edited"
+
+
+def test_a_copied_store_becomes_a_link():
+    dataset()
+    save_zarr(Path("in/labelsTr/b.zarr"), LABELS)
+    batch(**WHOLE)
+    assert batch(preset="ct", others="link")["labelsTr/b.zarr"] == "linked"

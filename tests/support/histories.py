@@ -175,6 +175,7 @@ class History:
             theirs = [path for path in changed if self.owners.get(path, source) != source and path in before]
             assert not theirs, f"{theirs} came from another dataset"
         self.owners |= dict.fromkeys(changed, source)
+        self.foreign -= changed
         self.edits = {path: content for path, content in self.edits.items() if path not in changed}
         if rows is not None:
             named = {Path(each) for row in rows if row["role"] for each in row["files"] or [row["source"]]}

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from whe_dask.errors import MemoryLimitError, RunError, TargetError, WheError
-from whe_dask.formats.opening import Choice, open_source
+from whe_dask.formats.opening import Choice, open_source, source_files
 from whe_dask.pipeline.batch import earlier
 from whe_dask.pipeline.batch.orders import Order
 from whe_dask.pipeline.batch.rule import Found, Origin
@@ -70,11 +70,12 @@ def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:
 
 
 def _are_damaged(stamp: Stamp, parts: list[str]) -> bool:
-    """Slices are images by themselves. A copy counts as an image only if its source is one that reads whole."""
+    """Slices are images by themselves. A copy counts as one only if its source is a whole image in one file."""
     if stamp.kind is Kind.LINK or any(_link_at(stamp.place(part)) for part in parts):
         return False
     if stamp.is_carried:
-        return not _reads_whole(stamp.target) and bool(stamp.source) and _reads_whole(stamp.source)
+        is_cut = bool(stamp.source) and not _reads_whole(stamp.target) and _reads_whole(stamp.source)
+        return is_cut and len(source_files(stamp.source)) == 1
     if "" in stamp.parts or "zarr.json" in stamp.parts:
         return not _reads_whole(stamp.target)
     slices = [part for part in parts if not part.endswith(NOTE_SUFFIXES)]
@@ -101,7 +102,7 @@ def found_at(
     found, stamp = condition(stamp, listing) if stamp else (Found.NOTHING, None)
     ours = (stamp.target, *stamp.places) if stamp else ()
     for place in order.destinations:
-        if place in ours or not listing.exists(place):
+        if place in ours or (stamp and place in stamped) or not listing.exists(place):
             continue
         output = order.job.output if order.job and place == order.target else None
         if output and output.is_folder and listing.is_folder(place):

@@ -94,7 +94,7 @@ class Case:
             # What a store says of an object changes with any write. On a disk, an edit can keep the file's time.
             found, stamp = condition(self.stamp, Listing(), thorough=not places.is_url(target))
             case = replace(self, stamp=stamp, facts=replace(self.facts, found=found))
-        ours = set(case.stamp.places if case.stamp else ())
+        ours = {case.stamp.target, *case.stamp.places} if case.stamp else set()
         names = places.names(target) if places.is_folder(target) and not Path(target).is_symlink() else []
         taken = (
             {joined(target, name) for name in names} if "" not in new.parts else set(filter(places.exists, new.places))
