@@ -7,7 +7,7 @@ import pytest
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.scans import HU, SPACING, padded, save_nifti, save_zarr, torso, voxels
+from tests.support.scans import HU, SPACING, head, padded, save_nifti, save_zarr, torso, voxels
 
 CONTROL = padded(torso(), -1024)
 
@@ -229,3 +229,19 @@ def test_untilting_does_not_hide_bright_padding(tmp_path, name):
         source = save_nifti(tmp_path / name, padded(torso(), padding).astype("i2"), sheared)
         assert whe.process(source, tmp_path / f"{padding}.nii", preset="ct", untilt=True).values == "HU"
     assert np.array_equal(voxels(tmp_path / "32767.nii"), voxels(tmp_path / "-1024.nii"))
+
+
+def test_an_offset_makes_no_ct_of_pet_and_the_advice_works(tmp_path):
+    pet = dicom.save(tmp_path / "a", dicom.slices(mr().astype("i2"), Modality="PT", RescaleType="BQML"))
+    with pytest.raises(whe.WheError, match=r"header says.*convert it to NIfTI"):
+        whe.process(pet, tmp_path / "a.nii", preset="ct", hu_offset=0)
+    whe.convert(pet, tmp_path / "b.nii")
+    assert whe.process(tmp_path / "b.nii", tmp_path / "a.nii", preset="ct", hu_offset=0).status == "done"
+
+
+def test_a_brain_without_its_skull_is_mapped_as_a_head_if_it_is_called_ct(tmp_path):
+    brain = np.where(np.isin(head(noise=0), (32, 68)), head(), 0)
+    report = whe.process(save_nifti(tmp_path / "sub-1_ct.nii", brain), tmp_path / "b.nii", preset="ct")
+    assert any("without its skull" in note for note in report.notes)
+    expected = whe.tone_map(brain, spacing=SPACING, preset="ct", region="head", hu_offset=0)
+    assert np.array_equal(voxels(tmp_path / "b.nii"), expected)

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 from tests.support.scans import padded, voxels
+from whe_dask.formats.naming import claim_of_name
 from whe_dask.method.resolving import Inspection
 from whe_dask.method.values import Kind
 
@@ -115,3 +116,35 @@ def test_what_is_not_ct_is_never_certain_and_mostly_refused(scans):
     assert not [case for case, each in found.items() if each.is_ct and not each.offset]
     doubted = [case for case, each in found.items() if each.kind is not Kind.NOT_HU]
     assert len(doubted) < len(found) / 3, doubted
+
+
+def t1(rng, fat=1000):
+    """MR of a limb, cropped: air, a rim of fat, and muscle at 0.28 of that, which passes for lung."""
+    y, x = np.meshgrid(*[np.linspace(-1, 1, 60)] * 2, indexing="ij")
+    signal = ndimage.gaussian_filter(np.select([np.hypot(x, y) < 0.6, np.hypot(x, y) < 1], [0.28, 1], 0), 1)
+    return np.abs(fat * (signal + rng.normal(0, 0.02, (5, 60, 60)))).round()
+
+
+@pytest.mark.parametrize("fat", [950, 1000, 1050, 1100, 3600])
+def test_mr_is_never_certain_and_its_name_refuses_it(fat):
+    values = t1(np.random.default_rng(0), fat)
+    assert not verdict(values).is_ct
+    assert verdict(values, "named other").kind is Kind.NOT_HU
+
+
+def test_a_name_does_not_refuse_real_ct(scans):
+    chest = scans[SCANS[0]].clip(-1024)
+    assert verdict(chest + 1024, "named other").is_ct
+    assert verdict(chest[:, 230:280, 230:280].clip(-160, 240), "named other").may_be_ct
+
+
+@pytest.mark.parametrize(
+    ("claim", "names"),
+    [
+        ("named other", "a/MR_T1_image.nii PET.nii.gz p1/T2w/image.nrrd aPetScan.mha sub-1_FLAIR.nii ct/mri01.nii"),
+        ("named ct", "MR/CT_image.nii sub-1_ct.nii.gz headCTA.mha"),
+        (None, "MRN123.nii peter.nii T10.nii PET_CT/a.nii ct/a.nii mr_to_ct.nii mr/a/b/c.nii object1.nii"),
+    ],
+)
+def test_words_in_names(claim, names):
+    assert {name: claim_of_name(name) for name in names.split()} == dict.fromkeys(names.split(), claim)

@@ -67,7 +67,8 @@ def open_volume(
 class Choice:
     """How a source is opened: the arguments of `open_volume`. `uneven` may be "keep" too.
 
-    A batch knows the `format` already, and which `files` of a folder belong to the scan.
+    A batch knows the `format` already, and which `files` of a folder belong to the scan. There the user or the dataset
+    may say that it `is_ct`, which then outranks its header and its name.
     """
 
     series: str | int | None = None
@@ -77,6 +78,7 @@ class Choice:
     untilt: bool = False
     format: Format | None = None
     files: tuple[File, ...] = ()
+    is_ct: bool = False
 
     @classmethod
     def of(
@@ -125,6 +127,8 @@ def open_source(place: str, how: Choice | None = None, contents: Contents | None
         volume = volume.spaced(how.spacing)
     elif volume.geometry == "none" and not volume.spacing_is_guess:
         volume = volume.noting(spacing_guess("No spacing is stated", f"{volume.spacing[2]:g} mm"))
+    if how.is_ct:
+        volume = volume.replace(modality="CT", other_unit=False)
     check_size(place, volume.reader.shape, volume.reader.frames)
     return untilted(volume) if how.untilt else volume
 

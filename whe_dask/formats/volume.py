@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from whe_dask.errors import ArgumentError
+from whe_dask.formats.naming import MAYBE_CT, claim_of_name
 from whe_dask.formats.reader import FramesReader, Reader, Turned
 
 if TYPE_CHECKING:
@@ -112,11 +113,13 @@ class Volume:
         return any(note.endswith(_SPACING_REMEDY) for note in self.notes)
 
     @property
-    def claim(self) -> Literal["hu", "other", None]:
-        """What the header says of the values: that they are HU, that they cannot be, or nothing."""
+    def claim(self) -> Literal["hu", "other", "named ct", "named other", None]:
+        """What the header says of the values: that they are HU, or that they cannot be. Else what the name suggests."""
         if self.hounsfield:
             return "hu"
-        return "other" if self.other_unit or self.modality not in ("", "CT", "OT", "SC") else None
+        if self.other_unit or self.modality not in MAYBE_CT:
+            return "other"
+        return "named ct" if self.modality == "CT" else claim_of_name(self.name)
 
     @property
     def viewing_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -131,7 +131,8 @@ def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
     plane, integers = scan.plane, scan.dtype.kind != "f"
     if not needs_sample(settings, mask):
         return Resolved.of(settings, settings.fixed_range or _data_range(settings, scan), plane, integers)
-    verdict = scan.verdict if settings.hu_offset == "auto" else values.judge(scan.sample, None, settings.hu_offset)
+    claim = scan.claim if settings.units == "hu" else None
+    verdict = scan.verdict if settings.hu_offset == "auto" else values.judge(scan.sample, claim, settings.hu_offset)
     in_hu, notes = _is_in_hu(settings, scan, verdict), []
     offset, padding = (verdict.offset, verdict.padding) if in_hu else (0.0, None)
     if settings.hu_offset == "auto":
@@ -152,6 +153,9 @@ def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
         padding, body_above = verdict.padding, values.body_threshold(scan.sample, verdict, (lo, hi))
     found = {"offset": offset, "padding": padding, "body_above": body_above, "meaning": str(verdict)}
     chosen = _changed(settings, hu_offset=offset) if in_hu else settings
+    if verdict.is_brain_alone and settings.finds_brain and settings.region == "auto":
+        chosen = _changed(chosen, region="head")
+        notes.append("It looks like a brain without its skull, so it is mapped as a head. `region` overrides that.")
     return Resolved.of(chosen, (lo, hi), plane, integers, **found, notes=tuple(notes))
 
 
@@ -159,9 +163,10 @@ def _is_in_hu(settings: Settings, scan: Inspection, verdict: Verdict) -> bool:
     """Whether the range and the points are taken as HU. Refuses a scan that has none, if the settings need them."""
     if settings.units == "hu" and not verdict.may_be_ct:
         own_range = "" if settings.has_points else ", or give `value_range` in its own values"
+        first = "convert it to NIfTI, which drops that header, and then " if scan.claim == "other" else ""
         message = (
             f"{scan.name} is not in Hounsfield units: {verdict.reason}. The preset or settings need those. Leave them "
-            f"out{own_range}. If it is CT, `hu_offset` says what to subtract."
+            f"out{own_range}. If it is CT, {first}`hu_offset` says what to subtract."
         )
         raise NotCTError(message, verdict.reason) if verdict.kind is Kind.NOT_HU else NotHounsfieldError(message)
     if settings.units == "hu" or settings.hu_offset != "auto":

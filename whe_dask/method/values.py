@@ -12,8 +12,8 @@ import numpy as np
 
 from whe_dask.settings import HOUNSFIELD_RANGE
 
-# What a header says: that the values are HU, that they cannot be, or nothing.
-Claim = Literal["hu", "other", None]
+# What a header says: that the values are HU, or that they cannot be. If it is silent, what a name suggests.
+Claim = Literal["hu", "other", "named ct", "named other", None]
 
 # The negative ones arise where an intercept was applied twice.
 USUAL_OFFSETS = (0, 1024, 1000, 2048, 2000, 4096, 8192, 16384, 31744, 32768, 33792, -1024, -1000)
@@ -32,6 +32,9 @@ _MOST_METAL = 0.1
 _FAR_ABOVE = 12000
 # Z-scores and shares stay within this.
 _NORMALISED = (-10, 20)
+# MR can be scaled so that its background passes for air and its fat for soft tissue, up to this offset.
+_HIGHEST_OFFSET_OF_MR = 2048
+_BONE, _BRAIN = (350, 1500), (20, 45)
 
 
 def sample_indices(slices: int, rows: int, columns: int) -> tuple[np.ndarray, ...]:
@@ -54,12 +57,14 @@ class Verdict:
     """The values are, or may be, HU after subtracting `offset`. Unless they surely are, `reason` says why not.
 
     `padding` is a value that fills the corners and lies far above the data, so that it would come out white.
+    A scan `is_brain_alone` if all around the brain has been set to 0.
     """
 
     kind: Kind
     offset: float = 0.0
     reason: str = ""
     padding: float | None = None
+    is_brain_alone: bool = False
 
     @property
     def is_ct(self) -> bool:
@@ -76,12 +81,12 @@ class Verdict:
 
 
 def judge(sample: np.ndarray, claim: Claim = None, stated_offset: object = None) -> Verdict:
-    """The user's `stated_offset`, if it is a number, settles it."""
+    """The user's `stated_offset`, if it is a number, settles what CT's values mean. It makes no CT of anything else."""
     is_byte, sample = sample.dtype == np.uint8, sample.astype(float)
     sample[np.isinf(sample)] = np.nan
     padding = _bright_padding(sample)
     if isinstance(stated_offset, float | int):
-        return Verdict(Kind.HU, float(stated_offset), padding=padding)
+        return _as_stated(sample, claim, float(stated_offset), padding)
     if padding is not None:
         sample[sample == padding] = np.nan
     values = _Values(sample)
@@ -90,7 +95,28 @@ def judge(sample: np.ndarray, claim: Claim = None, stated_offset: object = None)
     if is_byte and claim != "hu" and values.highest > _BRAIN_WINDOW_TOP:
         return Verdict(Kind.NOT_HU, reason=f"{values.span}, as an 8-bit picture's do")
     kind, offset, reason = _if_wrapped(values) or _by_peaks(values, claim) or _without_peaks(values, claim)
+    if kind is not Kind.HU and claim in ("hu", "named ct") and _is_brain_alone(sample):
+        return Verdict(Kind.POSSIBLY_HU, reason="they have no air and no bone", is_brain_alone=True)
+    if kind is Kind.POSSIBLY_HU and claim == "named other" and values.quantile(0.01) > -50:
+        return Verdict(Kind.NOT_HU, reason="it is named like MR or PET, and its values lack the marks of CT")
     return Verdict(kind, float(offset), reason, padding)
+
+
+def _as_stated(sample: np.ndarray, claim: Claim, offset: float, padding: float | None) -> Verdict:
+    if claim == "other" and not (verdict := judge(sample, claim)).may_be_ct:
+        return verdict
+    return Verdict(Kind.HU, offset, padding=padding, is_brain_alone=_is_brain_alone(sample - offset))
+
+
+def _is_brain_alone(sample: np.ndarray) -> bool:
+    """CT that was only clipped to a brain window has a background of 0 too, but its skull is there, at the top."""
+    if sample[:, 0, 0].any() or not 0.02 < np.mean(sample != 0) < 0.8:
+        return False
+    tissue = sample[sample != 0]
+    low, middle, high = np.quantile(tissue, (0.02, 0.5, 0.98))
+    return bool(
+        low > -30 and _BRAIN[0] <= middle <= _BRAIN[1] and high < 120 and np.mean(tissue == tissue.max()) < 0.03
+    )
 
 
 def suits_windows(sample: np.ndarray, verdict: Verdict, claim: Claim) -> bool:
@@ -190,6 +216,8 @@ def _by_peaks(values: _Values, claim: Claim) -> _Finding | None:
         return None
     if not _is_measured(values, offset) and _has_second_peak(values, offset):
         doubt = "what looks like air could be padding"
+    if 0 < offset <= _HIGHEST_OFFSET_OF_MR and claim != "hu" and not _shows_bone(values, offset):
+        doubt = "they show no bone, and MR can look like that"
     if claim == "other":
         doubt = "the header says otherwise"
     return Kind.POSSIBLY_HU if doubt else Kind.HU, offset, doubt
@@ -205,6 +233,13 @@ def _has_peaks(values: _Values, offset: float, air: tuple[float, float] = _AIR) 
         and sum(values.share((max(lo, lowest + 0.5), hi), offset) for lo, hi in _NO_PADDING) <= 0.03
         and values.share((-math.inf, HOUNSFIELD_RANGE[1]), offset) >= 1 - _MOST_METAL
     )
+
+
+def _shows_bone(values: _Values, offset: float) -> bool:
+    """Only CT has a long tail above its soft tissue, which thins out. In MR, nothing is far brighter than fat."""
+    bone, above = values.share(_BONE, offset), values.share((_BONE[1], _FAR_ABOVE), offset)
+    least = max(0.002 * values.share(_SOFT, offset), values.share((-600, -250), offset) / 16)
+    return bone > max(least, above)
 
 
 def _lies_around(values: _Values, offset: float) -> bool:
