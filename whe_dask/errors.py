@@ -5,6 +5,7 @@ A setting in `backticks` is named as in Python; the command line shows its flag 
 
 import errno
 import re
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -108,7 +109,21 @@ def reading(name: str) -> Iterator[None]:
         if isinstance(error, _UNREACHABLE) or getattr(error, "errno", None) == errno.ELOOP:
             cause = getattr(error, "strerror", None) or error
             raise SourceError(f"{name} cannot be read: {cause}. Check the path and access.") from error
-        raise damaged(name, str(error).partition("\n")[0][:200].rstrip(". ") or type(error).__name__) from error
+        cause = str(error).partition("\n")[0][:200].rstrip(". ") or type(error).__name__
+        if _may_be_our_fault(error):
+            raise SourceError(
+                f"{name} is laid out in a way that whe does not expect, or whe is at fault ({type(error).__name__}: "
+                f"{cause}). If other programs read it, save it again with one of them, and please report this."
+            ) from error
+        raise damaged(name, cause) from error
+
+
+def _may_be_our_fault(error: Exception) -> bool:
+    """Libraries refuse bad files with errors of all kinds. Our own code raises these only where it did not foresee."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_ours = frame.f_globals.get("__name__", "").startswith(f"{__package__}.")
+    unforeseen = (AttributeError, TypeError, LookupError, AssertionError)
+    return isinstance(error, ImportError | NameError) or (is_ours and isinstance(error, unforeseen))
 
 
 @contextmanager
