@@ -51,7 +51,7 @@ class Series:
         }
 
     def __str__(self) -> str:
-        size = "localizer" if self.rank == Rank.LOCALIZER else counted(self.shape[0], "slice")
+        size = "localizer" if self.rank == Rank.LOCALIZER and not self.problem else counted(self.shape[0], "slice")
         return f'{self.key} "{self.description}" ({size})' if self.description else f"{self.key} ({size})"
 
 

@@ -135,6 +135,8 @@ def _series(source: str, stack: Stack, key: str) -> Series:
     )
     if first.modality in NO_SCANS:
         return replace(series, rank=Rank.NO_SCAN, what=f"{NO_SCANS[first.modality]} ({first.modality})")
+    if stack.is_monitoring:
+        return replace(series, rank=Rank.LOCALIZER, what="one place at many times, as in bolus tracking")
     return replace(series, rank=Rank.LOCALIZER, what="a localizer") if first.localizer else series
 
 

@@ -30,6 +30,8 @@ class Stack:
     problem: str | None = None
     # Whether it is another way to group images that are in other stacks already.
     on_request: bool = False
+    # Whether it shows one place at many times, as bolus tracking does.
+    is_monitoring: bool = False
 
     def part(self, indices: Sequence[int]) -> "Stack":
         assert self.distances is not None
@@ -107,7 +109,7 @@ def _passes(whole: Stack) -> list[Stack]:
             f"All {len(stack.images)} images of the series of {stack.images[0].file} share one position, so they make "
             "no volume. Give one of the files, or export the series again with the positions of its slices."
         )
-        return [replace(stack, problem=problem)]
+        return [replace(stack, problem=problem, is_monitoring=_is_monitoring(stack.images))]
     for labels in _labellings(stack, clashing=len(clashes) > 0):
         groups = defaultdict(list)
         for index in sorted(range(len(labels)), key=labels.__getitem__):
@@ -122,6 +124,12 @@ def _passes(whole: Stack) -> list[Stack]:
     if len(clashes):
         stack.problem = _clash(*stack.images[clashes[0] :][:2])
     return [stack]
+
+
+def _is_monitoring(images: list[Image]) -> bool:
+    """And not a volume whose positions an anonymiser has blanked."""
+    has_times = any(len({image.times[which] for image in images}) == len(images) for which in (0, 1))
+    return has_times and any(images[0].position or ()) and len({image.location for image in images}) == 1
 
 
 def _clash(a: Image, b: Image) -> str:
