@@ -18,6 +18,7 @@ _QUERY, _PASSWORD = re.compile(r"(https?://[^\s?'\"]*)\?[^\s'\"]*"), re.compile(
 
 _secrets: set[str] = set()
 _staging_folders: set[str] = set()
+_stand_ins: dict[str, str] = {}
 
 
 def hide(secret: str) -> None:
@@ -28,8 +29,18 @@ def note_staging_folder(folder: str) -> None:
     _staging_folders.add(folder)
 
 
+def stand_for(folder: str, archive: str | None) -> None:
+    """Note that an `archive` is unpacked in `folder`; or with None, that it no longer is."""
+    if archive:
+        _stand_ins[folder] = archive
+    else:
+        _stand_ins.pop(folder, None)
+
+
 def public(text: str) -> str:
-    """`text` without credentials, and with each URL in place of its local copy."""
+    """`text` without credentials, and with each URL and archive in place of its local copy."""
+    for folder, archive in tuple(_stand_ins.items()):
+        text = text.replace(folder, archive)
     for folder in tuple(_staging_folders) if STAGING_PREFIX in text else ():
         text = re.sub(rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]", r"\1://", text)
     for secret in tuple(_secrets):

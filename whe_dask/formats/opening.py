@@ -2,6 +2,7 @@
 
 import stat
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ from whe_dask.formats.reader import check_size
 from whe_dask.formats.resampling import untilted
 from whe_dask.formats.series import Contents
 from whe_dask.formats.volume import Volume, check_axis, spacing_guess
+from whe_dask.formats.zipped import Zipped, scan_in
 from whe_dask.runtime import log
-from whe_dask.storage import places
+from whe_dask.storage import archives, places
+from whe_dask.storage.deflate import unpacked
 from whe_dask.storage.files import File
 from whe_dask.storage.staging import UNFINISHED, Staging, transferring, unfinished
 from whe_dask.storage.urls import Access
@@ -40,8 +43,8 @@ def open_volume(
     Parameters
     ----------
     source
-        DICOM (a folder, a DICOMDIR, a .zip or one file), NIfTI, NRRD, MetaImage, Zarr (a folder or a .zip), a
-        picture, or a folder of numbered pictures. It may be an fsspec URL; all but a Zarr folder is then downloaded.
+        DICOM (a folder, a DICOMDIR or one file), NIfTI, NRRD, MetaImage, Zarr, a picture, a folder of numbered
+        pictures, or a .zip of one of these. It may be an fsspec URL; all but a Zarr folder is then downloaded.
     series
         Which series to open where there are several, as `whe info` lists them. In DICOM, a UID will do too.
     axis
@@ -108,6 +111,8 @@ def open_source(place: str, how: Choice | None = None, contents: Contents | None
     how = how or Choice()
     if is_staged(place, how.format):
         return _open_copy(place, how)
+    if zipped := scan_in(place):
+        return _open_zipped(place, zipped, how)
     format = how.format or source_format(place)
     if contents := contents or list_contents(format, place, how.files):
         chosen = contents.choose(place, how.series)
@@ -163,8 +168,20 @@ def _open_copy(url: str, how: Choice) -> Volume:
     except BaseException:
         staging.close()
         raise
-    volume.reader.keeps = staging
+    volume.reader.keeps = staging, volume.reader.keeps
     return volume.replace(name=url, notes=tuple(map(public, volume.notes)), staging=staging)
+
+
+def _open_zipped(archive: str, zipped: Zipped, how: Choice) -> Volume:
+    staging = Staging()
+    volume = open_source(zipped.unpacked(staging), replace(how, format=None, files=()))
+    volume.reader.keeps = staging
+    return volume.replace(name=archive, notes=tuple(map(public, volume.notes)), files=(archive,))
+
+
+def needs_local_copy(place: str, format: Format | None = None) -> bool:
+    """Whether it is downloaded or unpacked, so that other machines cannot read along."""
+    return is_staged(place, format) or scan_in(place) is not None
 
 
 def list_contents(format: Format, place: str, files: tuple[File, ...] = ()) -> Contents | None:
@@ -179,9 +196,13 @@ def list_contents(format: Format, place: str, files: tuple[File, ...] = ()) -> C
 def _nothing_in(place: str, contents: Contents) -> SourceError:
     titles = {name: _title(name) for name in contents.others}
     if readable := sorted({title for name, title in titles.items() if title and registry.format_by_suffix(name)}):
+        remedy = "Give" if Path(place).is_dir() else "Unpack it, and give"
         return SourceError(
-            f"{place} holds {' and '.join(readable)} files, not one scan. Give one of them, or use `whe batch` for all."
+            f"{place} holds {' and '.join(readable)} files, not one scan. "
+            f"{remedy} one of them, or use `whe batch` for all."
         )
+    if any(name.lower().endswith(archives.SUFFIXES) and not titles[name] for name in titles):
+        return SourceError(f"{place} holds archives or compressed files, which whe does not read. Unpack them.")
     if unread := sorted({title for title in titles.values() if title}):
         return _unread(place, " and ".join(unread))
     kinds = list(contents.others.values())
@@ -191,7 +212,7 @@ def _nothing_in(place: str, contents: Contents) -> SourceError:
 
 def _title(name: str) -> str | None:
     format = registry.format_by_suffix(name)
-    return format.title if format and format is not registry.FORMATS[-1] else registry.unread_title(name)
+    return format.title if format and format is not registry.DICOM else registry.unread_title(name)
 
 
 def _unread(place: str, title: str) -> SourceError:
@@ -208,16 +229,24 @@ def source_format(place: str) -> Format:
         if claimed := next((each for each in registry.FORMATS if each.claims and each.claims(place, start)), None):
             return claimed
     if start is None:
-        return registry.FORMATS[-1]
+        return registry.DICOM
     if named and named.known_by_name:
         return named
     if title := registry.unread_title(place):
         raise _unread(place, title)
+    if not named and place.lower().endswith(archives.SUFFIXES) and not _is_packed_nifti(place):
+        raise SourceError(f"{place} is an archive or a compressed file of a kind that whe does not read. Unpack it.")
     if marked := next((format for format in registry.FORMATS if start.startswith(format.signatures)), None):
         return marked
     if named and named.signatures:
         raise SourceError(f"{place} does not start as a {named.title} file does. Check that it is what its name says.")
-    return named or registry.FORMATS[-1]
+    return named or registry.DICOM
+
+
+def _is_packed_nifti(place: str) -> bool:
+    with suppress(Exception), unpacked(place, "gzip") as file:
+        return file.read(4).startswith(registry.NIFTI.signatures[1:])
+    return False
 
 
 def _start(place: str) -> bytes | None:

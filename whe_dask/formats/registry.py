@@ -4,7 +4,7 @@ from whe_dask.errors import ArgumentError
 from whe_dask.formats import dicom, metaimage, nifti, nrrd, pictures, zarr
 from whe_dask.formats.description import Format, Output
 
-DICOM, STACK = dicom.DICOM, pictures.STACK
+DICOM, NIFTI, STACK = dicom.DICOM, nifti.NIFTI, pictures.STACK
 # The first to claim a source gets it. What none recognises is tried as the last, whose files need no name or mark.
 FORMATS: list[Format] = [zarr.ZARR, nifti.NIFTI, nrrd.NRRD, metaimage.METAIMAGE, *pictures.FORMATS, dicom.DICOM]
 
@@ -30,7 +30,6 @@ UNREAD = {
         "a 3D Slicer scene": ".mrb",
         "voxels without a header": ".raw .raw.gz .zraw",
         "a picture of another type": ".gif .webp .jp2 .j2k .jxl .heic .avif .exr .pgm .ppm",
-        "an archive other than zip": ".tar .tar.gz .tgz .7z .rar .iso",
     }.items()
     for suffix in suffixes.split()
 }
@@ -78,5 +77,6 @@ def outputs_named(name: str) -> list[Output]:
 
 def stem(name: str) -> str:
     """`name` without the ending of a format."""
+    name = name[: -len(".zip")] if name.lower().endswith(".zip") else name
     endings = [suffix for format in FORMATS for suffix in format.suffixes if name.lower().endswith(suffix)]
     return name[: len(name) - max(map(len, endings), default=0)]

@@ -4,6 +4,7 @@ from typing import Any
 
 from whe_dask.errors import SourceError, public
 from whe_dask.formats.opening import Choice, fetch, is_staged, list_contents, open_source, source_format
+from whe_dask.formats.zipped import scan_in
 from whe_dask.pipeline.job import chosen_access
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.storage import places
@@ -29,9 +30,9 @@ def _public(value: Any) -> Any:
 
 
 def _described(place: str, how: Choice) -> dict[str, Any]:
-    format = source_format(place)
+    format = zipped.format if (zipped := scan_in(place)) else source_format(place)
     facts: dict[str, Any] = {"source": place, "format": format.name}
-    contents = list_contents(format, place)
+    contents = None if zipped else list_contents(format, place)
     if contents and (len(contents.series) > 1 or not format.is_picture):
         facts |= {
             "series": [each.summary() for each in contents.listed],

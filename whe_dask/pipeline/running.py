@@ -5,7 +5,7 @@ import logging
 import time
 from contextlib import closing
 
-from whe_dask.formats.opening import is_staged, open_source
+from whe_dask.formats.opening import needs_local_copy, open_source
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import Resources
 from whe_dask.pipeline.execution.threads import Executor
@@ -33,7 +33,7 @@ def needs_one_machine(job: Job) -> bool:
     """Whether it reads or writes through a local copy, which other workers cannot see."""
     masks = (each for each in job.mask.inputs if isinstance(each, str))
     is_uploaded = places.is_url(job.target) and not job.output.remote
-    return is_uploaded or is_staged(job.source, job.choice.format) or any(map(is_staged, masks))
+    return is_uploaded or needs_local_copy(job.source, job.choice.format) or any(map(needs_local_copy, masks))
 
 
 def _on_one_worker(job: Job, executor: Executor, progress: Progress, say: Say) -> Report:

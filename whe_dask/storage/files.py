@@ -57,9 +57,13 @@ class File:
                 return memory
         return spooled(self.path, f"{self.member} {self.deflated_from}", self._pieces)
 
+    def stream(self) -> IO[bytes]:
+        """Open a member, to be read forwards."""
+        return _archive(self.path).open(self.member)
+
     def _pieces(self) -> Iterator[bytes]:
         if not self.deflated_from:
-            with _archive(self.path).open(self.member) as file:
+            with self.stream() as file:
                 yield from iter(lambda: file.read(_PIECE), b"")
             return
         with File(self.path, self.member).open() as file:

@@ -11,7 +11,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from whe_dask.errors import STAGING_PREFIX, DiskFullError, RunError, SourceError, WheError, note_staging_folder
+from whe_dask.errors import (
+    STAGING_PREFIX,
+    DiskFullError,
+    RunError,
+    SourceError,
+    WheError,
+    note_staging_folder,
+    public,
+    stand_for,
+)
 from whe_dask.runtime import checkpoint, thread_pool
 from whe_dask.storage import places
 from whe_dask.storage.guard import permit
@@ -63,6 +72,11 @@ class Staging:
             raise SourceError(f"{url} has . or .. as a part of its name, so it cannot be a file here. Rename it.")
         return str(Path(self.root, scheme, path.lstrip("/")))
 
+    def stand_in(self, place: str) -> str:
+        """A folder for what is in the archive `place`."""
+        stand_for(folder := str(Path(self.root, "unpacked")), public(place))
+        return folder
+
     def url(self, path: str) -> str:
         """The inverse of `local`."""
         scheme, *parts = Path(os.path.normpath(path)).relative_to(self.root).parts
@@ -99,7 +113,7 @@ class Staging:
                     end = start + size + (start + size == stored[name].size)
                     self._write(name, start, system.cat_file(base + name.removeprefix(url), start=start, end=end), size)
 
-            with self._room(url, total), thread_pool(at_once) as pool:
+            with self.room(url, total), thread_pool(at_once) as pool:
                 list(pool.map(get, pieces))
             in_pieces = [name for name, start in pieces if start == _PIECE]
             if any(places.objects(name).get(name) != stored[name] for name in in_pieces):
@@ -124,7 +138,7 @@ class Staging:
                 os.truncate(self.local(name), stored.size)
 
     @contextmanager
-    def _room(self, url: str, size: int) -> Iterator[None]:
+    def room(self, url: str, size: int) -> Iterator[None]:
         """What this process's other downloads have yet to write counts as used."""
         with _budget:
             free = shutil.disk_usage(self.root).free - sum(each._coming for each in _living.values())
@@ -217,6 +231,7 @@ def _hold(folder: str) -> int | None:
 def _remove(folder: str, descriptor: int | None, owner: int) -> None:
     if owner == os.getpid():  # A forked child ends before its parent is done.
         shutil.rmtree(folder, ignore_errors=True)
+        stand_for(str(Path(folder, "unpacked")), None)
     if descriptor is not None:
         os.close(descriptor)
 
