@@ -48,6 +48,8 @@ class Result:
     title: str = ""
     # (3,) for red, green and blue.
     channels: tuple[int, ...] = ()
+    # Whether the values must never be blended.
+    is_labels: bool = False
 
     @property
     def data_place(self) -> str:
@@ -94,6 +96,10 @@ class Output:
         Whether each slice keeps its own position, so that uneven gaps need no resampling.
     keeps_grid
         Whether the source's label maps still fit.
+    slice_files, slice_suffix
+        For a folder with a file for each slice: the name, the frame and the slice of each; and how the names end.
+    for_labels
+        The output that takes a scan's label maps, if this one would change their values.
     """
 
     name: str
@@ -114,10 +120,24 @@ class Output:
     in_stored_order: bool = False
     keeps_slices: bool = False
     keeps_grid: bool = True
+    slice_files: Callable[["Volume"], list[tuple[str, int, int]]] | None = None
+    slice_suffix: str = ""
+    for_labels: str = ""
 
     @property
     def is_folder(self) -> bool:
         return self.sink is not None
+
+    @property
+    def ending(self) -> str:
+        """Of its files, as a dataset's description states it."""
+        return self.suffixes[0] if self.suffixes else self.slice_suffix
+
+    def uneven(self, asked: str) -> str:
+        """What becomes of uneven gaps. Numbered pictures stay as they are among pictures, which state no gaps."""
+        if self.keeps_slices:
+            return "keep"
+        return "keep pictures" if self.slice_files and asked == "resample" else asked
 
     def holds(self, dtype: str, channels: tuple[int, ...]) -> bool:
         dtypes = (self.colour_dtypes if channels else ()) or self.dtypes

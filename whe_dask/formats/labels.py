@@ -1,10 +1,13 @@
 """Telling a label map from a scan by its voxels. Labels lie in flat regions, and jump where they change."""
 
+from collections.abc import Iterable, Iterator
 from enum import Enum
 from pathlib import Path
 
 import numpy as np
 
+from whe_dask.errors import SourceError
+from whe_dask.formats.reader import Box, Reader, Request
 from whe_dask.formats.volume import Volume
 
 # So few values are labels however they lie.
@@ -20,6 +23,7 @@ _ENOUGH_VOXELS = 1 << 14
 _AIR = -500
 # Labels compress far better than to so many bits a voxel.
 _NOISY_BITS = 6
+_ROUNDING = 0.01
 
 
 class Content(Enum):
@@ -87,3 +91,24 @@ def _is_noisy(volume: Volume) -> bool:
     voxels = reader.frames * np.prod(reader.shape, dtype=float)
     # What is stored without shrinking, as text is, says nothing.
     return bool(voxels > _ENOUGH_VOXELS and _NOISY_BITS < 8 * size / voxels < 7.2 * min(2, reader.dtype.itemsize))
+
+
+class Whole(Reader):
+    """Labels that are stored as real numbers, for a format that has only whole ones. A slope leaves them inexact."""
+
+    def __init__(self, inner: Reader, name: str) -> None:
+        self.inner, self.name, self.dtype = inner, name, np.dtype(np.int32)
+        self.shape, self.grain, self.frames = inner.shape, inner.grain, inner.frames
+        self.sequential, self.overread = inner.sequential, inner.overread + 1
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return self._rounded(self.inner.read(frame, box))
+
+    def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
+        return map(self._rounded, self.inner.stream(requests))
+
+    def _rounded(self, values: np.ndarray) -> np.ndarray:
+        whole = np.rint(values)
+        if not (np.abs(values - whole) <= _ROUNDING).all():
+            raise SourceError(f"{self.name} has labels that are no whole numbers. Write .nii.gz, .nrrd or .zarr.")
+        return whole.astype(self.dtype)

@@ -42,7 +42,7 @@ class Reader(ABC):
     widened = False
     # How many voxels are decoded for each one that is wanted, even in a whole grain.
     overread = 1
-    # What must live for as long as this reader is used: the local copy of a URL.
+    # What must live for as long as this reader is used: the local copy of a URL or an archive.
     keeps: object = None
 
     @abstractmethod
@@ -70,6 +70,10 @@ class Reader(ABC):
         It matters to readers that interpolate.
         """
         return self
+
+    def origin(self, z: int) -> tuple[str, int] | None:
+        """For a source of many files: the one that holds slice `z`, and its number in that. None for a blend."""
+        return None
 
     @property
     def unresampled(self) -> "Reader":

@@ -86,6 +86,9 @@ class EvenReader(_Resampled):
         # Rounded, so that a slice that is in place already is copied exactly.
         self._places = np.interp(even, self.distances, np.arange(len(self.distances))).round(0 if self.nearest else 4)
 
+    def origin(self, z: int) -> tuple[str, int] | None:
+        return self.inner.origin(int(self._places[z])) if self._places[z].is_integer() else None
+
     def read(self, frame: int, box: Box) -> np.ndarray:
         out = self.empty(box)
         planes: dict[int, np.ndarray] = {}
@@ -148,6 +151,9 @@ class _Untilted(_Resampled):
         self.grain, self.dtype = (self.inner.grain[0], *self.shape[1:]), self.inner.dtype
         self.frames, self.sequential, self.widened = self.inner.frames, self.inner.sequential, self.inner.widened
         self.channels = self.inner.channels
+
+    def origin(self, z: int) -> tuple[str, int] | None:
+        return self.inner.origin(z)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         from scipy import ndimage  # Slow to import.

@@ -63,6 +63,8 @@ class Contents:
     others: dict[str, str] = field(default_factory=dict)
     # Those of the others that look like images, so that a batch should account for them.
     notable: set[str] = field(default_factory=set)
+    # Those that are documents about images, such as structure sets and reports.
+    referring: set[str] = field(default_factory=set)
 
     @property
     def listed(self) -> list[Series]:

@@ -29,6 +29,8 @@ CAPTURE = Output(
     colour=True,
     colour_dtypes=("uint8",),
     keeps_slices=True,
+    slice_files=Lazy(_WRITER, "slice_files"),
+    slice_suffix=".dcm",
 )
 AS_CT = replace(CAPTURE, name="dicom", aliases=("dcm",), sink=Lazy(_WRITER, "DicomWriter"), colour=False)
 

@@ -15,6 +15,7 @@ from whe_dask.formats.record import from_text
 from whe_dask.storage.files import File
 
 NOT_DICOM, BLANK = "not DICOM", "empty or blank"
+COLOUR_PICTURE = "a colour picture, such as a dose screen"
 # Modalities that are about a scan, and are none themselves.
 NO_SCANS = {
     "SEG": "a segmentation",
@@ -130,7 +131,7 @@ def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
             return f"{NO_SCANS[modality]} ({modality})" if modality in NO_SCANS else "a report or other document"
         is_grey = (tags.get("SamplesPerPixel") or 1) == 1 and tags.get("PhotometricInterpretation") != "PALETTE COLOR"
         if not (is_grey or _is_our_colour(header)):
-            return "a colour picture, such as a dose screen"
+            return COLOUR_PICTURE
         with nullcontext(stream) if header.file == file else header.file.open() as data:
             return _images(name, header, data)
 

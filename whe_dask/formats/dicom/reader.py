@@ -26,6 +26,9 @@ class SeriesReader(Reader):
             narrow = self.dtype.itemsize == 1 or max(bits for _, bits, _ in types) < 16
             self.dtype = np.result_type(np.int16 if narrow else self.dtype, np.int16)
 
+    def origin(self, z: int) -> tuple[str, int]:
+        return str(self.images[z].file), self.images[z].frame or 0
+
     def read(self, frame: int, box: Box) -> np.ndarray:
         out = self.empty(box)
         for file, group in groupby(zip(self.images[box[0]], out, strict=True), lambda each: each[0].file):

@@ -10,7 +10,7 @@ import numpy as np
 
 from whe_dask.errors import damaged
 from whe_dask.formats.dicom.geometry import to_volume
-from whe_dask.formats.dicom.headers import BLANK, NO_SCANS, NOT_DICOM, Image, read_images
+from whe_dask.formats.dicom.headers import BLANK, COLOUR_PICTURE, NO_SCANS, NOT_DICOM, Image, read_images
 from whe_dask.formats.dicom.stacking import Stack, is_located, sortable, stacks_of
 from whe_dask.formats.series import Contents, Rank, Series
 from whe_dask.runtime import checkpoint
@@ -42,7 +42,8 @@ def dicom_contents(source: str, files: tuple[File, ...]) -> Contents:
             stack.problem = str(damaged(blanks[pattern], "it is blank, but named like the slices beside it"))
     stacks.sort(key=_order)
     series = [_series(source, stack, key) for stack, key in zip(stacks, _keys(stacks), strict=True)]
-    return Contents(series, others, {name for name, what in others.items() if what not in (BLANK, NOT_DICOM)})
+    notable = {name for name, what in others.items() if what not in (BLANK, NOT_DICOM)}
+    return Contents(series, others, notable, {name for name in notable if others[name] != COLOUR_PICTURE})
 
 
 def _parallel(images: list[Image]) -> list[list[Image]]:

@@ -50,6 +50,14 @@ def unfit(volume: Volume) -> str:
     )
 
 
+def _file_name(z: int) -> str:
+    return f"{z + 1:06d}.dcm"
+
+
+def slice_files(volume: Volume) -> list[tuple[str, int, int]]:
+    return [(_file_name(z), 0, z) for z in range(volume.reader.shape[0])]
+
+
 class DicomWriter:
     """Writes a file for each image of the source.
 
@@ -84,7 +92,7 @@ class DicomWriter:
             with reading(str(self.images[number].file)):
                 own = self._own(self.images[number], number, sop_class == uid.CTImageStorage)
             content = whole_file(elements | own, sop_class, self._uid(f"image {number} {crc32(pixels)}"), pixels)
-            checksums |= places.write_checked(f"{self.folder}/{number + 1:06d}.dcm", content)
+            checksums |= places.write_checked(f"{self.folder}/{_file_name(number)}", content)
         return checksums
 
     def _shared(self, source: Dataset, image: Image, values: np.ndarray) -> Dataset:

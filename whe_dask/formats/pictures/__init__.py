@@ -5,16 +5,19 @@ from whe_dask.formats.description import Format, Lazy, Output
 _PHOTOS, _TIFF, _STACKS, _SLICES = (f"{__name__}.{name}" for name in ("photos", "tiff", "stacks", "slices"))
 
 
-def _slices(name: str, alias: str, writer: str, dtypes: tuple[str, ...]) -> Output:
+def _slices(name: str, alias: str, dtypes: tuple[str, ...]) -> Output:
     return Output(
         f"{name}-slices",
         aliases=(f"{alias}-slices",),
-        sink=Lazy(_SLICES, writer),
+        sink=Lazy(_SLICES, f"{name}_writer"),
         finish=Lazy(_SLICES, "write_index"),
         is_result=Lazy(_SLICES, "is_result"),
         dtypes=dtypes,
         colour=True,
         keeps_grid=False,
+        slice_files=Lazy(_SLICES, f"{name}_files"),
+        slice_suffix=f".{alias}",
+        for_labels="png-slices",
     )
 
 
@@ -55,8 +58,8 @@ STACK = Format(
     claims=Lazy(f"{__name__}.names", "is_stack"),
     contents=Lazy(_STACKS, "stack_contents"),
     outputs=(
-        _slices("png", "png", "png_writer", ("uint8", "uint16")),
-        _slices("jpeg", "jpg", "jpeg_writer", ("uint8",)),
+        _slices("png", "png", ("uint8", "uint16")),
+        _slices("jpeg", "jpg", ("uint8",)),
     ),
     is_folder=True,
     batch_output="tif",

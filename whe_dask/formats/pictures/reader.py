@@ -74,6 +74,9 @@ class PictureReader(Reader):
         if first.ndim == 3 and (_has_colour(first) or any(_has_colour(self._load(each)) for each in pictures[1:])):
             self.channels = (3,)
 
+    def origin(self, z: int) -> tuple[str, int] | None:
+        return None if self.pictures[0].path == self.pictures[-1].path else (self.pictures[z].path, 0)
+
     def read(self, frame: int, box: Box) -> np.ndarray:
         out, expected = self.empty(box), (*self.shape[1:], *self.channels)
         for target, picture in zip(out, self.pictures[frame * self.shape[0] + box[0].start :], strict=False):

@@ -4,6 +4,7 @@ import io
 import json
 import re
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -54,14 +55,19 @@ class _Layout:
         prefix = f"frame{frame:0{len(str(self.frames))}d}_" * (self.frames > 1)
         return f"{prefix}slice{number:0{max(4, len(str(self.shape[0])))}d}.{suffix}"
 
-    def upright(self, plane: np.ndarray) -> np.ndarray:
+    def files(self, suffix: str) -> list[tuple[str, int, int]]:
+        """The name, the frame and the slice of each picture."""
+        numbers = product(range(self.frames), range(self.shape[0]))
+        return [(self.name(frame, number, suffix), frame, self.number(number)) for frame, number in numbers]
+
+    def upright(self, plane: np.ndarray, blends: bool) -> np.ndarray:
         plane = np.flip(plane.swapaxes(0, 1) if self.order[1] == 2 else plane, tuple(at - 1 for at in self.flips if at))
         if plane.shape[:2] == self.size:
             return np.ascontiguousarray(plane)
         from scipy import ndimage  # Slow to import.
 
         factors = (*np.divide(self.size, plane.shape[:2]), 1)[: plane.ndim]
-        return ndimage.zoom(plane, factors, order=1, mode="nearest", grid_mode=True)
+        return ndimage.zoom(plane, factors, order=int(blends), mode="nearest", grid_mode=True)
 
     def to_voxel(self) -> np.ndarray:
         """From [picture, row, column, 1] to [slice, row, column, 1] of the volume."""
@@ -76,12 +82,15 @@ class _Layout:
 class _Writer:
     def __init__(self, result: Result, suffix: str) -> None:
         self.place, self.suffix, self.layout = result.place, suffix, _Layout.of(result.like)
+        self.blends = not result.is_labels
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
         checksums: places.Checksums = {}
         for z, plane in enumerate(values, box[0].start):
             name = self.layout.name(frame, self.layout.number(z), self.suffix)
-            checksums |= places.write_checked(f"{self.place}/{name}", self._encoded(self.layout.upright(plane)))
+            checksums |= places.write_checked(
+                f"{self.place}/{name}", self._encoded(self.layout.upright(plane, self.blends))
+            )
         return checksums
 
     def _encoded(self, pixels: np.ndarray) -> Any:
@@ -100,6 +109,14 @@ def jpeg_writer(result: Result) -> _Writer:
     return _Writer(result, "jpg")
 
 
+def png_files(volume: Volume) -> list[tuple[str, int, int]]:
+    return _Layout.of(volume).files("png")
+
+
+def jpeg_files(volume: Volume) -> list[tuple[str, int, int]]:
+    return _Layout.of(volume).files("jpg")
+
+
 def write_index(result: Result, mapper: Mapper) -> None:
     volume, layout = result.like, _Layout.of(result.like)
     suffix = "png" if places.exists(f"{result.place}/{layout.name(0, 0, 'png')}") else "jpg"
@@ -113,14 +130,8 @@ def write_index(result: Result, mapper: Mapper) -> None:
         # For each of slice, row and column, its place among the axes of the source's file, slowest first.
         "stored_axes": list(volume.axes),
         "pictures": [
-            {
-                "file": layout.name(frame, number, suffix),
-                "frame": frame,
-                "number": number,
-                "slice": layout.number(number),
-            }
-            for frame in range(layout.frames)
-            for number in range(layout.shape[0])
+            {"file": name, "frame": frame, "number": layout.number(z), "slice": z}
+            for name, frame, z in layout.files(suffix)
         ],
     }
     places.write(f"{result.place}/{INDEX}", json.dumps(index, indent=1, allow_nan=False).encode())

@@ -86,4 +86,7 @@ def _open(folder: str, stack: Numbered, uneven: str) -> Volume:
     if is_even(places):
         return volume
     before, after = stack.numbers[int(steps.argmax()) :][:2]
-    return evened(volume, places, uneven, f"the numbers jump from {before:g} to {after:g}")
+    found = f"the numbers jump from {before:g} to {after:g}"
+    if uneven == "keep pictures":
+        return volume.noting(f"Uneven or missing slices ({found}): each picture is kept, and none is made up.")
+    return evened(volume, places, uneven, found)

@@ -26,13 +26,14 @@ class ZarrWriter:
 
     def __init__(self, result: Result) -> None:
         self.place, self.timed, self.levels = result.place, result.like.reader.frames > 1, _arrays(result)
+        self.is_labels = result.is_labels
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
         checksums: places.Checksums = {}
         where = (*([frame] if self.timed else []), ..., box[0], slice(None), slice(None))
         values = np.moveaxis(values, 3, 0) if values.ndim == 4 else values
         for level, metadata in enumerate(self.levels):
-            values = _halved(values) if level else values
+            values = _halved(values, self.is_labels) if level else values
             for name, content in encoded(metadata, where, values).items():
                 checksums |= places.write_checked(f"{self.place}/{level}/{name}", content)
         return checksums
@@ -118,9 +119,11 @@ def _planes(volume: Volume) -> list[tuple[int, ...]]:
     return planes
 
 
-def _halved(values: np.ndarray) -> np.ndarray:
-    """Means of 2 × 2 pixels; an odd last row or column is dropped."""
+def _halved(values: np.ndarray, is_labels: bool) -> np.ndarray:
+    """Means of 2 × 2 pixels, or one of the four labels; an odd last row or column is dropped."""
     height, width = (n // 2 * 2 for n in values.shape[-2:])
+    if is_labels:
+        return values[..., 0:height:2, 0:width:2]
     whole = values.dtype.kind != "f" and values.dtype.itemsize < 8
     wide = np.dtype(f"i{2 * values.dtype.itemsize}" if whole else np.result_type(values.dtype, np.float32))
     rows = np.add(values[..., 0:height:2, :], values[..., 1:height:2, :], dtype=wide)
