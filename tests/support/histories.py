@@ -21,7 +21,7 @@ from tests.support.store import Bucket, object_store, use_dummy_credentials
 from tests.support.trees import FOLDERS, add_link, build, everything, pick, sources
 
 FLAGS = {
-    "others": ("skip", "copy", "copy", "link", "link"),
+    "others": ("skip", "copy", "convert", "link", "link"),
     "overwrite": (False, False, False, True),
     "prune": (False, True),
     "format": (None, None, None, None, "nifti", "zarr", "mhd", "dicom"),

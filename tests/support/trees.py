@@ -1,5 +1,6 @@
 """Random datasets with links."""
 
+import json
 import os
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from tests.support import dicom
-from tests.support.scans import ct, save_nifti, save_zarr
+from tests.support.scans import LPS, ct, save_nifti, save_zarr, torso
 
 FOLDERS = ("", "imagesTr", "labelsTr", "p1", "p1/masks", "p2", "out")
 SHEARED = np.array([[1, 0, 0, 0], [0, 1, 0.5, 0], [0, 0, 2, 0], [0, 0, 0, 1]])
@@ -90,3 +91,20 @@ def everything(top):
     paths = (Path(folder, name) for folder, below, names in os.walk(top) for name in (*below, *names))
     files = (path for path in paths if path.is_symlink() or path.is_file())
     return {path: path.readlink() if path.is_symlink() else path.read_bytes() for path in files}
+
+
+TILTED = LPS + np.array([[0, 0, 0, 0], [0, 0, 0.7, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
+
+
+def nnunet_dataset(folder, affine=LPS):
+    """Two cases, in which lung is label 1 and bone label 2."""
+    for seed, name in enumerate("ab"):
+        clean = torso(noise=0)
+        save_nifti(folder / f"imagesTr/{name}_0000.nii.gz", torso(seed=seed), affine)
+        save_nifti(
+            folder / f"labelsTr/{name}.nii.gz", np.select([clean == -820, clean > 300], [1, 2]).astype("u1"), affine
+        )
+    labels = {"background": 0, "lung": 1, "bone": 2}
+    content = {"channel_names": {"0": "CT"}, "labels": labels, "numTraining": 2, "file_ending": ".nii.gz"}
+    (folder / "dataset.json").write_text(json.dumps(content))
+    return folder

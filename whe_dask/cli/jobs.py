@@ -65,7 +65,9 @@ def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any)
 @option(_DATASET, "--labels", metavar="GLOB", multiple=True, help="These are label maps, whatever they look like.")
 @option(_DATASET, "--scans", metavar="GLOB", multiple=True, help="These are scans, whatever they look like.")
 @option(_DATASET, "--prune", is_flag=True, help="Remove what earlier batches wrote for sources that are gone.")
-@option(_DATASET, "--others", metavar="skip|copy|link", help="What becomes of label maps and other files. [skip]")
+@option(
+    _DATASET, "--others", metavar="skip|copy|link|convert", help="What becomes of label maps and other files. [skip]"
+)
 @option(_DATASET, "--pictures", is_flag=True, help="Take TIFF stacks and folders of slices as scans too.")
 @option(_DATASET, "--convert", is_flag=True, help="Change the format without mapping.")
 @option(_DATASET, "--preview", metavar="[FILE.html]", help="Also write a page of thumbnails. [TARGET_DIR/index.html]")

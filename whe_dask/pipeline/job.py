@@ -1,12 +1,13 @@
 """A job: one scan, from file to file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from whe_dask.config import load_settings, read_toml
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.description import Output
+from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import Mask
@@ -32,14 +33,19 @@ class Job:
     in_batch: bool = False
     # Whether label maps go along unchanged, so that the grid must stay as it is.
     has_labels: bool = False
-    # In a conversion: whether the source is a label map, if that is known, and the scan whose new grid it follows.
+    # In a conversion: whether the source is a label map, if that is known, and the name and the grid of its scan.
     is_label: bool | None = None
-    follows: tuple[str, Choice] | None = None
+    follows: tuple[str, VoxelGrid] | None = None
     # A batch decides by itself what may be replaced. This is called with the finished files and the inputs. It raises
     # if the files must not be put in place, and returns the names in the target's folder that must stay.
     clearance: Callable[[list[str], list[Volume]], list[str]] | None = None
     # A file that exists for as long as the batch that gave out this job is running.
     ticket: str | None = None
+
+    @property
+    def reading(self) -> Choice:
+        """How the source is opened for this output."""
+        return replace(self.choice, uneven=self.output.uneven(self.choice.uneven))
 
     @property
     def companions(self) -> list[str]:

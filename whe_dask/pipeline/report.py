@@ -5,14 +5,25 @@ import dataclasses
 import io
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from whe_dask.pipeline.plan import Plan
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.version import FORMAT_VERSION
 
-REPORT_NAME = "whe-report"
+REPORT_NAME, PAIRS_NAME = "whe-report", "whe-pairs.csv"
+# What a batch writes about its results.
+OWN_FILES = (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv", PAIRS_NAME)
+
+
+class Slice(NamedTuple):
+    """The `name` of a file in a result. It shows slice `number` and `frame` of the source's path plus `file`."""
+
+    name: str
+    file: str
+    number: int
+    frame: int
 
 
 @dataclass(frozen=True)
@@ -62,10 +73,14 @@ class Report:
     role: str | None = None
     reason: str | None = None
     files: tuple[str, ...] = ()
+    # For whe-pairs.csv.
+    slices: tuple[Slice, ...] = dataclasses.field(default=(), repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""
-        return dataclasses.asdict(self) | {"settings": self.settings and self.settings.as_dict()}
+        facts = dataclasses.asdict(dataclasses.replace(self, slices=()))
+        del facts["slices"]
+        return facts | {"settings": self.settings and self.settings.as_dict()}
 
 
 def batch_summary(reports: list[Report]) -> dict[str, Any]:

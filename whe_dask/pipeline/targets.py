@@ -99,10 +99,15 @@ def _either(outputs: list[Output]) -> str:
     return f"{', '.join(names)} or {last}" if names else last
 
 
-def converted_dtype(output: Output, volume: Volume, lowest: float, highest: float) -> np.dtype[Any]:
-    """The source's type. But 16 bits where the values allow, if the target needs that or only rescaling widened it."""
+def converted_dtype(output: Output, volume: Volume, lowest: float, highest: float, is_labels: bool) -> np.dtype[Any]:
+    """The source's type. But 16 bits where the values allow, if the target needs that or only rescaling widened it.
+
+    Pictures of labels get 8 bits where they can, as most programs expect.
+    """
     if volume.dtype.kind in "iub" and (output.dtypes or volume.reader.widened):
         own = [volume.dtype.name] * (volume.dtype.kind != "b" and volume.dtype.itemsize <= 2)
+        if is_labels and not output.keeps_grid:
+            own = ["uint8"]
         for name in (*own, "int16", "uint16"):
             if np.iinfo(name).min <= lowest and highest <= np.iinfo(name).max and name in (output.dtypes or [name]):
                 return np.dtype(name)

@@ -1,8 +1,9 @@
 """The public function for a dataset: find what it holds, make one plan, check that, and only then write."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
+from whe_dask.method.tally import FOUND_A_BRAIN
 from whe_dask.pipeline.batch import naming, stamps
 from whe_dask.pipeline.batch.execution import Execution
-from whe_dask.pipeline.batch.finding import EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.pipeline.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.pipeline.batch.others import WAYS
 from whe_dask.pipeline.batch.planning import Item, Planner
 from whe_dask.pipeline.batch.probing import Probe
@@ -25,11 +27,12 @@ from whe_dask.pipeline.batch.survey import NO_IMAGE, Survey
 from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
-from whe_dask.pipeline.report import REPORT_NAME, Report, write_reports
+from whe_dask.pipeline.report import OWN_FILES, Report, write_reports
 from whe_dask.pipeline.targets import check_values_fit
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
-from whe_dask.storage import places
+from whe_dask.storage import archives, places
+from whe_dask.storage.files import NOTE_SUFFIXES
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing
 from whe_dask.storage.places import PathLike
@@ -90,6 +93,7 @@ def process_many(
         `"fov"`, `"body"`, or a file pattern with {dir}, {name} or {case}, from the dataset's folder.
     others
         What becomes of label maps and all other files: `"skip"`, or `"copy"` or `"link"` to make a whole dataset.
+        `"convert"` copies too, but label maps follow their scans into the format and onto the grid.
     pictures
         Whether TIFF stacks and folders of slices count as scans. In a list they always do.
     overwrite
@@ -107,7 +111,9 @@ def process_many(
     if mask is not None and not isinstance(mask, str | os.PathLike):
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
     selection, choice = Selection(_globs(include), _globs(exclude)), Choice.of(None, axis, uneven, spacing, untilt)
-    template = Job("", "", Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run, in_batch=True)
+    template = Job(
+        "", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run, in_batch=True
+    )
     with (
         chosen_access(storage_options, anonymous, config).granted(),
         open_executor(memory, workers, client, scheduler, config, dry_run) as executor,
@@ -118,36 +124,39 @@ def process_many(
         listing = Listing(root, folder)
         tree = None if root is None else Tree(root, folder, selection, listing)
         units = [tree.entry(file) for file in tree.files] if tree else list(listed(sources))  # type: ignore[arg-type]
-        needs_ct = bool(chosen and chosen.units == "hu" and chosen.hu_offset == "auto")
+        needs_ct = bool(chosen and chosen.units == "hu")
         roles = Roles(_globs(labels), _globs(scans), needs_ct, tree)
         roles.masks = {naming.mask_path(each, unit, root) for unit in units for each in template.mask.inputs}
         executor.start(side_by_side(executor.resources()))
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
 
-        probe = partial(_probe, roles=roles, selection=selection, pictures=pictures or not tree, carries=way != "skip")
-        survey = Survey(f"{folder}/{stamps.FOLDER}/found.json", probe, listing, executor, progress)
+        planner = Planner(template, folder, tree, selection, roles, asked, way)
+        probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
+        survey = Survey(f"{folder}/{stamps.FOLDER}/found.json", probe, offset, listing, executor, progress)
         entries = survey.of_tree(tree, selection.excludes) if tree else survey.of_units(units)
         roles.masks |= {naming.mask_path(each, entry, root) for entry in entries for each in template.mask.inputs}
         guard = _guard(tree, entries, roles.masks, folder)
-        planner = Planner(template, folder, tree, selection, roles, asked, way != "skip", guard)
+        planner = replace(planner, guard=guard)
         items = planner.plan(entries)
         set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
         if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
-        for name in (f"{stamps.FOLDER}/found.json", f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv"):
+        for name in (f"{stamps.FOLDER}/found.json", *OWN_FILES):
             guard.check(f"{folder}/{name}")
         for item in items:
-            if on_job and item.job:
+            if on_job and item.job and item.job.settings == chosen:
                 on_job(item.job)
 
         with guard.standing():
-            execution = Execution(planner, root or _shared_folder(units), way, prune, listing, executor, progress)
+            execution = Execution(planner, root or _shared_folder(units), prune, listing, executor, progress)
             reports = execution.run(items, set_aside)
             if not dry_run:
                 with writing(folder):
                     survey.keep(execution.not_ct)
                     write_reports(folder, reports)
     _tell(reports)
+    if not any(item.job and item.entry not in execution.not_ct for item in items):
+        _tell_why_nothing(reports)
     return reports if dry_run else [report for report in reports if not is_aside(report)]
 
 
@@ -172,14 +181,26 @@ def _check_folders(root: str | None, folder: str, way: str) -> None:
         raise ArgumentError("An object store has no links. Give --others copy.")
 
 
-def _probe(unit: Entry, roles: Roles, selection: Selection, pictures: bool, carries: bool) -> Probe | None:
+def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
     """Only what the names leave open is looked at. A scan's own job judges its values, as it reads them anyway."""
+    roles, template = planner.roles, planner.template
+    if unit.what:
+        is_packed = unit.source.lower().endswith(archives.SUFFIXES)
+        is_open = is_packed or not (places.is_url(unit.source) or unit.source.lower().endswith(NOTE_SUFFIXES))
+        return Probe(unit, False, False, False, pictures, carried=planner.carries) if is_open else None
     role, _ = roles.stated(unit) or (None, "")
-    is_left_out = not unit.files and not selection.wants(unit.relative)
-    judges = is_left_out and carries and roles.needs_ct and role in (None, Role.SCAN)
-    if role is Role.SCAN and not judges and unit.source.lower().endswith((".nii", ".nii.gz")):
+    if template.settings and template.settings.hu_offset != "auto":  # Then the job takes any values for CT's.
+        judges = roles.is_named_like_other(unit)
+    else:
+        judges = planner.carries and roles.needs_ct and not planner.selection.wants(unit.relative)
+    judges = judges and not unit.files and role in (None, Role.SCAN)
+    looks = role is None or bool(unit.files) or (role is Role.SCAN and roles.may_be_mask(unit))
+    measures = None
+    if planner.way == "convert" or (template.choice.untilt and not template.settings):
+        measures = replace(template.reading, untilt=False)
+    if role is Role.SCAN and not (looks or judges or measures) and unit.source.lower().endswith((".nii", ".nii.gz")):
         return None
-    return Probe(unit, role is None or bool(unit.files), is_named_like_labels(unit), judges, pictures)
+    return Probe(unit, looks, is_named_like_labels(unit), judges, pictures, measures, planner.carries)
 
 
 def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str) -> Guard:
@@ -214,8 +235,15 @@ def _tell(reports: list[Report]) -> None:
     for report in reports:
         if report.status == "done" and report.value_range:
             log.info("%s: range %g to %g.", report.target, *report.value_range)
+        if report.reason == ARCHIVE and report.status != "skipped":  # What is skipped is named with its cause.
+            log.warning("%s: %s", report.source, ARCHIVE)
         for note in report.notes if report.status != "unchanged" else ():
             sources[note].append(report)
     for note, own in sources.items():
-        say = log.info if own[0].brain_slices and note.startswith("Found a brain") else log.warning
+        say = log.info if note.startswith(FOUND_A_BRAIN) else log.warning
         say("%s%s: %s", own[0].source, f" and {len(own) - 1} more" if own[1:] else "", note)
+
+
+def _tell_why_nothing(reports: list[Report]) -> None:
+    reasons = Counter(each.cause or each.reason for each in reports if each.reason not in ("", NO_IMAGE))
+    log.warning("No scan was found. %s", " ".join(f"{count} × {why}" for why, count in reasons.most_common(3)))

@@ -92,8 +92,8 @@ def is_current(stamp: Stamp, order: Order, listing: Listing) -> bool:
         settings = settings and {name: value for name, value in settings.items() if name != "units"}
         own = fingerprint(order.files, settings, *named, job.choice.axis, job.choice.uneven, stamps=_statuses)
         return kept["key"] == own and not (job.choice.spacing or job.choice.untilt)
-    # Version 2 missed some of a scan's labels.
-    jobs = [job, replace(job, has_labels=not job.has_labels)] if kept.get("version") == 2 else [job]
+    # Those releases paired scans and labels in other ways.
+    jobs = [job, replace(job, has_labels=not job.has_labels)]
     return kept.get("key") in (key(stated_settings(job), *named, job_facts(each)) for each in jobs)
 
 

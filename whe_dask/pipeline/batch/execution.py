@@ -12,6 +12,7 @@ from whe_dask.pipeline.batch import earlier, examining, others, rule
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.leftovers import Leftovers
 from whe_dask.pipeline.batch.orders import Order, settings_key
+from whe_dask.pipeline.batch.pairs import write_pairs
 from whe_dask.pipeline.batch.planning import Item, Planner
 from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.pipeline.batch.running import NotCT, Task, run_all
@@ -36,7 +37,6 @@ class Execution:
 
     planner: Planner
     root: str
-    way: str
     prune: bool
     listing: Listing
     executor: Executor
@@ -64,6 +64,7 @@ class Execution:
         if not self.dry_run:
             with writing(self.folder):
                 self.ledger.bind()
+                write_pairs(items, self.ledger.stamps, self.root, self.folder)
         own = [item.describing(made[item.entry] if item.job else None) for item in items if not item.carried]
         planned = {target for item in items for target in item.destinations}
         left = [report for target, report in sorted(self._left.items()) if target not in planned]
@@ -209,6 +210,7 @@ class Execution:
         return outcomes
 
     def _carry(self, items: list[Item]) -> list[Report]:
+        kind = Kind.LINK if self.planner.way == "link" else Kind.COPY
         files = [(item, *pair) for item in items for pair in item.carried]
         # A header's data file, or a slice, has no stamp of its own.
         stamps = {place: stamp for stamp in self.ledger.stamps.values() for place in stamp.places} if files else {}
@@ -218,7 +220,7 @@ class Execution:
             stamp = self.ledger.stamps.get(target) or stamps.get(target)
             # Labels and notes go along whatever --include says, but never in the place of a result that it leaves out.
             wish = Wish.LEAVE if stamp and not (stamp.is_carried or item.is_selected) else Wish.MAKE
-            case = self._case(Order.to_carry(source, target, Kind(self.way), self.listing), stamp, set(), wish)
+            case = self._case(Order.to_carry(source, target, kind, item.content, self.listing), stamp, set(), wish)
             return (
                 replace(case, facts=replace(case.facts, wish=Wish.MAKE)) if case.facts.found is Found.NOTHING else case
             )

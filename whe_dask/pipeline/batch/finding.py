@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from whe_dask.errors import SourceError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
+from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
 from whe_dask.storage import places
@@ -18,6 +19,7 @@ from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.urls import canonical
 
 EXCLUDED, HIDDEN = "--exclude leaves it out.", "It is hidden."
+ARCHIVE = "It is an archive or a compressed file, and no single scan that whe reads. To map what it holds, unpack it."
 
 
 class Role(Enum):
@@ -44,6 +46,8 @@ class Entry:
         Why it cannot be read.
     content, modality
         What its voxels look like, if that was needed; and what its header states.
+    grid
+        Where its voxels lie, if labels may have to follow it.
     not_ct
         Why its values are not those of CT, once that has been found.
     """
@@ -60,12 +64,20 @@ class Entry:
     modality: str = ""
     not_ct: str = ""
     is_dicom: bool = False
-    # Whether it lies on a scan's grid though it is no label map, as doses and structure sets do.
+    # Whether it refers to a scan's images, as doses, structure sets and reports do.
     annotates: bool = False
+    grid: VoxelGrid | None = None
+    # The name of the scan in a zip that is unpacked.
+    inner: str = ""
 
     @property
     def format(self) -> Format | None:
         return registry.format_named(self.format_name)
+
+    @property
+    def is_on_grid(self) -> bool:
+        """Whether it has voxels that lie on a scan's grid, though it is no label map."""
+        return self.annotates and bool(self.files)
 
     @property
     def stem(self) -> str:
@@ -113,6 +125,8 @@ class Tree:
         self.folders: list[str] = []
         self.stores: set[str] = set()
         self.set_aside: list[Entry] = []
+        # The label maps inside a store, with the names that they get beside its result.
+        self._inner: dict[str, PurePosixPath] = {}
         export = None
         for folder, subfolders, names in listing.walk(root, self._unreadable, self._hidden):
             # An export with a DICOMDIR may spread a series over folders.
@@ -123,6 +137,7 @@ class Tree:
             kept = [each for each in below if not self._is_excluded(each)]
             stores = [each for each in kept if self._is_store(each)]
             subfolders[:] = [places.split(each)[1] for each in kept if each not in stores]
+            stores += [inner for each in stores for inner in self._labels_in(each)]
             self.stores.update(stores)
             self.groups.setdefault(export or folder, []).extend([*(joined(folder, name) for name in names), *stores])
 
@@ -130,7 +145,19 @@ class Tree:
     def files(self) -> list[str]:
         return [file for group in self.groups.values() for file in group]
 
+    def _labels_in(self, store: str) -> Iterator[str]:
+        own, group = self.relative(store), joined(store, "labels")
+        for name in self._listing.names(group):
+            if self._listing.is_folder(inner := joined(group, name)) and self._is_store(inner):
+                self._inner[inner] = own.parent / f"{registry.stem(own.name)}_labels" / f"{name}.zarr"
+                yield inner
+
+    def is_in_store(self, place: str) -> bool:
+        return place in self._inner
+
     def relative(self, place: str) -> PurePosixPath:
+        if place in self._inner:
+            return self._inner[place]
         if places.is_url(place):
             return PurePosixPath(place.removeprefix(self.root).lstrip("/"))
         return PurePosixPath(Path(place).relative_to(self.root).as_posix())

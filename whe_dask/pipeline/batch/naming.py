@@ -5,8 +5,8 @@ from pathlib import PurePosixPath
 
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
+from whe_dask.pipeline.batch.descriptions import case_name
 from whe_dask.pipeline.batch.finding import Entry
-from whe_dask.pipeline.batch.roles import case_name
 from whe_dask.storage import places
 from whe_dask.storage.listing import joined
 
@@ -14,7 +14,8 @@ from whe_dask.storage.listing import joined
 def output_for(entry: Entry, asked: Output | None, is_tinted: bool) -> Output:
     """By default a target keeps its source's format, and stays compressed if that is."""
     format = entry.format or registry.format_by_suffix(entry.source) or registry.DICOM
-    named, is_packed = registry.output_by_suffix(entry.source), entry.source.lower().endswith(".gz")
+    name = entry.inner or entry.source
+    named, is_packed = registry.output_by_suffix(name), name.lower().endswith(".gz")
     if chosen := asked or (named if named in format.outputs else None):
         return chosen
     if format.batch_output or not format.outputs:
@@ -38,7 +39,7 @@ def _target_name(entry: Entry, output: Output) -> PurePosixPath:
 def mask_path(pattern: places.PathLike, entry: Entry, root: str | None) -> str:
     """Fill in {dir}, the folder of the source; {name}, its name without the ending; {case}, that without _0000."""
     text = str(pattern)
-    values = {"dir": places.split(entry.source)[0], "name": entry.stem, "case": case_name(entry)}
+    values = {"dir": places.split(entry.source)[0], "name": entry.stem, "case": case_name(entry.stem)}
     path = re.sub(r"\{(dir|name|case)\}", lambda found: values[found[1]], text)
     from_root = root and "{" in text and not text.startswith(("{dir}", "~")) and not places.is_url(text)
     return places.absolute(joined(root, path) if root and from_root else path)

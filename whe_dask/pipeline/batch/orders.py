@@ -19,7 +19,10 @@ _SETTINGS_OF_VERSION = {1: 12, 2: 21}
 
 @dataclass(frozen=True)
 class Order:
-    """`paths` are the files of the `source`, and `masks` those of its mask. `inputs` is the mark of both."""
+    """`paths` are the files of the `source`, and `masks` those of its mask. `inputs` is the mark of both.
+
+    A file that is carried over may get a new `content`.
+    """
 
     source: str
     target: str
@@ -30,11 +33,16 @@ class Order:
     masks: tuple[str, ...] = ()
     series: str | None = None
     job: Job | None = None
+    content: bytes | None = None
 
     @classmethod
-    def to_carry(cls, source: str, target: str, kind: Kind, listing: Listing) -> "Order":
+    def to_carry(cls, source: str, target: str, kind: Kind, content: bytes | None, listing: Listing) -> "Order":
         recipe = f"link to {source}" if kind is Kind.LINK else "copy"
-        return cls(source, target, kind, recipe, (source,), fingerprint([source], stamps=listing.stamps))
+        if content:
+            recipe = fingerprint([], content.decode())
+        return cls(
+            source, target, kind, recipe, (source,), fingerprint([source], stamps=listing.stamps), content=content
+        )
 
     @classmethod
     def of_job(cls, item: Item, listing: Listing) -> "Order":
@@ -47,7 +55,8 @@ class Order:
         kind = Kind.CONVERSION
         if job.settings:
             kind = Kind.MAPPING_OF_CT if job.settings.units == "hu" else Kind.MAPPING
-        recipe = fingerprint([], stated_settings(job), job.output.name, job.mask.name, job_facts(job))
+        grid = job.follows and job.follows[1].text
+        recipe = fingerprint([], stated_settings(job), job.output.name, job.mask.name, job_facts(job), grid)
         paths = item.entry.paths
         inputs = fingerprint([*sorted(paths), *masks], stamps=listing.stamps)
         return cls(job.source, job.target, kind, recipe, paths, inputs, tuple(masks), item.entry.series, job)

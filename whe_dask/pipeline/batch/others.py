@@ -16,7 +16,7 @@ from whe_dask.storage.listing import Listing
 from whe_dask.storage.placing import put
 from whe_dask.storage.staging import Staging
 
-WAYS = {"skip": "skipped", "copy": "copied", "link": "linked"}
+WAYS = {"skip": "skipped", "copy": "copied", "link": "linked", "convert": "copied"}
 
 # One task carries this much, under one page of stamps.
 _MOST_FILES, _MOST_BYTES = 64, 256 << 20
@@ -46,17 +46,19 @@ def carry(is_retried: bool, load: Load) -> list[Report]:
     """Each target appears whole or not at all. A task that `is_retried` may meet the work of a lost worker."""
     started, reports = time.perf_counter(), dict[str, Report]()
     lost = {stamp.target: stamp for stamp in (load.page.read() if is_retried else None) or ()}
-    stamps = dict(lost)
+    stamps, is_rewritten = dict(lost), any(case.order.content for case in load.cases)
     with ExitStack() as stack:
-        staging = stack.enter_context(Staging()) if any(load.stored) else None
+        staging = stack.enter_context(Staging()) if any(load.stored) or is_rewritten else None
         stack.enter_context(Guard(case.order.source for case in load.cases).standing())
-        ready = []
+        ready: list[tuple[Case, str]] = []
         for case, stored in zip(load.cases, load.stored, strict=True):
             order = case.order
             try:
-                path = staging.fetch(order.source, stored) if staging else order.source
+                path = copy = staging.fetch(order.source, stored) if staging and stored else order.source
+                if staging and order.content:
+                    places.write(path := f"{staging.root}/{len(ready)}", order.content)
                 ready.append((replace(case, stamp=lost.get(order.target, case.stamp)), path))
-                stamps[order.target] = ready[-1][0].announced([path], {order.source: path}.__getitem__)
+                stamps[order.target] = ready[-1][0].announced([path], {order.source: copy}.__getitem__)
             except WheError as error:
                 reports[order.target] = Report(order.source, order.target, "failed", str(error))
         with writing(load.page.place):

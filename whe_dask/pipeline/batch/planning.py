@@ -1,21 +1,25 @@
 """The plan of a batch: one role and one destination for everything in the dataset, checked as a whole."""
 
 import dataclasses
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import PurePosixPath
 from typing import Any
 
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
+from whe_dask.formats.labels import Content
+from whe_dask.method.masks import Mask
 from whe_dask.pipeline import targets
-from whe_dask.pipeline.batch import naming
+from whe_dask.pipeline.batch import descriptions, naming
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.pipeline.batch.roles import Roles, scans_of
+from whe_dask.pipeline.batch.pairing import Pairing
+from whe_dask.pipeline.batch.roles import Roles
 from whe_dask.pipeline.job import Job
-from whe_dask.pipeline.report import REPORT_NAME, Report
+from whe_dask.pipeline.report import OWN_FILES, Report
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import joined
@@ -23,7 +27,12 @@ from whe_dask.storage.listing import joined
 LEFT_OUT = "--include leaves it out."
 
 _CARRIED = (Role.LABEL, Role.NOT_CT, Role.OTHER)
-_KEEPS_IDENTITY = "It is DICOM, which names the patient, and the results are not. So it is not carried over."
+_IMAGES = (Role.SCAN, Role.NOT_CT)
+_KEEPS_IDENTITY = "DICOM names the patient, and the results are not DICOM. So it is not carried over."
+_NAMES_SOURCE = (
+    "It refers to the source's images, which the results replace. So it fits the source, and not the results."
+)
+_IS_OUTDATED = "It describes the source's files, and no longer fits the results. With --others convert it follows them."
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Item:
     """An entry with its role, and what is done with it: a `job`, or its files are `carried` to their targets.
 
     If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
-    earlier results, and it `names_patient` if it is held back for that.
+    earlier results, and it `names_patient` if it is held back for that. A label map belongs to the `scans`.
+    A description that is carried over may get a new `content`. `notes` say what no longer fits.
     """
 
     entry: Entry
@@ -43,6 +53,9 @@ class Item:
     cause: str = ""
     is_selected: bool = False
     names_patient: bool = False
+    scans: tuple[Entry, ...] = ()
+    content: bytes | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def destinations(self) -> list[str]:
@@ -57,12 +70,15 @@ class Item:
         report = report or Report(entry.source, None, self.status, self.cause or self.reason)
         files = entry.paths if is_whole and entry.paths != (entry.source,) else ()
         own = {"role": self.role.value, "reason": self.reason, "files": files, "series": entry.series}
-        return dataclasses.replace(report, **own)  # type: ignore[arg-type]
+        return dataclasses.replace(report, notes=(*report.notes, *self.notes), **own)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Planner:
-    """Jobs are made from `template`. Results go below `folder`, as `asked` or in their own formats."""
+    """Jobs are made from `template`. Results go below `folder`, as `asked` or in their own formats.
+
+    `way` is what becomes of all else.
+    """
 
     template: Job
     folder: str
@@ -70,15 +86,22 @@ class Planner:
     selection: Selection
     roles: Roles
     asked: Output | None
-    carries: bool
-    guard: Guard
+    way: str
+    guard: Guard = field(default_factory=lambda: Guard([]))
+
+    @property
+    def carries(self) -> bool:
+        return self.way != "skip"
 
     def plan(self, entries: list[Entry]) -> list[Item]:
         items = [self._cast(entry) for entry in entries]
-        made = [item for item in items if self._is_made(item)]
-        jobs = self._jobs(made, items)
-        items = [replace(item, job=jobs[item.entry]) if item.entry in jobs else item for item in items]
-        return self._with_carried(items)
+        pairing = Pairing((item.entry for item in items if item.role in _IMAGES), self.roles)
+        items = [
+            replace(item, scans=(*pairing.partners(item.entry),)) if item.role is Role.LABEL else item for item in items
+        ]
+        outputs = self._outputs(items)
+        items = self._with_jobs(items, outputs, pairing)
+        return self._checked(self._with_descriptions(self._with_carried(items), outputs))
 
     def _cast(self, entry: Entry) -> Item:
         item = Item(entry, *self.roles.of(entry))
@@ -86,7 +109,8 @@ class Planner:
             return replace(item, cause=EXCLUDED)
         is_needed = self._is_wanted(entry) or (self.carries and item.role in _CARRIED)
         item = replace(item, is_selected=self._is_wanted(entry) or (is_needed and item.role is not Role.NOT_CT))
-        if entry.problem and is_needed and not (item.role is Role.LABEL and self.template.settings):
+        is_only_carried = item.role is Role.LABEL and self.template.settings and self.way != "convert"
+        if entry.problem and is_needed and not is_only_carried:
             return item.failed(entry.problem)
         return item if is_needed or entry.what else replace(item, cause=LEFT_OUT)
 
@@ -94,38 +118,73 @@ class Planner:
         names = (entry.relative / places.split(file.path)[1] for file in entry.files)
         return self.selection.wants(entry.relative) or any(map(self.selection.wants, names))
 
-    def _is_made(self, item: Item) -> bool:
+    def _is_taken(self, item: Item) -> bool:
         """A conversion changes no value, so it takes every image. But it must know labels to resample them."""
         images = [Role.SCAN] if self.template.settings else [Role.SCAN, Role.LABEL, Role.NOT_CT]
         if not self.template.settings and not self.template.choice.untilt:
             images.append(Role.DOUBTFUL)
-        return item.role in images and not item.cause and self._is_wanted(item.entry)
+        return item.role in images and item.cause in ("", LEFT_OUT)
 
-    def _jobs(self, made: list[Item], items: list[Item]) -> dict[Entry, Job]:
-        template, entries, root = self.template, [item.entry for item in made], self.tree.root if self.tree else None
-        scans, is_made = [item.entry for item in made if item.role is not Role.LABEL], set(entries)
-        on_grid = [item.entry for item in items if item.role is Role.LABEL or item.entry.annotates]
-        partners = scans_of(on_grid, scans)
-        kept_labels = {id(own): own for label, own in partners.items() if self.carries and label not in is_made}
-        labelled, jobs = {scan for own in kept_labels.values() for scan in own}, {}
-        is_tinted = bool(template.settings and template.settings.tint)
-        outputs = [naming.output_for(entry, self.asked, is_tinted) for entry in entries]
-        for item, output, name in zip(made, outputs, naming.target_names(entries, outputs), strict=True):
-            entry, own = item.entry, partners.get(item.entry, [])
-            is_partner = template.choice.untilt and own and len({naming.case_name(each) for each in own}) == 1
+    def _outputs(self, items: list[Item]) -> dict[Entry, Output]:
+        """Of all that is mapped or converted, or would be without --include."""
+        is_tinted = bool(self.template.settings and self.template.settings.tint)
+        outputs = {
+            item.entry: naming.output_for(item.entry, self.asked, is_tinted) for item in items if self._is_taken(item)
+        }
+        for item in items if self.way == "convert" else ():
+            if not item.cause and (output := self._following_output(item, outputs)):
+                outputs[item.entry] = output
+        return outputs
+
+    def _following_output(self, item: Item, outputs: dict[Entry, Output]) -> Output | None:
+        """Of a label map, or a further channel of a case. None if it fits its scan's result as it is, or cannot."""
+        entry, scan = item.entry, _leader(item, outputs)
+        is_channel = item.role is Role.NOT_CT and any(self.roles.described(entry)) and self.roles.stated(entry)
+        if not (is_channel or (item.role is Role.LABEL and (scan or not item.scans))):
+            return None
+        own = naming.output_for(entry, None, False)
+        output = outputs[scan] if scan else self.asked or own
+        if output.keeps_slices or (is_channel and output.slice_files):
+            return None
+        output = registry.outputs_named(output.for_labels)[0] if output.for_labels else output
+        grid, choice = (scan or entry).grid, self.template.choice
+        is_moved = not grid or choice.spacing or (choice.untilt and grid.volume().is_sheared)
+        fits = not is_moved and grid and grid.matches(entry.grid) and entry.source.lower().endswith(output.suffixes)
+        return None if fits else output
+
+    def _with_jobs(self, items: list[Item], outputs: dict[Entry, Output], pairing: Pairing) -> list[Item]:
+        def is_made(item: Item) -> bool:
+            follows = self.way == "convert" and item.role in _CARRIED
+            return item.entry in outputs and not item.cause and (follows or self._is_wanted(item.entry))
+
+        made = [item.entry for item in items if is_made(item)]
+        names = dict(zip(made, naming.target_names(made, [outputs[entry] for entry in made]), strict=True))
+        on_grid = (item.entry for item in items if item.role is Role.LABEL or item.entry.is_on_grid)
+        kept = (pairing.candidates(entry) for entry in on_grid if self.way in ("copy", "link") and entry not in names)
+        labelled = {scan for own in {id(own): own for own in kept}.values() for scan in own}
+
+        def job(item: Item) -> Job:
+            entry, template, root = item.entry, self.template, self.tree.root if self.tree else None
+            is_mapped = template.settings and item.role is Role.SCAN
+            scan = _leader(item, outputs)
+            follows = scan and scan.grid and (self.way == "convert" or scan.grid.volume().is_sheared)
             facts: dict[str, Any] = {
-                "output": output,
-                "mask": template.mask.through(partial(naming.mask_path, entry=entry, root=root)),
-                "choice": entry.narrowing(template.choice),
+                "output": outputs[entry],
+                "settings": template.settings if is_mapped else None,
+                "mask": template.mask.through(partial(naming.mask_path, entry=entry, root=root))
+                if is_mapped
+                else Mask(),
+                "choice": replace(entry.narrowing(template.choice), is_ct=self.roles.is_called_ct(entry)),
                 "has_labels": entry in labelled,
-                "is_label": item.role is Role.LABEL,
-                "follows": (own[0].source, own[0].narrowing(template.choice)) if is_partner else None,
+                "is_label": item.role is Role.LABEL or (item.role is Role.NOT_CT and entry.content is Content.LABELS),
+                "follows": (scan.source, scan.grid) if scan and follows else None,
             }
-            jobs[entry] = replace(template, source=entry.source, target=joined(self.folder, name), **facts)
-        return jobs
+            return replace(template, source=entry.source, target=joined(self.folder, names[entry]), **facts)
+
+        return [replace(item, job=job(item)) if item.entry in names else item for item in items]
 
     def _with_carried(self, items: list[Item]) -> list[Item]:
-        """Give a destination to all that is carried over, and check the plan."""
+        """Give a destination to all that is carried over."""
         dicom = registry.DICOM.outputs
         is_dicom = self.asked in dicom or any(item.job and item.job.output in dicom for item in items)
         # One file may hold several series. It is carried once, and not if one of them is a scan.
@@ -137,13 +196,38 @@ class Planner:
                 names = [(path, self.tree.relative(path)) for path in paths]
                 if item.entry.is_dicom and not is_dicom:
                     item = replace(item, cause=f"{item.reason} {_KEEPS_IDENTITY}", names_patient=True)
-                elif str(item.entry.relative) in (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv"):
+                elif str(item.entry.relative) in OWN_FILES:
                     item = replace(item, cause="It is an earlier batch's report.")
                 else:
                     item = replace(item, carried=tuple((path, joined(self.folder, name)) for path, name in names))
+                    item = replace(item, notes=(_NAMES_SOURCE,)) if item.entry.annotates else item
             spoken_for.update(path for path, _ in item.carried)
             planned.append(item)
-        return self._checked(planned)
+        return planned
+
+    def _with_descriptions(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
+        """Each dataset.json that is carried over is rewritten for the results, or else said to be out of date."""
+        results: dict[PurePosixPath, dict[Entry, PurePosixPath]] = defaultdict(dict)
+        scans = {item.entry for item in items if item.role is Role.SCAN}
+        for entry, name in zip(outputs, naming.target_names(list(outputs), list(outputs.values())), strict=True):
+            for description in self.roles.described(entry):
+                results[description.folder][entry] = name
+
+        def described(item: Item) -> Item:
+            description = self.roles.descriptions.get(item.entry.relative.parent)
+            if not (description and item.carried and item.entry.relative.name.lower() == descriptions.NAME):
+                return item
+            own = results[description.folder]
+            mapped = [entry for entry in own if entry in scans]
+            endings = {outputs[entry].ending for entry in mapped}
+            is_tinted = self.template.settings and self.template.settings.tint
+            coloured = {descriptions.channel_number(entry.stem) or 0 for entry in mapped if is_tinted}
+            names = {entry.relative: name for entry, name in own.items()}
+            if (content := description.rewritten(names, endings.pop() if len(endings) == 1 else "", coloured)) is None:
+                return item
+            return replace(item, content=content) if self.way == "convert" else replace(item, notes=(_IS_OUTDATED,))
+
+        return list(map(described, items))
 
     def _checked(self, items: list[Item]) -> list[Item]:
         """Results are compared regardless of case, as the file systems of macOS and Windows do."""
@@ -170,6 +254,11 @@ class Planner:
             return item
 
         return list(map(checked, items))
+
+
+def _leader(item: Item, outputs: dict[Entry, Output]) -> Entry | None:
+    """The scan whose result a label map follows."""
+    return next((scan for scan in item.scans if scan in outputs), None)
 
 
 def _place(target: str) -> str:

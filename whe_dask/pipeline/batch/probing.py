@@ -5,16 +5,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from whe_dask.errors import RunError, WheError, reading
+from whe_dask.errors import RunError, SourceError, WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
+from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content, content_of
 from whe_dask.formats.opening import Choice, fetch, is_staged, open_source, source_files, source_format
 from whe_dask.formats.series import Contents, Rank
+from whe_dask.formats.zipped import scan_in
 from whe_dask.method.values import Kind
-from whe_dask.pipeline.batch.finding import Entry
+from whe_dask.pipeline.batch.finding import ARCHIVE, Entry
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.stages.inspecting import inspection
+from whe_dask.storage import archives
 from whe_dask.storage.files import File
 from whe_dask.storage.places import Stored
 from whe_dask.storage.staging import Staging
@@ -28,6 +31,7 @@ class Probe:
     """What to find out about a `unit`: a file, a store, or the `files` of a folder.
 
     Its voxels are looked at if `looks`; it may be `named` like labels. Its values are judged too if `judges`.
+    With a choice of how to open it, the probe `measures` its grid. If it may be `carried`, an archive is searched.
     """
 
     unit: Entry
@@ -35,6 +39,8 @@ class Probe:
     named: bool
     judges: bool
     pictures: bool
+    measures: Choice | None = None
+    carried: bool = False
     # What the listing of a store says of its files.
     stored: dict[str, Stored] = field(default_factory=dict)
 
@@ -88,26 +94,45 @@ def _in_copy(probe: Probe, staging: Staging, path: str) -> list[Entry]:
 
 def _probed(probe: Probe, staging: Staging | None) -> list[Entry]:
     unit = probe.unit
+    if unit.what:
+        return [_as_archive(unit, probe)]
     try:
-        format = unit.format or source_format(unit.source)
-        if not unit.files:
-            unit = replace(unit, format_name=format.name, paths=tuple(source_files(unit.source)))
-        entries = _series_of(unit, format) if format.contents else [unit]
+        if zipped := scan_in(unit.source):
+            format = zipped.format
+            entries = [replace(unit, format_name=format.name, inner=zipped.name)]
+        else:
+            format = unit.format or source_format(unit.source)
+            if not unit.files:
+                unit = replace(unit, format_name=format.name, paths=tuple(source_files(unit.source)))
+            entries = _series_of(unit, format) if format.contents else [unit]
     except RunError:
         raise
     except WheError as error:
-        return [replace(unit, problem=str(error))]
+        return [replace(unit, problem=str(error), is_dicom=unit.source.lower().endswith(".zip"))]
+    if len(entries) == 1 and entries[0].what and not entries[0].files and not unit.files:
+        return [_as_archive(entries[0], probe)]
     if format.is_picture and not probe.pictures:
         what = "Pictures are left out. Give --pictures to take TIFF stacks and folders of slices."
         return [replace(entry, what=what, problem="") for entry in entries]
     return [entry if entry.what or entry.problem else _looked_at(entry, probe, staging) for entry in entries]
 
 
+def _as_archive(entry: Entry, probe: Probe) -> Entry:
+    with reading(entry.source):
+        if not archives.is_archive(entry.source):
+            return entry
+    is_dicom = entry.is_dicom or (probe.carried and archives.may_hold_dicom(entry.source))
+    return replace(entry, what=ARCHIVE, is_dicom=is_dicom)
+
+
 def _looked_at(entry: Entry, probe: Probe, staging: Staging | None) -> Entry:
-    if not (probe.looks or probe.judges) or (not entry.files and entry.source != entry.paths[0]):
+    if not (probe.looks or probe.judges or probe.measures) or (not entry.files and entry.source != entry.paths[0]):
         return entry
     try:
         volume = open_source(entry.source, entry.narrowing(Choice(uneven="keep" if entry.is_dicom else "resample")))
+        if probe.measures:
+            with suppress(SourceError):  # Its job will say why.
+                entry = replace(entry, grid=VoxelGrid.of(open_source(entry.source, entry.narrowing(probe.measures))))
         if probe.looks:
             entry = replace(entry, content=content_of(volume.replace(staging=staging), probe.named))
         if probe.judges and (verdict := inspection(volume, Executor.of(1)).verdict).kind is Kind.NOT_HU:
@@ -141,7 +166,12 @@ def _series_of(unit: Entry, format: Format) -> list[Entry]:
     in_series = {file.path for each in contents.series for file in each.files}
     others = [
         # A DICOMDIR is among neither the series nor the others, and names patients as they do.
-        replace(_alone(unit, path), what=f"It is {contents.others.get(path, 'a DICOMDIR')}.", is_dicom=True)
+        replace(
+            _alone(unit, path),
+            what=f"It is {contents.others.get(path, 'a DICOMDIR')}.",
+            is_dicom=True,
+            annotates=path in contents.referring or path not in contents.others,
+        )
         for path in unit.paths
         if path in contents.notable or (path not in in_series and path not in contents.others)
     ]
@@ -175,7 +205,9 @@ def _entries(unit: Entry, contents: Contents) -> list[Entry]:
         entry = replace(unit, relative=relative, paths=paths, series=series.key, files=series.files)
         if series.rank == Rank.NO_SCAN:
             entry = replace(entry, what=f"Series {series.key} is {series.what}.", annotates=True)
-        elif series not in volumes or series.rank == Rank.LOCALIZER:
-            entry = replace(entry, what=f"Series {series.key} is a localizer, or an image that is in no volume.")
+        elif series.rank == Rank.LOCALIZER:
+            entry = replace(entry, what=f"Series {series.key} is {series.what}.")
+        elif series not in volumes:
+            entry = replace(entry, what=f"Series {series.key} is an image that is in no volume.")
         entries.append(replace(entry, modality=series.modality, problem="" if entry.what else series.problem or ""))
     return entries

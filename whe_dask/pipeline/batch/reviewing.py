@@ -1,13 +1,12 @@
 """Whether a result of an earlier release is what this one would make."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Request
 from whe_dask.formats.volume import Volume
+from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
 from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.execution.threads import Executor
@@ -16,12 +15,18 @@ from whe_dask.pipeline.masks import open_on_grid
 from whe_dask.pipeline.stages.inspecting import inspection
 
 
-def is_still_right(job: Job, stamp: Stamp, executor: Executor) -> bool:
-    """It has the offset, range, brain and geometry that it would get now. A scan that is now refused raises."""
-    choice = replace(job.choice, uneven="keep") if job.output.keeps_slices else job.choice
-    source, mask = open_on_grid(job.source, choice, job.mask)
+def source_if_right(job: Job, stamp: Stamp, executor: Executor) -> Volume | None:
+    """None unless the result has the offset, range, brain and geometry that it would get now.
+
+    A scan that is now refused raises.
+    """
+    source, mask = open_on_grid(job.source, job.reading, job.mask)
+    return source if _is_right(job, stamp, source, mask, executor) else None
+
+
+def _is_right(job: Job, stamp: Stamp, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:
     try:
-        result = open_source(job.target, Choice(uneven=choice.uneven))
+        result = open_source(job.target, Choice(uneven=job.reading.uneven))
     except SourceError:
         return False
     if (job.is_label and source.resampled) or not _has_geometry_of(source, result, job):
@@ -32,7 +37,11 @@ def is_still_right(job: Job, stamp: Stamp, executor: Executor) -> bool:
         resolve(job.settings, inspection(source, executor), mask),
         (result.record or {}).get("settings"),
     )
-    if recorded is None or (source.resampled and resolved.padding is not None):
+    if (
+        recorded is None
+        or recorded.get("region", "auto") != resolved.settings.region
+        or (source.resampled and resolved.padding is not None)
+    ):
         return False
     if resolved.settings.finds_brain and resolved.settings.region == "auto" and stamp.earlier is not None:
         from whe_dask.method.head import is_found_as_before
@@ -51,10 +60,10 @@ def _slabs(source: Volume) -> list[Request]:
 
 def _has_geometry_of(source: Volume, result: Volume, job: Job) -> bool:
     """As far as the result's format holds one."""
+    if not job.output.keeps_grid:
+        return source.reader.frames > 1 or source.reader.shape[0] == result.reader.shape[0]
     if not job.output.in_stored_order:
-        return not job.output.keeps_grid or (
-            sorted(source.shape) == sorted(result.shape) and _lies_alike(source, result, job)
-        )
+        return sorted(source.shape) == sorted(result.shape) and _lies_alike(source, result, job)
     ours, theirs = source.as_stored(), result.as_stored()
     if result.format == source.format:
         same = ("axes", "units", "is_list", "fourth")

@@ -1,21 +1,20 @@
 """Each file's role, in the order of trust: the user's flags, what the dataset states, and then the content."""
 
-import json
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from pathlib import PurePosixPath
-from typing import Any
 
 from whe_dask.formats.labels import Content
+from whe_dask.formats.naming import MAYBE_CT, claim_of_name
+from whe_dask.pipeline.batch import descriptions
+from whe_dask.pipeline.batch.descriptions import Description
 from whe_dask.pipeline.batch.finding import Entry, Role, Tree, matches
 from whe_dask.storage import places
 
 # A role with its reason.
 Ruling = tuple[Role, str]
 
-_WORDS = {"label", "labels", "mask", "masks", "msk", "seg", "segs", "segmentation", "segmentations"}
+LABEL_WORDS = {"label", "labels", "mask", "masks", "msk", "seg", "segs", "segmentation", "segmentations"}
 # The Decathlon's and nnU-Net's folders, and the suffixes of BIDS.
 _LABEL_FOLDER = re.compile(r"labels(tr|ts|va|val)([_-].*)?|gt_segmentations|predictions?ts", re.IGNORECASE)
 _IMAGE_FOLDER = re.compile(r"images(tr|ts|va|val)([_-].*)?", re.IGNORECASE)
@@ -26,30 +25,29 @@ _BIDS = {
 }
 _BIDS_HINT = re.compile(r"_(dseg|probseg)$|_(seg|label)-[a-z0-9]+", re.IGNORECASE)
 # A channel may have any name, such as "arterial" or "zscore". Only these say that it is no CT.
-_OTHER_CHANNEL = re.compile(r"(?<![a-z])(pet|pt|suv|mri?|t1|t2|flair|adc|dwi|dose|spect)", re.IGNORECASE)
+_OTHER_CHANNEL = re.compile(r"(?<![a-z])(pet|pt|suv|mri?|t1|t2|flair|adc|dwi|dose|spect|iodine)", re.IGNORECASE)
 _CT_CHANNEL = re.compile(r"(?<![a-z])(n?c|ce)?ct", re.IGNORECASE)
-_MAYBE_CT = ("", "CT", "OT", "SC")
 
 
 class Roles:
     """`labels` and `scans` are the user's globs, and `masks` the files of --mask. With `needs_ct`, modality counts."""
 
     def __init__(self, labels: Sequence[str], scans: Sequence[str], needs_ct: bool, tree: Tree | None) -> None:
-        self._labels, self._scans, self.needs_ct = labels, scans, needs_ct
+        self._labels, self._scans, self.needs_ct, self._tree = labels, scans, needs_ct, tree
         self.masks: set[str] = set()
-        self._listed: dict[PurePosixPath, Role] = {}
-        self._channels: dict[PurePosixPath, dict[str, Any]] = {}
+        # By their folders.
+        self.descriptions: dict[PurePosixPath, Description] = {}
         for file in tree.files if tree else ():
-            if tree and places.split(file)[1] == "dataset.json":
-                with suppress(OSError, ValueError, TypeError, AttributeError):  # Many programs use that name.
-                    self._read(tree.relative(file).parent, json.loads(places.read(file) or ""))
+            is_one = places.split(file)[1].lower() == descriptions.NAME
+            if tree and is_one and (found := Description.read(file, tree.relative(file).parent)):
+                self.descriptions[found.folder] = found
 
-    def _read(self, folder: PurePosixPath, described: dict[str, Any]) -> None:
-        self._channels[folder] = dict(described.get("channel_names") or described.get("modality") or {})
-        for case in (case for part in ("training", "validation", "test") for case in described.get(part) or ()):
-            for key, role in (("image", Role.SCAN), ("label", Role.LABEL)):
-                names = (case if isinstance(case, dict) else {"image": case}).get(key) or []
-                self._listed |= {folder / name: role for name in ([names] if isinstance(names, str) else names)}
+    def described(self, entry: Entry) -> Iterator[Description]:
+        """From the nearest description outwards."""
+        return (self.descriptions[each] for each in entry.relative.parents if each in self.descriptions)
+
+    def channels(self, entry: Entry) -> list[str]:
+        return next((each.channels_of(entry.stem) for each in self.described(entry) if each.channels), [])
 
     def flagged(self, entry: Entry) -> Ruling | None:
         own = [entry.relative, *(entry.relative / places.split(path)[1] for path in entry.paths[: len(entry.files)])]
@@ -70,8 +68,11 @@ class Roles:
         return (Role.SCAN, ruling[1]) if ruling and ruling[0] is Role.NOT_CT and not self.needs_ct else ruling
 
     def _statements(self, entry: Entry) -> Iterator[Ruling]:
-        if role := self._listed.get(entry.relative):
-            yield role, f"dataset.json lists it as {'a label map' if role is Role.LABEL else 'an image'}."
+        if self._tree and self._tree.is_in_store(entry.source):
+            yield Role.LABEL, "It is among the labels of a Zarr store."
+        for description in self.described(entry):
+            if role := description.listed.get(entry.relative):
+                yield role, f"dataset.json lists it as {'a label map' if role is Role.LABEL else 'an image'}."
         for folder in reversed(_folders(entry)):
             if _LABEL_FOLDER.fullmatch(folder) or _IMAGE_FOLDER.fullmatch(folder):
                 yield Role.LABEL if _LABEL_FOLDER.fullmatch(folder) else Role.SCAN, f"It lies in {folder}."
@@ -80,12 +81,21 @@ class Roles:
                 yield role, f"It has the BIDS suffix {found[1]}."
 
     def _other_channel(self, entry: Entry) -> str:
-        """nnU-Net numbers a case's files by channel. The Decathlon has all channels in one file."""
-        channels = next((self._channels[each] for each in entry.relative.parents if each in self._channels), {})
-        number = re.search(r"_(\d{4})$", entry.stem)
-        names = [str(channels.get(str(int(number[1])), ""))] if number else list(map(str, channels.values()))
+        names = self.channels(entry)
         is_other = names and all(_OTHER_CHANNEL.search(name) and not _CT_CHANNEL.search(name) for name in names)
         return ", ".join(names) if is_other else ""
+
+    def is_called_ct(self, entry: Entry) -> bool:
+        names, role = self.channels(entry), (self.stated(entry) or (None,))[0]
+        return self.says_ct(entry) or (role is Role.SCAN and bool(names) and all(map(_CT_CHANNEL.search, names)))
+
+    def may_be_mask(self, entry: Entry) -> bool:
+        """Masks are also stored among the images, as a further channel."""
+        is_channel = self.channels(entry) or descriptions.channel_number(entry.stem)
+        return self.needs_ct and bool(is_channel) and not self.is_called_ct(entry)
+
+    def is_named_like_other(self, entry: Entry) -> bool:
+        return self.needs_ct and not self.is_called_ct(entry) and claim_of_name(entry.source) == "named other"
 
     def says_ct(self, entry: Entry) -> bool:
         """Whether the user wants it mapped in any case. Values that are not HU are then a failure."""
@@ -100,8 +110,10 @@ class Roles:
         # A label map that is stored as DICOM has the modality of its scan, so that cannot say that it is a scan.
         if not stated and entry.content is Content.LABELS:
             return Role.LABEL, "Its voxels are a label map: few values, or flat regions."
-        if self.needs_ct and entry.modality not in _MAYBE_CT:
+        if self.needs_ct and entry.modality not in MAYBE_CT:
             return Role.NOT_CT, f"Its modality is {entry.modality}."
+        if self.needs_ct and entry.content is Content.LABELS:
+            return Role.NOT_CT, "Its voxels are a mask, or all alike."
         if not stated and entry.content is Content.UNCLEAR:
             return Role.DOUBTFUL, "Its voxels could be a scan or a label map. Settle that with --scans or --labels."
         if self.needs_ct and entry.not_ct:
@@ -110,7 +122,10 @@ class Roles:
 
 
 def not_ct(reason: str) -> Ruling:
-    return Role.NOT_CT, f"It is not in Hounsfield units: {reason}. If it is CT, give --hu-offset."
+    return (
+        Role.NOT_CT,
+        f"It is not in Hounsfield units: {reason}. If it is CT, name it with --scans, and give --hu-offset.",
+    )
 
 
 def _folders(entry: Entry) -> tuple[str, ...]:
@@ -124,29 +139,5 @@ def is_named_like_labels(entry: Entry) -> bool:
     """Such a name widens what counts as labels, but makes none of a scan."""
     folders = _folders(entry)
     ends = [(words[0], words[-1]) for name in (*folders, entry.stem) if (words := re.findall("[a-z]+", name.lower()))]
-    is_hinted = any(not _WORDS.isdisjoint(each) for each in ends) or _BIDS_HINT.search(entry.stem)
+    is_hinted = any(not LABEL_WORDS.isdisjoint(each) for each in ends) or _BIDS_HINT.search(entry.stem)
     return bool(is_hinted) and not re.fullmatch("images?", folders[-1], re.IGNORECASE)
-
-
-def case_name(entry: Entry) -> str:
-    """Without nnU-Net's channel number."""
-    return re.sub(r"_\d{4}$", "", entry.stem)
-
-
-def scans_of(labels: Iterable[Entry], scans: Iterable[Entry]) -> dict[Entry, list[Entry]]:
-    """For each label map: the scans of its name, or else those nearest to it in the tree."""
-    by_name, below = defaultdict(list), defaultdict(list)
-    for scan in scans:
-        by_name[_bare(case_name(scan))].append(scan)
-        for folder in (scan.relative, *scan.relative.parents):
-            below[folder].append(scan)
-    by_name.pop("", None)
-
-    def nearest(label: Entry) -> list[Entry]:
-        return next((below[folder] for folder in label.relative.parents if folder in below), [])
-
-    return {label: by_name.get(_bare(label.stem)) or nearest(label) for label in labels}
-
-
-def _bare(name: str) -> str:
-    return "_".join(word for word in re.split(r"[^a-z0-9]+", name.lower()) if word not in _WORDS)

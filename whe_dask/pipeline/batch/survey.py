@@ -3,12 +3,13 @@
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import PurePosixPath
 from typing import Any
 
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
+from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Tree
 from whe_dask.pipeline.batch.probing import Probe, probed
@@ -16,33 +17,32 @@ from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.runtime import Progress
-from whe_dask.storage import places
+from whe_dask.storage import archives, places
 from whe_dask.storage.files import NOTE_SUFFIXES, File
 from whe_dask.storage.listing import Listing
 from whe_dask.version import VERSION, WORK_VERSION
 
 NO_IMAGE = "It is no image."
 
+_NO_SLICES = (*NOTE_SUFFIXES, *archives.SUFFIXES)
 
+
+@dataclass
 class Survey:
-    """`asked` says what to find out about a unit, or None if its name says enough. `place` keeps the findings."""
+    """`asked` says what to find out about a unit, or None if its name says enough. `place` keeps the findings.
 
-    def __init__(
-        self,
-        place: str,
-        asked: Callable[[Entry], Probe | None],
-        listing: Listing,
-        executor: Executor,
-        progress: Progress,
-    ) -> None:
-        self._place, self._asked, self._listing, self._executor, self._progress = (
-            place,
-            asked,
-            listing,
-            executor,
-            progress,
-        )
-        self._text = places.read(place) if listing.exists(place) else None
+    Whether a scan is CT may depend on the `offset` that is stated.
+    """
+
+    place: str
+    asked: Callable[[Entry], Probe | None]
+    offset: object
+    listing: Listing
+    executor: Executor
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self._text = places.read(self.place) if self.listing.exists(self.place) else None
         self._kept: dict[str, Any] = {}
         with suppress(ValueError, KeyError, TypeError):
             self._kept = dict(json.loads(self._text or "")["found"])
@@ -59,9 +59,7 @@ class Survey:
         taken, units = {path for entry in found for path in (entry.source, *entry.paths)}, []
         for folder, group in tree.groups.items():
             rest = [file for file in group if file not in taken and file not in excluded]
-            rest = [
-                file for file in rest if not file.lower().endswith(NOTE_SUFFIXES) and not registry.unread_title(file)
-            ]
+            rest = [file for file in rest if not file.lower().endswith(_NO_SLICES) and not registry.unread_title(file)]
             pictures = [file for file in rest if (own := registry.format_by_suffix(file)) and own.is_picture]
             for format, paths in ((registry.DICOM, sorted({*rest} - {*pictures})), (registry.STACK, pictures)):
                 if paths:
@@ -70,10 +68,10 @@ class Survey:
                     )
         found += self.of_units(units)
         taken = {path for entry in found for path in entry.paths}
-        for file in (file for file in tree.files if file not in taken):
-            title = registry.unread_title(file)
-            what = f"It holds {title}, which whe does not read." if title else NO_IMAGE
-            found.append(tree.entry(file, EXCLUDED if file in excluded else what))
+        found += [tree.entry(file, EXCLUDED) for file in tree.files if file in excluded and file not in taken]
+        found += self.of_units(
+            [tree.entry(file, _what(file)) for file in tree.files if file not in taken and file not in excluded]
+        )
         folders = {file: number for number, group in enumerate(tree.groups.values()) for file in group}
 
         def place(each: Entry) -> tuple[int, bool, bool, str]:
@@ -85,12 +83,12 @@ class Survey:
     def of_units(self, units: list[Entry]) -> list[Entry]:
         graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
         for unit in units:
-            probe = self._asked(unit)
+            probe = self.asked(unit)
             keys.append(key := self._key(unit, probe))
             results.append([unit] if (known := self._recalled(key, unit)) is None and not probe else known)
             if results[-1] is None and probe:
-                graph.add(_probe, replace(probe, stored=self._listing.stored(unit.paths)))
-        fresh = iter(self._executor.run(graph, self._progress))
+                graph.add(_probe, replace(probe, stored=self.listing.stored(unit.paths)))
+        fresh = iter(self.executor.run(graph, self.progress))
         found = [next(fresh) if each is None else each for each in results]
         self._found |= {key: own for key, own in zip(keys, found, strict=True) if key}
         return [entry for own in found for entry in own]
@@ -98,8 +96,16 @@ class Survey:
     def _key(self, unit: Entry, probe: Probe | None) -> str | None:
         """What is not probed has one too, for what its job finds out."""
         with suppress(WheError):
-            asked = probe and (probe.looks, probe.named, probe.judges, probe.pictures)
-            return fingerprint(unit.paths, VERSION, str(unit.relative), asked, stamps=self._listing.stamps)
+            asked = probe and (
+                probe.looks,
+                probe.named,
+                probe.judges,
+                probe.pictures,
+                str(probe.measures),
+                probe.carried,
+            )
+            facts = (VERSION, str(unit.relative), asked, self.offset)
+            return fingerprint(unit.paths, *facts, stamps=self.listing.stamps) if probe or not unit.what else None
         return None
 
     def _recalled(self, key: str | None, unit: Entry) -> list[Entry] | None:
@@ -111,7 +117,7 @@ class Survey:
     def _parts(self, entries: list[Entry]) -> str:
         """A header's data files are not among its unit's."""
         parts = [path for entry in entries if not entry.files for path in entry.paths if path != entry.source]
-        return fingerprint(parts, stamps=self._listing.stamps)
+        return fingerprint(parts, stamps=self.listing.stamps)
 
     def keep(self, not_ct: dict[Entry, str]) -> None:
         """With what the jobs have found out. Failures are tried again."""
@@ -125,12 +131,17 @@ class Survey:
                     else {key: {"entries": own, "parts": self._parts(entries)}}
                 )
         if (text := json.dumps({"version": WORK_VERSION, "found": found}).encode()) != self._text:
-            places.write(self._place, text)
+            places.write(self.place, text)
 
 
 def _stands_alone(file: str) -> bool:
     format = registry.format_by_suffix(file)
     return bool(format and not format.is_picture and (format.open or file.lower().endswith(".zip")))
+
+
+def _what(file: str) -> str:
+    title = registry.unread_title(file)
+    return f"It holds {title}, which whe does not read." if title else NO_IMAGE
 
 
 def _probe(_: None, probe: Probe) -> list[Entry]:
@@ -143,6 +154,7 @@ def _to_json(entry: Entry) -> dict[str, Any]:
         "relative": str(entry.relative),
         "files": files,
         "content": entry.content and entry.content.value,
+        "grid": entry.grid and entry.grid.text,
     }
 
 
@@ -153,5 +165,6 @@ def _from_json(kept: dict[str, Any]) -> Entry:
         "paths": tuple(kept["paths"]),
         "files": files,
         "content": content,
+        "grid": kept["grid"] and VoxelGrid(kept["grid"]),
     }
     return Entry(**kept | own)

@@ -19,7 +19,7 @@ from whe_dask.storage.staging import UNFINISHED
 from whe_dask.version import VERSION
 
 # What a later run, which opens nothing, can still report.
-_FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values", "brain_slices")
+_FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values", "brain_slices", "slices")
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ class Case:
     def written(self, report: Report) -> Report:
         return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
 
-    def reviewed(self) -> Stamp:
-        """A stamp of this release for what is at the target, which was found to be right."""
+    def reviewed(self, **facts: Any) -> Stamp:
+        """A stamp of this release for what is at the target, which was found to be right. It gains these `facts`."""
         old = self.stamp
         stamp = self.announced(self.order.destinations, str, list(old.parts) if old else None)
-        return replace(finished(stamp), facts=old.facts if old else {})
+        return replace(finished(stamp), facts=(old.facts if old else {}) | facts)
 
     def announced(self, made: list[str], local: Callable[[str], str], names: list[str] | None = None) -> Stamp:
         """The stamp for the files that were `made` for the destinations. `local` finds a copy of an input.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from whe_dask.errors import RunError, SourceError, TargetError, writing
+from whe_dask.errors import RunError, SourceError, TargetError, public, writing
 from whe_dask.formats import registry
 from whe_dask.formats.description import Result
 from whe_dask.formats.opening import Choice, open_source
@@ -23,7 +24,7 @@ from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import mask_digest, open_on_grid
 from whe_dask.pipeline.plan import Footprint, held_bytes, least_disk, make_plan, needs_copy
-from whe_dask.pipeline.report import Report
+from whe_dask.pipeline.report import Report, Slice
 from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.pipeline.resume.workspace import Workspace, has_work, open_workspace, work_folder
 from whe_dask.pipeline.stages import copying, exporting
@@ -44,7 +45,7 @@ class Run(ABC):
 
     def __init__(self, job: Job, executor: Executor, progress: Progress, say: Say) -> None:
         self.job, self.executor, self.progress, self.say = job, executor, progress, say
-        self.choice = dataclasses.replace(job.choice, uneven="keep") if job.output.keeps_slices else job.choice
+        self.choice = job.reading
         self.volume, self.mask = self._open()
         # Tasks on a cluster need a work folder that they all see. Any other run does better on its own disk.
         self.is_staged = places.is_url(job.target) and (not job.output.remote or (job.in_batch and executor.is_local))
@@ -107,7 +108,7 @@ class Run(ABC):
             if job.has_labels and self._changes_grid():
                 raise TargetError(
                     f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
-                    "Leave out --others, or whatever resamples or turns the scan."
+                    "Give --others convert, and they follow it."
                 )
             if not has_work(job.target):  # Otherwise the target may be this very job's, all but finished.
                 self._check_replaceable()
@@ -151,6 +152,7 @@ class Run(ABC):
             orientation=self.volume.orientation or None,
             values=(resolved and resolved.meaning) or None,
             brain_slices=self.brain_slices,
+            slices=traced_slices(job, self.volume),
         )
 
     def _check_room(self) -> None:
@@ -242,7 +244,17 @@ class Run(ABC):
             bool(compress),
             data_name,
             channels=self.channels,
+            is_labels=bool(self.job.is_label),
         )
+
+
+def traced_slices(job: Job, source: Volume) -> tuple[Slice, ...]:
+    """Of a batch's result that has a file for each slice."""
+    traced = []
+    for name, frame, z in job.output.slice_files(source) if job.in_batch and job.output.slice_files else ():
+        file, number = source.reader.origin(z) or (job.source, z)
+        traced.append(Slice(name, public(file).removeprefix(job.source).replace(os.sep, "/"), number, frame))
+    return tuple(traced)
 
 
 def at_hand(like: Volume, sink: Any) -> Volume | None:

@@ -4,7 +4,8 @@ import dataclasses
 import json
 from dataclasses import replace
 
-from whe_dask.formats.labels import has_labelled_regions
+from whe_dask.formats.grids import VoxelGrid
+from whe_dask.formats.labels import Whole, has_labelled_regions
 from whe_dask.formats.opening import open_source
 from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.record import new_record
@@ -22,13 +23,9 @@ from whe_dask.settings import HOUNSFIELD_RANGE
 
 class ConvertingRun(Run):
     def _open(self) -> tuple[Volume, Mask[Volume]]:
-        """Labels are never interpolated. Where their scan gets a new grid, they get the same."""
+        """Labels are never interpolated."""
         job = self.job
-        volume, mask = super()._open()
-        if job.follows and (scan := open_source(job.follows[0], replace(job.follows[1], untilt=False))).is_sheared:
-            own = open_source(job.source, replace(self.choice, untilt=False))
-            placed = labels_on_grid_of(as_labels(own), scan, bool(self.choice.spacing))
-            volume = untilted(placed.replace(affine=scan.affine))
+        volume, mask = (self._following(*job.follows), Mask[Volume]()) if job.follows else super()._open()
         if volume.resampled and job.is_label:
             volume = as_labels(volume)
         elif volume.resampled and job.is_label is None and has_labelled_regions(volume):
@@ -36,7 +33,19 @@ class ConvertingRun(Run):
                 "It looks like a label map, so it is resampled by nearest neighbour. "
                 "If it is a scan, use `whe batch --convert --scans`."
             )
+        if job.is_label and job.output.dtypes and volume.dtype.kind == "f":
+            volume = volume.replace(reader=Whole(volume.reader, volume.name))
         return volume, mask
+
+    def _following(self, name: str, grid: VoxelGrid) -> Volume:
+        """On its scan's grid, with the very header that the scan's result gets."""
+        labels = as_labels(open_source(self.job.source, replace(self.choice, untilt=False)))
+        scan = grid.volume(name, labels.reader.frames)
+        placed = labels_on_grid_of(labels, scan, bool(self.choice.spacing))
+        placed = placed.replace(affine=scan.affine, geometry=scan.geometry, axes=scan.axes, nifti=scan.nifti)
+        if labels.reader.frames == 1:
+            placed = placed.replace(layout=scan.layout)
+        return untilted(placed) if self.choice.untilt else placed
 
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:
         """The type is chosen as if all values fitted the narrowest one, which spares a pass if they do."""
@@ -47,12 +56,12 @@ class ConvertingRun(Run):
             extent = Extent(*journal.once("extent", lambda: dataclasses.astuple(scan.extent)))
         like = self.volume.replace(record=new_record(self.volume, None, None))
         known = extent or Extent(0, 0)
-        dtype = targets.converted_dtype(job.output, self.volume, known.lowest, known.highest)
+        dtype = targets.converted_dtype(job.output, self.volume, known.lowest, known.highest, bool(job.is_label))
         targets.check_values_fit(job.target, job.output, dtype, self.channels)
         result = self._result(like, dtype, _window(known), json.dumps(like.record), workspace)
         sink = exporting.open_sink(job.output, result, self.executor)
         found = copying.convert_slabs(source.reader, sink, dtype, self.plan.slab, journal, self.executor, self.progress)
-        if targets.converted_dtype(job.output, self.volume, found.lowest, found.highest) != dtype:
+        if targets.converted_dtype(job.output, self.volume, found.lowest, found.highest, bool(job.is_label)) != dtype:
             journal.mark("extent", dataclasses.astuple(found))
             return self._make(workspace)
         result = replace(result, window=_window(found))
