@@ -34,20 +34,26 @@ def open_nifti(path: str) -> Volume:
     header_path, data_path = _header_and_image(path)
     with reading(header_path):
         with unpacked(header_path, packing_of(header_path)) as file:
-            header = _header(header_path, file)
+            header = read_header(header_path, file)
             record = _record(file, header)
         reader = _reader(data_path, header, single=header_path == data_path)
-        affine, geometry = _affine(header_path, header)
-        fields = {name: np.nan_to_num(header[name]).tolist() for name in _GEOMETRY_FIELDS}
-        layout = {"version": 2 if isinstance(header, Nifti2Header) else 1, "ndim": int(header["dim"][0]), **fields}
-        volume = Volume(reader, affine, path, "nifti", geometry, files=(header_path, data_path), nifti=layout)
-        if header["dim"][0] == 2:
-            volume = volume.replace(layout=Layout(2, 2))
-        if geometry != "full":
-            volume = volume.replace(notes=("The header has no orientation, so left and right are unknown.",))
-        if header["sform_code"] <= 0 and not (np.abs(header["pixdim"][1:4]) > 0)[header["dim"][1:4] > 1].all():
-            volume = volume.noting(spacing_guess("The header lacks a spacing", "1 mm"))
-        return apply_record(volume, record)
+        volume = placed(reader, header, header_path)
+        return apply_record(volume.replace(name=path, files=(header_path, data_path)), record)
+
+
+def placed(reader: Reader, header: Any, name: str) -> Volume:
+    """The voxels of `reader`, with the geometry of `header`."""
+    affine, geometry = _affine(name, header)
+    fields = {field: np.nan_to_num(header[field]).tolist() for field in _GEOMETRY_FIELDS}
+    layout = {"version": 2 if isinstance(header, Nifti2Header) else 1, "ndim": int(header["dim"][0]), **fields}
+    volume = Volume(reader, affine, name, "nifti", geometry, nifti=layout)
+    if header["dim"][0] == 2:
+        volume = volume.replace(layout=Layout(2, 2))
+    if geometry != "full":
+        volume = volume.noting("The header has no orientation, so left and right are unknown.")
+    if header["sform_code"] <= 0 and not (np.abs(header["pixdim"][1:4]) > 0)[header["dim"][1:4] > 1].all():
+        volume = volume.noting(spacing_guess("The header lacks a spacing", "1 mm"))
+    return volume
 
 
 def nifti_files(path: str) -> list[str]:
@@ -67,7 +73,7 @@ def _header_and_image(path: str) -> tuple[str, str]:
     raise SourceError(f"{path} lacks its .{other} file. Put both in one folder.")
 
 
-def _header(path: str, file: IO[bytes]) -> Any:
+def read_header(path: str, file: IO[bytes]) -> Any:
     start = file.read(4)
     for version in (Nifti1Header, Nifti2Header):
         for order in "<>":

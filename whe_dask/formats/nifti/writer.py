@@ -37,7 +37,7 @@ def caution(volume: Volume) -> str:
     )
 
 
-def head(result: Result) -> bytes:
+def header_of(result: Result) -> Nifti1Header:
     stored = result.like.as_stored()
     reader, layout = stored.reader, dict(stored.nifti or {})
     sizes = [*reader.shape[::-1], reader.frames, 1, 1, 1]
@@ -59,7 +59,11 @@ def head(result: Result) -> bytes:
     if "settings" in (stored.record or {}):
         header["descrip"] = b"Tone-mapped by whe-dask; not HU"
         header["cal_max"] = 1 if result.dtype.kind == "f" else np.iinfo(result.dtype).max
-    text = to_text(stored.record).encode()
+    return header
+
+
+def head(result: Result) -> bytes:
+    header, text = header_of(result), to_text(result.like.record).encode()
     text += bytes(-(len(text) + 8) % 16)
     extension = b"\x01\0\0\0" + struct.pack("<ii", len(text) + 8, COMMENT_CODE) + text
     header["vox_offset"] = header.sizeof_hdr + len(extension)
