@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import ngff_zarr
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -85,3 +86,18 @@ def test_the_labels_in_a_store(batch, cases, tmp_path, flags):
     assert (
         np.array_equal(voxels(tmp_path / "ct_labels/body.zarr"), labels) and contents(cases / "zarr_labels") == before
     )
+
+
+def test_other_programs_stores(cases):
+    assert voxels(cases / "ngff_zarr_cli/ct.ome.zarr").sum() == -30221477
+    assert whe.open_volume(cases / "ome_zarr_06/ct.ome.zarr").spacing == (15, 4.5, 4.5)
+    for name in ("nifti_zarr/scaled.nii.zarr", "nifti_zarr/ct.nii.zarr", "ngff_zarr_cli/ct.ome.zarr"):
+        volume, values = whe.open_volume(cases / name), voxels(cases / name)
+        assert (volume.orientation, *volume.affine[:3, 3]) == ("SAR", -192.5, -202.5, -300)
+        assert (values.min(), values.max()) == (-1024, 1218)
+
+
+def test_the_orientation_is_written(cases, tmp_path):
+    whe.convert(cases / "zarr_no_orientation/ct.nii.gz", tmp_path / "a.ome.zarr")
+    image = ngff_zarr.ngff_image_to_itk_image(ngff_zarr.from_ngff_zarr(str(tmp_path / "a.ome.zarr")).images[0])
+    assert np.array_equal(image.direction, np.diag([-1, -1, 1]))

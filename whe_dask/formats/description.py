@@ -50,6 +50,8 @@ class Result:
     channels: tuple[int, ...] = ()
     # Whether the values must never be blended.
     is_labels: bool = False
+    # That of the target.
+    name: str = ""
 
     @property
     def data_place(self) -> str:

@@ -25,7 +25,7 @@ def _claims(place: str, start: bytes | None) -> bool:
 ZARR = Format(
     "zarr",
     "Zarr",
-    suffixes=(".zarr", ".ome.zarr", ".zarr.zip", ".ome.zarr.zip", ".ozx"),
+    suffixes=(".zarr", ".ome.zarr", ".nii.zarr", ".zarr.zip", ".ome.zarr.zip", ".ozx"),
     claims=_claims,
     open=Lazy(f"{__name__}.reader", "open_zarr"),
     outputs=(

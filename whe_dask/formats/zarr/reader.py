@@ -1,4 +1,4 @@
-"""Reading Zarr v2 and v3: plain arrays, and OME-Zarr 0.4 and 0.5."""
+"""Reading Zarr v2 and v3: plain arrays, and OME-Zarr 0.4 to 0.6, and NIfTI-Zarr."""
 
 import math
 from pathlib import Path
@@ -12,18 +12,14 @@ from whe_dask.formats.reader import Box, Reader, check_dtype
 from whe_dask.formats.record import KEY, apply_record
 from whe_dask.formats.units import millimetres
 from whe_dask.formats.volume import Volume, axial_affine, spacing_guess, usable_affine
-from whe_dask.formats.zarr import root_in
+from whe_dask.formats.zarr import nifti_header, ome, root_in
 from whe_dask.storage import places
 from whe_dask.storage.files import ALWAYS_ALLOWED_BYTES
 from whe_dask.storage.stores import StoredArray, open_store
 
 _MAX_CHUNK_BYTES, _MAX_OVERHANG = 16 << 30, 8
 _COLOUR = 3
-# The anatomical orientations that OME-Zarr's RFC 4 lets an axis have, as RAS+ directions.
-_DIRECTIONS = {
-    **{"left-to-right": (1, 0, 0), "posterior-to-anterior": (0, 1, 0), "inferior-to-superior": (0, 0, 1)},
-    **{"right-to-left": (-1, 0, 0), "anterior-to-posterior": (0, -1, 0), "superior-to-inferior": (0, 0, -1)},
-}
+_PLAIN_STEPS = ("scale", "translation")
 
 
 def open_zarr(place: str) -> Volume:
@@ -48,6 +44,12 @@ def _open(place: str, archive: str) -> Volume:
     if not multiscales:
         return _open(f"{place}/{_only_member(place, node)}", archive)
     volume, origin = _image(place, archive, multiscales[0], ours=record is not None)
+    if record is None and nifti_header.NAME in node:
+        return nifti_header.with_header(volume, archive)
+    if nifti_header.NAME in attributes:
+        raise SourceError(
+            f"{place} is NIfTI-Zarr of an early draft. Convert its source again with a current nifti-zarr."
+        )
     recorded = apply_record(volume, record, stated=(0, 1, 2))
     if origin is not None and not np.allclose(origin, recorded.affine[:3, 3], rtol=0, atol=1e-6):  # Corrected since.
         affine = recorded.affine.copy()
@@ -81,22 +83,39 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
     if not places.is_url(place):
         stored.check((slice(None),) * stored.array.ndim)
     shape = stored.array.shape
-    axes: list[Any] = [
-        axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes") or "tczyx"[-len(shape) :]
-    ]
+    axes = ome.axes_of(multiscale, len(shape))
     if len(axes) != len(shape):
         raise damaged(place, f"it names {len(axes)} axes, but its array has {len(shape)}")
     names = [{"time": "t", "channel": "c"}.get(axis.get("type", ""), axis["name"]) for axis in axes]
     roles = _roles(place, shape, names, ours)
-    scale, shift = np.ones(len(shape)), np.zeros(len(shape))
-    steps = (*dataset.get("coordinateTransformations", ()), *(multiscale.get("coordinateTransformations") or ()))
+    steps, further = (list(ome.flattened(each.get("coordinateTransformations"))) for each in (dataset, multiscale))
+    # From 0.6 on, further ones lead to other systems of coordinates, such as an atlas's.
+    is_elsewhere = "coordinateSystems" in multiscale and any(step["type"] not in _PLAIN_STEPS for step in further)
+    steps += [] if is_elsewhere else further
+    affine, is_oriented, notes = _affine(place, roles, axes, *_scale_and_shift(place, archive, steps, len(shape)))
+    if is_elsewhere:
+        notes.append("A transformation into another system of coordinates is left out.")
+    types = {step["type"] for step in steps}
+    volume = Volume(_reader(place, stored, roles), affine, place, "zarr", "full" if is_oriented else "spacing")
+    volume = volume.noting(*notes) if "scale" in types else volume.replace(geometry="none")
+    return volume, affine[:3, 3] if "translation" in types else None
+
+
+def _scale_and_shift(place: str, archive: str, steps: list[dict[str, Any]], count: int) -> tuple[np.ndarray, ...]:
+    scale, shift = np.ones(count), np.zeros(count)
     for step in steps:
-        if step["type"] not in ("scale", "translation", "identity"):
-            raise SourceError(f"{place} has a {step['type']} transformation. Save it as OME-Zarr 0.4 or 0.5.")
-        if step["type"] != "identity":
-            numbers = step.get(step["type"]) or StoredArray(_inside(place, step["path"]), archive).array[...]
-            scale, shift = (scale * numbers, shift * numbers) if step["type"] == "scale" else (scale, shift + numbers)
-    spacing, origin, directions, notes = np.ones(3), np.zeros(3), [], []
+        if step["type"] not in _PLAIN_STEPS:
+            raise SourceError(f"{place} has a transformation of the type {step['type']}. Save it as OME-Zarr 0.5.")
+        numbers = step.get(step["type"]) or StoredArray(_inside(place, step["path"]), archive).array[...]
+        scale, shift = (scale * numbers, shift * numbers) if step["type"] == "scale" else (scale, shift + numbers)
+    return scale, shift
+
+
+def _affine(
+    place: str, roles: tuple[int | str, ...], axes: list[dict[str, Any]], scale: np.ndarray, shift: np.ndarray
+) -> tuple[np.ndarray, bool, list[str]]:
+    """With whether the orientation is stated, and notes."""
+    spacing, origin, directions, notes = np.ones(3), np.zeros(3), {}, []
     for role, axis, size, offset in zip(roles, axes, scale, shift, strict=True):
         if isinstance(role, int) and role != _COLOUR:
             unit = millimetres(axis.get("unit") or "mm")
@@ -105,17 +124,16 @@ def _image(place: str, archive: str, multiscale: dict[str, Any], ours: bool) -> 
             if not (unit and axis.get("unit")):
                 notes = [spacing_guess("The scales have no unit of length", "the millimetre")]
             spacing[role], origin[role] = size * (unit or 1), offset * (unit or 1)
-            directions.append((role, _DIRECTIONS.get((axis.get("orientation") or {}).get("value", ""))))
-    affine = axial_affine(spacing, origin)
-    oriented = len(directions) == 3 and all(direction for _, direction in directions)
-    for role, direction in directions if oriented else ():
-        affine[:3, role] = np.multiply(direction or 0, spacing[role])
+            if (direction := ome.direction_of(axis)) is not None:
+                directions[role] = direction
+    affine, is_oriented = axial_affine(spacing, origin), len(directions) == 3
+    if is_oriented:
+        affine[:3, :3] = np.column_stack([directions[role] for role in range(3)]) * spacing
+    if is_oriented and ome.has_ras_translation(axes):
+        affine[:3, 3] = origin[::-1]
     if not usable_affine(affine):
         raise damaged(place, "its scales do not describe a grid in space")
-    types = {step["type"] for step in steps}
-    volume = Volume(_reader(place, stored, roles), affine, place, "zarr", "full" if oriented else "spacing")
-    volume = volume.noting(*notes) if "scale" in types else volume.replace(geometry="none")
-    return volume, affine[:3, 3] if "translation" in types else None
+    return affine, is_oriented, notes
 
 
 def _roles(place: str, shape: tuple[int, ...], names: Any, ours: bool = False) -> tuple[int | str, ...]:

@@ -10,6 +10,8 @@ from whe_dask.formats.description import Mapper, Result
 from whe_dask.formats.reader import Box
 from whe_dask.formats.record import KEY, with_geometry
 from whe_dask.formats.volume import Volume
+from whe_dask.formats.zarr import nifti_header
+from whe_dask.formats.zarr.ome import space_axes
 from whe_dask.storage import places
 from whe_dask.storage.stores import array_metadata, encoded
 
@@ -70,9 +72,11 @@ def seal(result: Result, mapper: Mapper) -> None:
     place, volume = result.place, result.like
     for level, metadata in enumerate(_arrays(result)):
         places.write(f"{place}/{level}/zarr.json", metadata)
+    if result.name.lower().endswith(nifti_header.SUFFIX) and not result.channels:
+        nifti_header.write_header(result)
     outer = _outer_axes(result)
     spacing = np.array(volume.spacing)
-    # Readers that know only scale and translation take the axes for ITK's: LPS, in reverse.
+    # The translation is ITK's origin: LPS, in reverse.
     origin = (volume.affine[:3, 3] * [-1, -1, 1])[::-1]
     datasets = []
     for level in range(len(_planes(volume))):
@@ -86,7 +90,7 @@ def seal(result: Result, mapper: Mapper) -> None:
         ]
         datasets.append({"path": str(level), "coordinateTransformations": steps})
     axes = [{"name": name, "type": {"t": "time", "c": "channel"}[name]} for name in outer]
-    axes += [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"]
+    axes += space_axes(volume)
     lo, hi = result.window
     shown = {"active": True, "window": {"min": lo, "max": hi, "start": lo, "end": hi}}
     if result.channels:
@@ -106,7 +110,11 @@ def is_result(place: str) -> bool:
     """Whether the folder `place` holds a result of ours and nothing else."""
     try:
         attributes = json.loads(places.read(f"{place}/zarr.json") or "")["attributes"]
-        ours = {"zarr.json", *(dataset["path"] for dataset in attributes["ome"]["multiscales"][0]["datasets"])}
+        ours = {
+            "zarr.json",
+            nifti_header.NAME,
+            *(dataset["path"] for dataset in attributes["ome"]["multiscales"][0]["datasets"]),
+        }
         return KEY in attributes and all(name in ours or places.is_litter(name) for name in places.names(place))
     except (ValueError, LookupError, TypeError):
         return False

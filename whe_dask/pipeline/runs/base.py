@@ -245,6 +245,7 @@ class Run(ABC):
             data_name,
             channels=self.channels,
             is_labels=bool(self.job.is_label),
+            name=places.split(self.job.target)[1],
         )
 
 
