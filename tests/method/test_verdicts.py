@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from tests.support.scans import padded, voxels
+import whe_dask as whe
+from tests.support.scans import padded, save_nifti, torso, voxels
 from whe_dask.formats.naming import claim_of_name
 from whe_dask.method.resolving import Inspection
 from whe_dask.method.values import Kind
@@ -148,3 +149,11 @@ def test_a_name_does_not_refuse_real_ct(scans):
 )
 def test_words_in_names(claim, names):
     assert {name: claim_of_name(name) for name in names.split()} == dict.fromkeys(names.split(), claim)
+
+
+@pytest.mark.parametrize("offset", ["auto", 0])
+def test_pet_as_a_frame_beside_ct_is_refused(tmp_path, offset):
+    pet = np.random.default_rng(0).gamma(1, 1, torso().shape) * (torso() > -500)
+    source = save_nifti(tmp_path / "a.nii", np.stack([torso(), pet]).astype(np.float32))
+    with pytest.raises(whe.WheError, match="its frame 1, counting from 0, is not HU"):
+        whe.process(source, tmp_path / "b.nii", preset="ct", hu_offset=offset)

@@ -17,6 +17,9 @@ from whe_dask.settings import HOUNSFIELD_RANGE, Settings, percentile
 # New settings are checked point by point, which would take a tenth of the time of a slice that is mapped alone.
 _filled, _changed = lru_cache(maxsize=8)(Settings.resolved), lru_cache(maxsize=8)(replace)
 
+# Up to this many frames, the sample has at least two slices of each.
+_MOST_CHANNELS = 4
+
 
 @dataclass(frozen=True)
 class Resolved:
@@ -82,6 +85,7 @@ class Inspection:
     total: Total
     claim: values.Claim = None
     known_extent: Extent | None = None
+    frames: int = 1
 
     @cached_property
     def sample(self) -> np.ndarray:
@@ -91,6 +95,15 @@ class Inspection:
     @cached_property
     def verdict(self) -> Verdict:
         return values.judge(self.sample, self.claim)
+
+    @property
+    def frame_samples(self) -> list[np.ndarray]:
+        """Of each frame, if there are so few that they may be channels."""
+        count = len(self.sample)
+        owners = (2 * np.arange(count) + 1) * self.frames // (2 * count)
+        return (
+            [self.sample[owners == frame] for frame in range(self.frames)] if 1 < self.frames <= _MOST_CHANNELS else []
+        )
 
     @cached_property
     def extent(self) -> Extent:
@@ -161,6 +174,11 @@ def resolve(settings: Settings, scan: Inspection, mask: Mask[Any]) -> Resolved:
 
 def _is_in_hu(settings: Settings, scan: Inspection, verdict: Verdict) -> bool:
     """Whether the range and the points are taken as HU. Refuses a scan that has none, if the settings need them."""
+    for frame, own in values.not_ct_beside_ct(scan.frame_samples if settings.units == "hu" else []).items():
+        raise NotHounsfieldError(
+            f"{scan.name} has CT beside something else: its frame {frame}, counting from 0, is {own}. "
+            "Save the CT as an image of its own."
+        )
     if settings.units == "hu" and not verdict.may_be_ct:
         own_range = "" if settings.has_points else ", or give `value_range` in its own values"
         first = "convert it to NIfTI, which drops that header, and then " if scan.claim == "other" else ""

@@ -4,6 +4,7 @@ It is reached on a small sample, (slices, rows, columns). A header alone never m
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Literal
@@ -100,6 +101,13 @@ def judge(sample: np.ndarray, claim: Claim = None, stated_offset: object = None)
     if kind is Kind.POSSIBLY_HU and claim == "named other" and values.quantile(0.01) > -50:
         return Verdict(Kind.NOT_HU, reason="it is named like MR or PET, and its values lack the marks of CT")
     return Verdict(kind, float(offset), reason, padding)
+
+
+def not_ct_beside_ct(samples: Sequence[np.ndarray]) -> dict[int, Verdict]:
+    """Of those channels, by number, that are not HU, if another one may be: PET beside CT, for one."""
+    verdicts = dict(enumerate(map(judge, samples)))
+    others = {number: verdict for number, verdict in verdicts.items() if verdict.kind is Kind.NOT_HU}
+    return others if len(others) < len(verdicts) else {}
 
 
 def _as_stated(sample: np.ndarray, claim: Claim, offset: float, padding: float | None) -> Verdict:

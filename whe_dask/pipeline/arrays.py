@@ -168,7 +168,8 @@ class ArrayMapping:
         if is_lazy(frames[0]):
             return self._lazily(frames, mask, shape)
         whole = brightness(frames[0] if len(frames) == 1 else np.concatenate(frames))
-        equaliser = self._equaliser(self._resolved(Inspection.of_array(whole, claim=self.claim), mask), shape, 1)
+        scan = dataclasses.replace(Inspection.of_array(whole, claim=self.claim), frames=len(frames))
+        equaliser = self._equaliser(self._resolved(scan, mask), shape, 1)
         results, outcomes = zip(*(self.in_memory(frame, mask, equaliser) for frame in frames), strict=True)
         if guessed := {z for own in outcomes for z in own.guessed_slices}:
             log.info(found_a_brain(guessed, "counting from 0"))
@@ -198,13 +199,15 @@ class ArrayMapping:
         from whe_dask.pipeline.stages import lazy
 
         scan, sample = lazy.inspection(frames, self.claim)
+        count = len(frames)
         if not (self.settings.fixed_range and needs_sample(self.settings, mask)):
             equaliser = self._equaliser(self._resolved(scan, mask), shape, 2)
             return [lazy.tone_map(frame, mask, equaliser) for frame in frames]
         plane, dtype, name = scan.plane, scan.dtype, Mask[Any](mask.name)
 
         def make(taken: np.ndarray) -> Equaliser:
-            resolved = self._resolved(Inspection.of_sample(taken, plane, dtype, self.claim), name)
+            seen = dataclasses.replace(Inspection.of_sample(taken, plane, dtype, self.claim), frames=count)
+            resolved = self._resolved(seen, name)
             # Blocks cannot report back, so the sample must show the head.
             apart = tuple((np.multiply(self.spacing[1:], plane) / taken.shape[1:]).tolist())
             if flattens_blood(resolved.settings) and any(shows_head(each, apart, resolved.offset) for each in taken):

@@ -47,7 +47,9 @@ def inspection(
             graph.add(_applied, requests)
         return reduce(operator.add, runner.run(graph, progress))
 
-    return Inspection(volume.name, reader.shape[1:], reader.dtype, take_sample, total, volume.claim, extent)
+    return Inspection(
+        volume.name, reader.shape[1:], reader.dtype, take_sample, total, volume.claim, extent, reader.frames
+    )
 
 
 def _sampled(reader: Reader, frame: int, pick: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -48,7 +48,8 @@ def inspection(frames: list[da.Array], claim: Claim) -> tuple[Inspection, Any]:
         found = dask.compute(*(delayed(_applied)(_Whole(function), block) for block in blocks))
         return reduce(operator.add, (each for each in found if each is not None))
 
-    return Inspection("The image", whole.shape[1:3], whole.dtype, sample.compute, total, claim), sample
+    scan = Inspection("The image", whole.shape[1:3], whole.dtype, sample.compute, total, claim, frames=len(frames))
+    return scan, sample
 
 
 def deferred(make: Callable[[np.ndarray], Equaliser], sample: Any) -> Any:
