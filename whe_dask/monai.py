@@ -1,6 +1,7 @@
 """Transforms for MONAI. Put them before any crop or resampling: brightness depends on the whole slice."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from monai.data import MetaTensor, get_track_meta
@@ -22,7 +23,7 @@ class ToneMap(Transform):
     preset, config, **settings
         As for `whe_dask.process`, but `dtype` is float32 from 0 to 1 by default.
     axis
-        The spatial axis that slices are stacked along, in place of the likeliest.
+        The spatial axis that slices are stacked along, in place of the one that the affine shows.
     mask
         `"fov"` or `"body"`.
     workers
@@ -50,19 +51,20 @@ class ToneMap(Transform):
         image = convert_to_tensor(img, track_meta=get_track_meta())
         if not isinstance(image, MetaTensor):
             return self.mapping(image, getattr(img, "affine", None))
-        values, affine = image.as_tensor(), image.affine.cpu()
+        values, original = image.as_tensor(), image.meta.get("original_affine")
+        mapped = partial(self.mapping, affine=image.affine.cpu(), file_affine=lambda: original)
         # Without ensure_channel_first, LoadImage leaves the axes as in the file: no channel, or that last.
         space = tuple(int(n) for n in image.meta.get("spatial_shape", ()))
         if space == tuple(values.shape) and self.mapping.settings.tint:
-            coloured = MetaTensor(self.mapping(values[None], affine)).copy_meta_from(image)
+            coloured = MetaTensor(mapped(values[None])).copy_meta_from(image)
             coloured.meta["original_channel_dim"] = 0  # So that a later EnsureChannelFirst adds no axis.
             return coloured
         if space == tuple(values.shape):
-            result = self.mapping(values[None], affine)[0]
+            result = mapped(values[None])[0]
         elif space == tuple(values.shape[:-1]) != tuple(values.shape[1:]):
-            result = self.mapping(values.movedim(-1, 0), affine).movedim(0, -1)
+            result = mapped(values.movedim(-1, 0)).movedim(0, -1)
         else:
-            result = self.mapping(values, affine)
+            result = mapped(values)
         return MetaTensor(result).copy_meta_from(image)
 
 

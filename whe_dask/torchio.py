@@ -1,9 +1,10 @@
 """A transform for TorchIO. Put it before any crop or patch: a pixel's brightness depends on all of its slice."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from torchio import IntensityTransform
+from torchio import IntensityTransform, io
 
 from whe_dask.pipeline.tensors import TensorMapping
 from whe_dask.settings import Settings
@@ -40,5 +41,13 @@ class ToneMap(IntensityTransform):
 
     def apply_transform(self, subject: Any) -> Any:
         for image in self.get_images(subject):
-            image.set_data(self.mapping(image.data, image.affine))
+            image.set_data(self.mapping(image.data, image.affine, partial(_file_affine, image)))
         return subject
+
+
+def _file_affine(image: Any) -> Any:
+    path = image.path[0] if isinstance(image.path, list) else image.path
+    try:
+        return None if path is None else io.read_affine(path)
+    except (OSError, RuntimeError):  # A reader of the user's may have opened it.
+        return None

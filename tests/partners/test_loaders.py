@@ -81,16 +81,50 @@ def test_monai_without_the_channel_first(tmp_path):
         assert np.array_equal(np.asarray(result).T, voxels(tmp_path / "b.nii"))
 
 
-def test_a_plane_that_resampling_chose_is_said_once(tmp_path, caplog):
-    from monai.transforms import LoadImage, Spacing
+def test_the_plane_follows_the_affine(tmp_path, caplog):
+    import torchio as tio
+    from monai.transforms import LoadImage, Orientation, Spacing
 
+    from whe_dask import monai, torchio
+
+    source = save_nifti(tmp_path / "a.nii", torso((12, 96, 96)))
+    image, transform = LoadImage(ensure_channel_first=True)(source), monai.ToneMap("ct")
+    resampled, turn = Spacing((2, 3, 3))(image), Orientation("SPL")
+    assert np.array_equal(transform(resampled), monai.ToneMap("ct", axis=2)(resampled))
+    assert np.allclose(transform(turn(image)), turn(transform(image)), atol=0.01)
+    resampled = tio.Resample((2, 3, 3))(tio.ScalarImage(source))
+    assert np.array_equal(torchio.ToneMap("ct")(resampled).data, torchio.ToneMap("ct", axis=2)(resampled).data)
+    assert "planes" not in caplog.text
+    monai.ToneMap("ct", axis=2)(turn(image))
+    assert "axis=2 maps sagittal planes here. Leave it out for axial ones" in caplog.text
+    transform(torso().T[None]), transform(torso().T[None])
+    assert caplog.text.count("no affine, so slices are taken along its last axis") == 1
+
+
+def test_a_coronal_file_keeps_its_plane(tmp_path):
+    import torchio as tio
+    from monai.transforms import LoadImage
+
+    from whe_dask import monai, torchio
+
+    source = save_nifti(tmp_path / "a.nii", torso(), LPS[[0, 2, 1, 3]])
+    whe.process(source, tmp_path / "b.nii", preset="ct", dtype="float32")
+    expected = nib.load(tmp_path / "b.nii").get_fdata()
+    assert np.array_equal(monai.ToneMap("ct")(LoadImage()(source)), expected)
+    assert np.array_equal(torchio.ToneMap("ct")(tio.ScalarImage(source)).data[0], expected)
+
+
+@pytest.mark.parametrize("offset", ["auto", 0])
+def test_pet_beside_ct_is_not_mapped_without_a_word(offset, caplog):
     from whe_dask.monai import ToneMap
 
-    image = LoadImage(ensure_channel_first=True)(save_nifti(tmp_path / "a.nii", torso((12, 96, 96))))
-    resampled, transform = Spacing((2, 3, 3))(image), ToneMap("ct")
-    for each in (ToneMap("ct", axis=2)(resampled), transform(image), transform(resampled), transform(resampled)):
-        assert each.max() <= 1
-    assert caplog.text.count("Mapping sagittal planes") == 1 and "axis=2" in caplog.text
+    pet = np.random.default_rng(0).gamma(1, 1, torso().shape) * (torso() > -500)
+    both = np.stack([torso().T, pet.T]).astype(np.float32)
+    with pytest.raises(whe.WheError, match=r"Channel 1 is not HU.*channels=\[0\]"):
+        ToneMap("ct", hu_offset=offset)(both)
+    assert np.array_equal(ToneMap("ct", hu_offset=offset, channels=[0])(both)[1], both[1])
+    ToneMap()(both)
+    assert "Channel 1 is not CT" in caplog.text
 
 
 def test_other_channels_pass_through_and_torchio_gives_json():
