@@ -9,12 +9,14 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from whe_dask.addresses import harmless
+
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError, ConnectionError)
 
 # A local copy of a URL lies in such a folder, below the URL's scheme.
 STAGING_PREFIX = "whe-stage-"
-_QUERY, _PASSWORD = re.compile(r"(https?://[^\s?'\"]*)\?[^\s'\"]*"), re.compile(r"(://)[^\s/@:]*:[^\s/]*@")
+
 
 _secrets: set[str] = set()
 _staging_folders: set[str] = set()
@@ -45,7 +47,7 @@ def public(text: str) -> str:
         text = re.sub(rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]", r"\1://", text)
     for secret in tuple(_secrets):
         text = text.replace(secret, "…")
-    return _PASSWORD.sub(r"\1", _QUERY.sub(r"\1", text))
+    return harmless(text)
 
 
 class WheError(Exception):

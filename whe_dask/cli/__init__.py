@@ -12,6 +12,7 @@ from typing import NoReturn
 
 import click
 
+from whe_dask.addresses import URL, Address
 from whe_dask.cli import jobs, judging, viewing
 from whe_dask.cli.output import say
 from whe_dask.errors import WheError, public
@@ -45,7 +46,12 @@ def run(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             return int(whe.main(arguments, "whe", standalone_mode=False) or 0)
     except click.ClickException as error:
-        error.show()
+        error.show(shown := io.StringIO())
+        print(
+            _without_secrets(shown.getvalue(), sys.argv[1:] if arguments is None else arguments),
+            end="",
+            file=sys.stderr,
+        )
         return error.exit_code
     except (click.Abort, KeyboardInterrupt):
         say("Interrupted. The same command continues from the finished slabs.")
@@ -56,8 +62,17 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("WHE_DEBUG"):
             traceback.print_exc()
-        say(f"Error: the run failed with {type(error).__name__}: {public(str(error))}. Set WHE_DEBUG=1 to see where.")
+        say(f"Error: the run failed with {type(error).__name__}: {error}. Set WHE_DEBUG=1 to see where.")
         return 1
+
+
+def _without_secrets(text: str, arguments: Sequence[str]) -> str:
+    """click quotes the arguments that it refuses, and a password in one may have blanks."""
+    for argument in arguments:
+        if found := URL.search(argument):
+            url = argument[found.start() :]
+            text = text.replace(url, shown := str(Address.of(url))).replace(repr(url)[1:-1], shown)
+    return public(text)
 
 
 def main() -> NoReturn:

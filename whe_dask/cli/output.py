@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from whe_dask.errors import public
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 
@@ -22,7 +23,7 @@ def plain(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(plain(_SETTING.sub(lambda found: f"--{found[1].replace('_', '-')}", text)), file=sys.stderr)
+    print(plain(_SETTING.sub(lambda found: f"--{found[1].replace('_', '-')}", public(text))), file=sys.stderr)
 
 
 def show(result: Any, lines: Iterable[str], as_json: bool) -> None:

@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from whe_dask.addresses import is_chain
 from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
@@ -51,7 +52,7 @@ def absolute(place: PathLike) -> str:
     if not isinstance(place, str | os.PathLike) or not os.fspath(place) or "\0" in os.fspath(place):
         raise ArgumentError(f"Expected a path or a URL, not {type(place).__name__} {str(place)[:40]!r}.")
     text = re.sub(r"(?i)^(file|local)(://(localhost(?=/))?|:(?=/))", "", os.fspath(place))
-    if is_url(text):
+    if is_url(text) or is_chain(text):
         return access().shown(text)
     # The last part stays as it is, because the name of a link tells its format.
     path = Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - Path's own raises on an unknown ~name
@@ -109,7 +110,7 @@ def remote(url: str) -> tuple[Any, str]:
     import fsspec
 
     try:
-        system, path = fsspec.url_to_fs(access().signed(url), **access().options_for(url))
+        system, path = fsspec.url_to_fs(access().signed(url) if is_http(url) else url, **access().options_for(url))
     except (ImportError, ValueError) as error:
         remedy = "Install the package that fsspec needs for it, such as s3fs for s3://."
         raise ArgumentError(f"{url} cannot be opened: {str(error).rstrip('.')}. {remedy}") from None

@@ -59,9 +59,7 @@ def open_store(place: str, archive: str = "") -> Any:
     if not places.is_url(place):
         return LocalStore(place, read_only=True)
     places.remote(place)  # For its message, should the file system's package be missing.
-    address, _, query = (
-        access().signed(place).partition("?") if places.is_http(place) else (access().signed(place), "", "")
-    )
+    address, _, query = access().signed(place).partition("?") if places.is_http(place) else (place, "", "")
     options = access().options_for(place) | ({"params": query} if query else {})
     store = FsspecStore.from_url(address, options, read_only=True)
     return _Guarded(store) if places.is_http(place) else store

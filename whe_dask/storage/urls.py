@@ -8,16 +8,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote, unquote
 
+from whe_dask.addresses import URL, Address
 from whe_dask.errors import ArgumentError, hide
 
 # A series has a file for each slice, so the wait for each answer must overlap with many others.
 REQUESTS_AT_ONCE = 48
 
-_ALIASES = {"s3a": "s3", "gcs": "gs"}
 _SAME_STORE = {"abfs": "az", "abfss": "az"}
-# Their URLs begin with a bucket, and fsspec drops any slashes before it.
-_BUCKETS = ("s3", "gs", "az", "abfs", "abfss")
 _ANONYMOUS: dict[str, dict[str, Any]] = {
     "s3": {"anon": True},
     "gs": {"token": "anon"},
@@ -33,7 +32,7 @@ def is_http(place: str) -> bool:
 
 
 def is_url(place: str) -> bool:
-    return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", place) is not None
+    return URL.match(place) is not None
 
 
 def canonical(url: str) -> str:
@@ -49,8 +48,8 @@ class Access:
     options: Mapping[str, Any] = field(default_factory=dict)
     anonymous: bool = False
     written: set[str] = field(default_factory=set)
-    # For a URL that came with them: its "user:password@", and its "?query".
-    secrets: dict[str, tuple[str, str]] = field(default_factory=dict)
+    # Each URL that came with a login or a query, as it is shown and as it was given.
+    secrets: dict[str, Address] = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: Any = None, anonymous: bool = False) -> "Access":
@@ -79,30 +78,40 @@ class Access:
             options |= _ANONYMOUS.get(scheme, {})
         if scheme == "s3":
             options["config_kwargs"] = {"max_pool_connections": REQUESTS_AT_ONCE, **options.get("config_kwargs", {})}
-        if is_http(url) and any(self._secrets_of(url)):
+        given = self._given(url)
+        if given and is_http(url):
             options["encoded"] = True  # A signature holds for the letters as they are.
+        elif given:
+            options |= zip(("username", "password"), map(unquote, given.login.split(":", 1)), strict=False)
         return options
 
-    def _secrets_of(self, url: str) -> tuple[str, str]:
-        return next((own for known, own in self.secrets.items() if f"{url}/".startswith(f"{known}/")), ("", ""))
+    def _given(self, url: str) -> Address | None:
+        """That of `url`, or of the nearest folder above it."""
+        above = [known for known in self.secrets if _begins(url, known)]
+        return self.secrets[max(above, key=len)] if above else None
 
     def signed(self, url: str) -> str:
-        """With what `shown` took from it, or from a folder above it."""
-        login, query = self._secrets_of(url)
-        return url.replace("://", f"://{login}", 1) + query
+        """A web server's URL, with what `shown` took from it."""
+        if not (given := self._given(url)):
+            return url
+        login = f"{quote(given.login, safe=':%')}@" if given.login else ""
+        return url.replace("://", f"://{login}", 1) + given.query
 
     def shown(self, url: str) -> str:
-        """Without a password or a signature, and spelt in one way."""
-        scheme, _, rest = url.partition("://")
-        login = found[0] if (found := re.match(r"[^/@:]*:[^/]*@", rest)) else ""
-        rest, mark, query = (
-            rest.removeprefix(login).partition("?") if is_http(url) else (rest.removeprefix(login), "", "")
-        )
-        scheme = _ALIASES.get(scheme.lower(), scheme.lower())
-        plain = f"{scheme}://{rest.strip('/') if scheme in _BUCKETS else rest.rstrip('/')}"
-        if login or query:
-            self.secrets[plain] = login, mark + query
+        """Without a login or a signature, and spelt in one way."""
+        address = Address.of(url)
+        if address.fault:
+            raise ArgumentError(f"{address} {address.fault.value}")
+        plain = f"{address.scheme}://{(address.host + address.path).rstrip('/')}"
+        if address.login or address.query:
+            self.secrets[plain] = address
+            # Libraries quote these in their errors. A user's name alone may well be a folder's too.
+            _hide_secrets({"password": address.login.partition(":")[2], "query": address.query[1:]}, True)
         return plain
+
+
+def _begins(url: str, folder: str) -> bool:
+    return f"{url}/".startswith(f"{folder.rstrip('/')}/")
 
 
 def _bucket(url: str) -> str:
