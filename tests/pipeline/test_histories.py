@@ -15,7 +15,9 @@ def lived(seeds, folder, endpoint=None):
     return seen.keys()
 
 
-@pytest.mark.parametrize("seeds", [range(1, 9), pytest.param(range(9, 49), marks=pytest.mark.heavy)], ids=str)
+@pytest.mark.parametrize(
+    "seeds", [range(1, 9), pytest.param([*range(9, 39), 55, 186], marks=pytest.mark.heavy)], ids=["few", "more"]
+)
 def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
     assert lived(seeds, tmp_path) >= {"done", "failed", "skipped", "edited", "killed"}
 

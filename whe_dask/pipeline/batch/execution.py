@@ -134,16 +134,20 @@ class Execution:
         leftovers = Leftovers(items, self.root, self.folder, self.planner.selection, self.listing)
         jobs = {item.job.target for item in items if item.job}
         carried = {target for item in items for _, target in item.carried}
+        count = len(self.ledger.stamps)
         for target, stamp in list(self.ledger.stamps.items()):
             if target in jobs or (target in carried and stamp.is_carried):
                 continue
             try:
                 with writing(target):
-                    report = self._tidied(stamp, *leftovers.wish(stamp))
+                    report = self._tidied(self.ledger.still_own(stamp), *leftovers.wish(stamp))
             except WheError as error:
                 report = Report(stamp.source or target, target, "failed", str(error))
             if report:
                 self._left[target] = report
+        if len(self.ledger.stamps) < count:  # After a kill, a dropped stamp would outrank the first of its successor.
+            with writing(self.folder):
+                self.ledger.bind()
 
     def _tidied(self, stamp: Stamp, wish: Wish, why: str) -> Report | None:
         may_go = wish is Wish.WRONG or (wish is Wish.SOURCE_GONE and self.prune)
