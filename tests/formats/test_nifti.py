@@ -7,9 +7,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 import zarr
+from isal import isal_zlib
 
 import whe_dask as whe
 from tests.support.scans import LPS, SPACING, contents, ct, nifti_values, save_nifti
+from whe_dask.storage.deflate import deflated
 
 
 @pytest.mark.parametrize("order", list(permutations(range(3))))
@@ -121,3 +123,12 @@ def test_an_img_whose_first_voxel_looks_like_gzip(tmp_path):
     values[0, 0, :2] = 0x8B1F, 8
     save_nifti(tmp_path / "a.img", values, kind=nib.Nifti1Pair)
     assert np.array_equal(whe.open_volume(tmp_path / "a.hdr").data.compute(), values)
+
+
+@pytest.mark.heavy
+def test_equal_voxels_are_packed_to_equal_bytes_wherever_the_compressor_lies():
+    starts, ballast, packed = np.random.default_rng(0).integers(0, 4, (16, 1500), np.uint8), [], set()
+    for _ in range(8000):
+        packed.update(map(deflated, starts))
+        ballast += [isal_zlib.compressobj(1), np.empty(70_000, np.uint8)]  # So that the next one lies elsewhere.
+    assert len(packed) == len(starts)

@@ -75,8 +75,11 @@ def _inflated(file: IO[bytes]) -> Iterator[bytes]:
 
 def deflated(content: Any) -> bytes:
     """A piece of a deflate stream that stands alone."""
-    compressor = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15)
-    return compressor.compress(content) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    compressor, view = isal_zlib.compressobj(1, isal_zlib.DEFLATED, -15), memoryview(content).cast("B")
+    # How ISA-L's fast loop begins a stream depends on the compressor's address, so equal input rarely gave other bytes.
+    # Eight bytes are too few for that loop, and enough for the stream to have begun; one is not, and 64 are too many.
+    first = compressor.compress(view[:8]) + compressor.flush(isal_zlib.Z_SYNC_FLUSH)
+    return b"".join([first, compressor.compress(view[8:]), compressor.flush(isal_zlib.Z_FULL_FLUSH)])
 
 
 def zlib_compressed(content: Any) -> bytes:
