@@ -57,7 +57,7 @@ def carry(is_retried: bool, load: Load) -> list[Report]:
                 path = copy = staging.fetch(order.source, stored) if staging and stored else order.source
                 if staging and order.content:
                     places.write(path := f"{staging.root}/{len(ready)}", order.content)
-                ready.append((replace(case, stamp=lost.get(order.target, case.stamp)), path))
+                ready.append((case.continued(lost[order.target]) if order.target in lost else case, path))
                 stamps[order.target] = ready[-1][0].announced([path], {order.source: copy}.__getitem__)
             except WheError as error:
                 reports[order.target] = Report(order.source, order.target, "failed", str(error))

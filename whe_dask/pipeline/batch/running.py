@@ -108,7 +108,7 @@ def _attempt(task: Task, executor: Executor, alone: bool) -> Report | NotCT | No
 def _made(task: Task, executor: Executor) -> Report:
     case, job = task.case, task.job
     for stamp in task.page.read() or ():  # By a lost worker, or by a first try.
-        case = dataclasses.replace(case, stamp=stamp)
+        case = case.continued(stamp)
         if stamp.mark:
             return case.written(case.report("done"))
     if task.review and case.stamp and (source := source_if_right(job, case.stamp, executor)):

@@ -9,7 +9,7 @@ from whe_dask.errors import TargetError
 from whe_dask.pipeline.batch import rule
 from whe_dask.pipeline.batch.examining import condition, link_to, mark_of
 from whe_dask.pipeline.batch.orders import Order, settings_key
-from whe_dask.pipeline.batch.rule import Action, Facts, Found
+from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin
 from whe_dask.pipeline.batch.stamps import Kind, Stamp
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
@@ -42,6 +42,10 @@ class Case:
         kept = stamp.facts if stamp and status in ("unchanged", "done") else {}
         facts: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in kept.items()}
         return Report(order.source, order.target, status, cause, **facts)
+
+    def continued(self, stamp: Stamp) -> "Case":
+        """After a first try, or a lost worker, has left this `stamp` for it."""
+        return replace(self, stamp=stamp, facts=replace(self.facts, origin=Origin.OUTDATED))
 
     def written(self, report: Report) -> Report:
         return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
