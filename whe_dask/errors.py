@@ -16,6 +16,8 @@ _UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirec
 
 # A local copy of a URL lies in such a folder, below the URL's scheme.
 STAGING_PREFIX = "whe-stage-"
+# Windows allows no colon in a name, so this stands before a port there.
+STAGED_COLON = "+whe-port+"
 
 
 _secrets: set[str] = set()
@@ -45,6 +47,7 @@ def public(text: str) -> str:
         text = text.replace(folder, archive)
     for folder in tuple(_staging_folders) if STAGING_PREFIX in text else ():
         text = re.sub(rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]", r"\1://", text)
+        text = text.replace(STAGED_COLON, ":")
     for secret in tuple(_secrets):
         text = text.replace(secret, "…")
     return harmless(text)
@@ -151,3 +154,21 @@ def writing(target: str) -> Iterator[None]:
             raise failure(target, error) from error
         cause = getattr(error, "strerror", None) or error
         raise TargetError(f"{target} cannot be written: {cause}. Choose a place that you may write to.") from error
+
+
+@contextmanager
+def transferring(url: str, passing: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """The libraries have tried again by the time that they raise. Their errors are not kept: they quote signatures."""
+    passed: tuple[type[Exception], ...] = (WheError, MemoryError, *passing)
+    try:
+        yield
+    except passed:
+        raise
+    except FileNotFoundError:
+        raise SourceError(f"{url} does not exist, or cannot be reached. Check the path.") from None
+    except Exception as error:
+        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0].rstrip(". ") or type(error).__name__
+        if isinstance(error, PermissionError | TypeError) or re.search("credential|authenticat", cause, re.IGNORECASE):
+            remedy = "Check the credentials and storage_options; a public bucket needs --anonymous"
+            raise SourceError(f"{url} cannot be reached: {cause}. {remedy}.") from None
+        raise RunError(f"{url} cannot be reached: {cause}. Check the connection, and run it again.") from None

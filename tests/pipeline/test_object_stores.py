@@ -9,9 +9,11 @@ import fsspec
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from fsspec.implementations.memory import MemoryFileSystem
 
 import whe_dask as whe
 from tests.support import dicom
+from tests.support.processes import wait_for
 from tests.support.scans import contents, ct, save_nifti, save_zarr, torso, voxels
 from tests.support.store import SECRET, gate
 
@@ -196,3 +198,22 @@ def test_many_labels_take_few_requests(bucket, endpoint, tmp_path):
         reports = whe.process_many(source, f"{bucket.url}/out", storage_options=bucket.options, **options)
         assert {each.status for each in reports} == statuses
         assert len(gate(endpoint)) <= most
+
+
+def test_an_untested_store_is_said_once_and_one_that_is_slow_is_named(tmp_path, caplog, monkeypatch):
+    def slowly(*arguments, **options):
+        monkeypatch.setattr(MemoryFileSystem, "put_file", put_file)
+        wait_for(lambda: "Still waiting for memory://" in caplog.text, 20)
+        return put_file(*arguments, **options)
+
+    put_file = MemoryFileSystem.put_file
+    monkeypatch.setattr(MemoryFileSystem, "put_file", slowly)
+    monkeypatch.setattr("whe_dask.storage.waiting.SILENCE_SECONDS", 0.1)
+    whe.process(save_nifti(tmp_path / "a.nii", ct()), f"memory://{tmp_path.name}/b.nii")
+    assert caplog.text.count("not tested with memory://") == 1
+
+
+def test_a_copy_that_is_cut_short_does_not_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(MemoryFileSystem, "put_file", lambda system, _, path: system.pipe_file(path, b""))
+    reports = whe.process_many(dataset(tmp_path / "in"), f"memory://{tmp_path.name}/out", others="copy")
+    assert all("did not arrive whole" in each.cause for each in reports)

@@ -32,6 +32,8 @@ def use_dummy_credentials():
         AWS_EC2_METADATA_DISABLED="true",
         AWS_CONFIG_FILE=os.devnull,
         AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+        NO_GCE_CHECK="true",
+        GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
     )
 
 
@@ -48,13 +50,21 @@ def is_listening(host, port):
 
 
 @contextmanager
-def object_store():
-    """Yields its endpoint, on loopback."""
+def serving(command, **options):
+    """Yields the port on loopback, of which `command` makes the server's arguments."""
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         port = listener.getsockname()[1]
-    with running(sys.executable, "-m", __spec__.name, "127.0.0.1", port, cwd=__file__.rpartition("/tests/")[0]):
+    with running(*command(port), **options):
         wait_for(lambda: is_listening("127.0.0.1", port))
+        yield port
+
+
+@contextmanager
+def object_store(**environment):
+    """Yields its endpoint."""
+    options = {"cwd": __file__.rpartition("/tests/")[0], "env": os.environ | environment}
+    with serving(lambda port: (sys.executable, "-m", __spec__.name, "127.0.0.1", port), **options) as port:
         yield f"http://127.0.0.1:{port}"
 
 
@@ -96,6 +106,9 @@ def serve(host, port):
             request.get_data()
             code, status = ("AccessDenied", 403) if is_denied else ("SlowDown", 503)
             return Response(f"<Error><Code>{code}</Code></Error>", status)
+        if os.environ.get("WITHOUT_CONDITIONS") and "If-None-Match" in request.headers and request.method == "PUT":
+            request.get_data()
+            return Response("<Error><Code>NotImplemented</Code></Error>", 501)
         answer = Response.from_app(store, request.environ, buffered=True)
         content = answer.get_data()
         seen.append([request.remote_addr, request.method, request.path, len(content) + (request.content_length or 0)])

@@ -4,13 +4,12 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from whe_dask.errors import reading
+from whe_dask.errors import reading, transferring
 from whe_dask.runtime import checkpoint
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing
-from whe_dask.storage.staging import transferring
+from whe_dask.storage.remote import store_of
 
 # A store that is used where it lies is not downloaded for its digest. What its listing says stands in.
 _LISTED = "listed "
@@ -36,11 +35,5 @@ def _checksums(place: str, listing: Listing) -> Iterable[tuple[str, str]]:
 
 def _checksum(file: str) -> str:
     checkpoint()
-    opened: Any
-    if places.is_url(file):
-        system, path = places.remote(file)
-        opened = system.open(path, "rb")
-    else:
-        opened = Path(file).open("rb", buffering=0)  # noqa: SIM115
-    with opened:
+    with store_of(file).opened(file) if places.is_url(file) else Path(file).open("rb", buffering=0) as opened:
         return places.checksum_of(iter(partial(opened.read, _PIECE), b""))

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
-from whe_dask.errors import SourceError
+from whe_dask.errors import SourceError, transferring
 from whe_dask.storage import files, places
-from whe_dask.storage.staging import transferring
+from whe_dask.storage.remote import store_of
 
 Unreadable = Callable[[str, OSError], None]
 Walk = Iterator[tuple[str, list[str], list[str]]]
@@ -30,6 +30,14 @@ class Listing:
             if places.is_http(folder):
                 raise SourceError(f"{folder} is on a web server, which cannot list a dataset. Give a list of its URLs.")
             self.refresh(folder)
+
+    @classmethod
+    def of_files(cls, files: Iterable[str]) -> "Listing":
+        """Asking for a file takes half the requests of listing what may be a folder."""
+        own = cls()
+        own._objects = {url: places.Stored.of(store_of(url).info(url)) for url in files if places.is_url(url)}
+        own._folders, own._names = tuple(own._objects), sorted(own._objects)
+        return own
 
     def refresh(self, folder: str) -> None:
         """List one of the `folders` again."""
@@ -76,6 +84,7 @@ class Listing:
             places.remove(place)
             return
         places.each(place, places.remove_file, gone := self.files_below(place))
+        store_of(place).remove_empty_folders(place)
         for name in gone:
             del self._objects[name], self._names[bisect_left(self._names, name)]
 

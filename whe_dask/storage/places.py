@@ -18,6 +18,7 @@ from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
 from whe_dask.storage.guard import permit
+from whe_dask.storage.remote import store_of
 from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, canonical
 from whe_dask.storage.urls import is_http as is_http
 from whe_dask.storage.urls import is_url as is_url
@@ -105,48 +106,27 @@ def each(place: str, function: Callable[[T], U], things: Sequence[T]) -> list[U]
         return list(pool.map(function, things))
 
 
-def remote(url: str) -> tuple[Any, str]:
-    """The file system of `url`, and the path in it."""
-    import fsspec
-
-    try:
-        system, path = fsspec.url_to_fs(access().signed(url) if is_http(url) else url, **access().options_for(url))
-    except (ImportError, ValueError) as error:
-        remedy = "Install the package that fsspec needs for it, such as s3fs for s3://."
-        raise ArgumentError(f"{url} cannot be opened: {str(error).rstrip('.')}. {remedy}") from None
-    system.invalidate_cache()  # Other processes write here too.
-    return system, path
-
-
 def exists(place: str) -> bool:
     if not is_url(place):
         return os.path.lexists(place)
-    system, path = remote(place)
-    if is_http(place):  # A server need not list folders, so a store is known by its metadata.
-        return bool(system.exists(path)) or has_zarr_metadata(place)
-    return bool(system.exists(path))
+    # A web server need not list folders, so a Zarr store is known there by its metadata.
+    return store_of(place).exists(place) or (is_http(place) and has_zarr_metadata(place))
 
 
 def has_zarr_metadata(place: str) -> bool:
     if not is_url(place):
         return any(Path(place, name).exists() for name in ZARR_METADATA)
-    return any(system.exists(path) for system, path in (remote(f"{place}/{name}") for name in ZARR_METADATA))
+    return any(store_of(place).exists(f"{place}/{name}") for name in ZARR_METADATA)
 
 
 def is_folder(place: str) -> bool:
-    if not is_url(place):
-        return Path(place).is_dir()
-    system, path = remote(place)
-    return bool(system.isdir(path))
+    return store_of(place).is_folder(place) if is_url(place) else Path(place).is_dir()
 
 
 def read(place: str) -> bytes | None:
     """The bytes of a small file, or None if it is not there."""
     with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        if not is_url(place):
-            return Path(place).read_bytes()
-        system, path = remote(place)
-        return bytes(system.cat_file(path))
+        return store_of(place).read(place) if is_url(place) else Path(place).read_bytes()
     return None
 
 
@@ -154,8 +134,7 @@ def write(place: str, content: Any) -> None:
     """Write bytes or a buffer to a file, whole or not at all."""
     permit(place)
     if is_url(place):
-        system, path = remote(place)
-        system.pipe_file(path, bytes(content))
+        store_of(place).write(place, bytes(content))
         return
     target = Path(place)
     _make_folder(target.parent)
@@ -252,11 +231,9 @@ def sync(place: str) -> None:
 def names(folder: str) -> list[str]:
     """What is directly in `folder`; nothing if it is not there."""
     with suppress(FileNotFoundError, NotADirectoryError):
-        if not is_url(folder):
-            return sorted(child.name for child in Path(folder).iterdir())
-        system, path = remote(folder)
-        children = (child.rstrip("/") for child in system.ls(path, detail=False))
-        return sorted(child.rpartition("/")[2] for child in children if child != path.rstrip("/"))
+        return (
+            store_of(folder).names(folder) if is_url(folder) else sorted(each.name for each in Path(folder).iterdir())
+        )
     return []
 
 
@@ -266,23 +243,21 @@ class Stored(NamedTuple):
     size: int | None
     mark: str
 
+    @classmethod
+    def of(cls, info: dict[str, Any]) -> "Stored":
+        keys = ("size", "ETag", "etag", "md5Hash", "mtime", "created")
+        return cls(info.get("size"), str([info.get(key) for key in keys]))
+
 
 def objects(url: str) -> dict[str, Stored]:
     """The object `url`, or all below it, from the listing. A web server has none: of a store there, the metadata."""
-    system, path = remote(url)
+    store = store_of(url)
     if is_http(url):
         metadata = [f"{url}/{name}" for name in ZARR_METADATA if Path(url).suffix in ("", ".zarr")]
-        there = [each for each in metadata if system.exists(remote(each)[1])]
-        entries = {each: system.info(remote(each)[1]) for each in there or [url]}
+        entries = {each: store.info(each) for each in list(filter(store.exists, metadata)) or [url]}
     else:
-        try:
-            found = system.find(path, detail=True)
-        except PermissionError:  # The right to read an object need not come with the right to list.
-            found = {path: system.info(path)}
-        # S3 has no folders, but may have an empty object that stands for one.
-        entries = {url + name.removeprefix(path): entry for name, entry in found.items() if not name.endswith("/")}
-    keys = ("size", "ETag", "etag", "md5Hash", "mtime", "created")
-    return {name: Stored(entry.get("size"), str([entry.get(key) for key in keys])) for name, entry in entries.items()}
+        entries = {name: entry for name, entry in store.files(url).items() if not name.endswith("/")}
+    return {name: Stored.of(entry) for name, entry in entries.items()}
 
 
 def stamps_among(stored: Iterable[tuple[str, Stored]], url: str) -> Iterator[tuple[str, str]]:
@@ -323,9 +298,7 @@ def remove(place: str) -> None:
     """Remove a file or a folder, if it is there."""
     permit(place)
     if is_url(place):
-        system, path = remote(place)
-        with thread_pool(REQUESTS_AT_ONCE) as pool:
-            list(pool.map(system.rm_file, system.find(path)))
+        store_of(place).remove(place)
     elif Path(place).is_dir() and not Path(place).is_symlink():
         shutil.rmtree(place)
     else:
@@ -335,9 +308,7 @@ def remove(place: str) -> None:
 def remove_file(place: str) -> None:
     """Remove one file or object, if it is there. Objects whose names go on from it stay."""
     permit(place)
-    with suppress(FileNotFoundError):
-        if is_url(place):
-            system, path = remote(place)
-            system.rm_file(path)
-        else:
-            Path(place).unlink()
+    if is_url(place):
+        store_of(place).remove_file(place)
+    else:
+        Path(place).unlink(missing_ok=True)

@@ -12,19 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from whe_dask.errors import (
+    STAGED_COLON,
     STAGING_PREFIX,
     DiskFullError,
     RunError,
     SourceError,
-    WheError,
     note_staging_folder,
     public,
     stand_for,
+    transferring,
 )
 from whe_dask.runtime import checkpoint, thread_pool
 from whe_dask.storage import places
 from whe_dask.storage.guard import permit
 from whe_dask.storage.places import Stored
+from whe_dask.storage.remote import PIECE, store_of
 from whe_dask.storage.urls import REQUESTS_AT_ONCE
 
 # It lies in a folder for as long as that is being uploaded, because a store cannot put many objects in place at once.
@@ -32,7 +34,7 @@ UNFINISHED = "UNFINISHED-UPLOAD.txt"
 UNFINISHED_TEXT = b"whe-dask is filling this folder, or was stopped while it did. Repeat that run.\n"
 
 # Downloads are held in memory piece by piece, so few large ones are under way at a time.
-_PIECE, _BYTES_AT_ONCE = 8 << 20, 32 << 20
+_BYTES_AT_ONCE = 32 << 20
 # Staging leaves this share of the free disk to the work itself, and to others.
 _DISK_TO_SPARE = 0.2
 
@@ -70,7 +72,8 @@ class Staging:
         scheme, _, path = url.partition("://")
         if {".", ".."} & set(path.replace("\\", "/").split("/")):
             raise SourceError(f"{url} has . or .. as a part of its name, so it cannot be a file here. Rename it.")
-        return str(Path(self.root, scheme, path.lstrip("/")))
+        host, _, below = path.lstrip("/").partition("/")
+        return str(Path(self.root, scheme, host.replace(":", STAGED_COLON), below.lstrip("/")))
 
     def stand_in(self, place: str) -> str:
         """A folder for what is in the archive `place`."""
@@ -80,7 +83,7 @@ class Staging:
     def url(self, path: str) -> str:
         """The inverse of `local`."""
         scheme, *parts = Path(os.path.normpath(path)).relative_to(self.root).parts
-        return f"{scheme}://{'/'.join(parts)}"
+        return f"{scheme}://{'/'.join(parts)}".replace(STAGED_COLON, ":")
 
     def fetch(self, url: str, stored: Mapping[str, Stored] | None = None) -> str:
         """Copy the object `url`, or those below it: all, or the `stored` ones. Returns the path that stands for it."""
@@ -95,10 +98,9 @@ class Staging:
             pieces = [
                 (name, start)
                 for name, size in wanted.items()
-                for start in range(0, 1 if places.is_http(name) else size or 1, _PIECE)
+                for start in range(0, 1 if places.is_http(name) else size or 1, PIECE)
             ]
             at_once = min(REQUESTS_AT_ONCE, max(4, _BYTES_AT_ONCE * len(pieces) // max(1, total)))
-            system, base = places.remote(url)
             for name in wanted:
                 Path(self.local(name)).parent.mkdir(parents=True, exist_ok=True)
                 Path(self.local(name)).touch()
@@ -106,16 +108,16 @@ class Staging:
             def get(piece: tuple[str, int]) -> None:
                 name, start = piece
                 checkpoint()
-                if places.is_http(name):  # A server need not know sizes or ranges.
-                    system.get_file(places.remote(name)[1], self.local(name))
-                elif size := min(_PIECE, (wanted[name] or 0) - start):
+                if places.is_http(name) or wanted[name] is None:  # A server need not know sizes or ranges.
+                    store_of(name).download(name, self.local(name))
+                elif size := min(PIECE, (wanted[name] or 0) - start):
                     # Without a range, s3fs asks for the size first. One byte too many shows an object that has grown.
                     end = start + size + (start + size == stored[name].size)
-                    self._write(name, start, system.cat_file(base + name.removeprefix(url), start=start, end=end), size)
+                    self._write(name, start, store_of(name).read(name, start, end), size)
 
             with self.room(url, total), thread_pool(at_once) as pool:
                 list(pool.map(get, pieces))
-            in_pieces = [name for name, start in pieces if start == _PIECE]
+            in_pieces = [name for name, start in pieces if start == PIECE]
             if any(places.objects(name).get(name) != stored[name] for name in in_pieces):
                 raise RunError(f"{url} changed while it was read. Run the same command again.")
         self.fetched |= stored
@@ -167,50 +169,43 @@ def is_present(path: Path) -> bool:
     return path.is_file()
 
 
-@contextmanager
-def transferring(url: str) -> Iterator[None]:
-    """The libraries have tried again by the time that they raise. Their errors are not kept: they quote signatures."""
-    try:
-        yield
-    except (WheError, MemoryError):
-        raise
-    except FileNotFoundError:
-        raise SourceError(f"{url} does not exist, or cannot be reached. Check the path.") from None
-    except Exception as error:
-        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0].rstrip(". ") or type(error).__name__
-        if isinstance(error, PermissionError | TypeError) or "credentials" in cause.lower():
-            remedy = "Check the credentials and storage_options; a public bucket needs --anonymous"
-            raise SourceError(f"{url} cannot be reached: {cause}. {remedy}.") from None
-        raise RunError(f"{url} cannot be reached: {cause}. Check the connection, and run it again.") from None
-
-
 def upload(path: str, url: str, spared: Collection[str] = ()) -> None:
     """Put a file or a folder in the place of `url`, but for the names `spared`. It never looks finished early."""
     permit(url)
-    system, target = places.remote(url)
+    files = {url + file.removeprefix(path).replace(os.sep, "/"): file for file in places.files_below(path)}
 
-    def put(file: str) -> None:
+    def put(name: str) -> None:
         checkpoint()
-        system.put_file(file, target + file.removeprefix(path).replace(os.sep, "/"), chunksize=_PIECE)
+        store_of(name).upload(files[name], name)
 
     with transferring(url):
         if not Path(path).is_dir():
-            put(path)  # An object appears whole, also one that is sent in parts.
+            put(url)
+            _check_sizes(files, {url: store_of(url).info(url).get("size")})
             return
-        files, marker = places.files_below(path), f"{url}/{UNFINISHED}"
-        last = [file for name in places.ZARR_METADATA if (file := f"{path}/{name}") in files]
-        places.write(marker, UNFINISHED_TEXT)
-        inside, kept = (name.removeprefix(url) for name in places.objects(url) if name != url), {UNFINISHED, *spared}
-        old = [target + name for name in inside if name.split("/")[1] not in kept]
-        at_once = max(
-            4, min(REQUESTS_AT_ONCE, _BYTES_AT_ONCE // max(1, *(Path(each).stat().st_size for each in files)))
-        )
-        with thread_pool(at_once) as pool:
-            list(pool.map(system.rm_file, [name for name in old if places.split(name)[1] in places.ZARR_METADATA]))
-            list(pool.map(system.rm_file, [name for name in old if places.split(name)[1] not in places.ZARR_METADATA]))
-            list(pool.map(put, [file for file in files if file not in last]))
+        last = [f"{url}/{name}" for name in places.ZARR_METADATA if f"{url}/{name}" in files]
+        places.write(marker := f"{url}/{UNFINISHED}", UNFINISHED_TEXT)
+        inside, kept = (name for name in places.objects(url) if name != url), {UNFINISHED, *spared}
+        old = [name for name in inside if name.removeprefix(url).split("/")[1] not in kept]
+        largest = max(1, 0, *(Path(each).stat().st_size for each in files.values()))
+        remove = store_of(url).remove_file
+        with thread_pool(max(4, min(REQUESTS_AT_ONCE, _BYTES_AT_ONCE // largest))) as pool:
+            list(pool.map(remove, [name for name in old if places.split(name)[1] in places.ZARR_METADATA]))
+            list(pool.map(remove, [name for name in old if places.split(name)[1] not in places.ZARR_METADATA]))
+            for name in {name.removeprefix(url).split("/")[1] for name in old if name.count("/") > marker.count("/")}:
+                store_of(url).remove_empty_folders(f"{url}/{name}")
+            list(pool.map(put, [name for name in files if name not in last]))
             list(pool.map(put, last))
+        _check_sizes(files, {name: own.size for name, own in places.objects(url).items()})
         places.remove(marker)
+
+
+def _check_sizes(files: Mapping[str, str], sizes: Mapping[str, int | None]) -> None:
+    """Of the uploads of local `files`, by their URLs. One that is cut short must not stay."""
+    for name, file in files.items():
+        if sizes.get(name, -1) not in (None, Path(file).stat().st_size):
+            store_of(name).remove_file(name)
+            raise RunError(f"{name} did not arrive whole. Check the store's free space, and run it again.")
 
 
 def _hold(folder: str) -> int | None:

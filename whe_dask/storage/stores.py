@@ -2,9 +2,11 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import astuple
+from functools import cache
 from http import HTTPStatus
 from itertools import product
 from pathlib import Path
@@ -13,14 +15,16 @@ from typing import Any
 import numpy as np
 import zarr
 import zarr.api.asynchronous
+from zarr.abc.store import Store, SuffixByteRequest
 from zarr.buffer import default_buffer_prototype
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
 
-from whe_dask.errors import damaged
+from whe_dask.errors import WheError, damaged
 from whe_dask.storage import places
 from whe_dask.storage.bounded import bounded
 from whe_dask.storage.files import File
-from whe_dask.storage.urls import Access, access
+from whe_dask.storage.remote import store_of
+from whe_dask.storage.urls import REQUESTS_AT_ONCE, Access, access
 
 _METADATA = (*places.ZARR_METADATA, ".zattrs", ".zmetadata")
 
@@ -37,19 +41,71 @@ class _Inline(ThreadPoolExecutor):
         return future
 
 
-class _Guarded(WrapperStore[Any]):
-    """For servers that answer 403 for a key that is not there, as S3 does without the right to list."""
+class _Remote(Store):
+    """The Zarr store at a URL, read through the few operations that every store has."""
 
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, place: str, own: Access) -> None:
+        super().__init__(read_only=True)
+        self._place, self._access = place, own
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Remote) and other._place == self._place
+
+    async def _asked(self, function: Callable[..., Any], key: str, *more: Any) -> Any:
+        def ask() -> Any:
+            with self._access.granted():
+                return function(f"{self._place}/{key}".rstrip("/"), *more)
+
+        return await asyncio.get_running_loop().run_in_executor(_waiters(os.getpid()), ask)
+
+    def _read(self, url: str, part: Any) -> bytes | None:
+        ends = (-part.suffix,) if isinstance(part, SuffixByteRequest) else astuple(part) if part else ()
         try:
-            return await super().get(key, *arguments, **options)
-        except Exception as error:
-            if getattr(error, "status", None) != HTTPStatus.FORBIDDEN:
-                raise
-            # If the metadata is forbidden too by now, access has ended, and the chunk may well exist.
-            if key.rpartition("/")[2] not in _METADATA and not any([await self.exists(name) for name in _METADATA]):
-                raise
+            return store_of(url).read(url, *ends)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+        except WheError as error:
+            # A web server may answer 403 for a file that is not there, as S3 does without the right to list.
+            # But if the metadata is forbidden too by now, access has ended, and the chunk may well exist.
+            is_forbidden = getattr(error.__context__, "status", None) == HTTPStatus.FORBIDDEN
+            if is_forbidden and (places.split(url)[1] in _METADATA or places.has_zarr_metadata(self._place)):
+                return None
+            raise
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        content = await self._asked(self._read, key, byte_range)
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> Any:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return bool(await self._asked(places.exists, key))
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in await self._asked(places.names, prefix):
+            yield name
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for name in await self._asked(places.files_below, prefix):
+            yield name.removeprefix(f"{self._place}/")
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def set(self, key: str, value: Any) -> None:
+        raise PermissionError("A source is never changed.")
+
+    async def delete(self, key: str) -> None:
+        raise PermissionError("A source is never changed.")
+
+
+@cache
+def _waiters(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(REQUESTS_AT_ONCE, "whe")
 
 
 def open_store(place: str, archive: str = "") -> Any:
@@ -58,11 +114,7 @@ def open_store(place: str, archive: str = "") -> Any:
         return StorePath(_run_here(ZipStore.open(archive, mode="r")), place.removeprefix(archive).strip("/"))
     if not places.is_url(place):
         return LocalStore(place, read_only=True)
-    places.remote(place)  # For its message, should the file system's package be missing.
-    address, _, query = access().signed(place).partition("?") if places.is_http(place) else (place, "", "")
-    options = access().options_for(place) | ({"params": query} if query else {})
-    store = FsspecStore.from_url(address, options, read_only=True)
-    return _Guarded(store) if places.is_http(place) else store
+    return _Remote(place, access())
 
 
 class StoredArray:
@@ -87,8 +139,6 @@ class StoredArray:
 
     def __getitem__(self, where: tuple[Any, ...]) -> np.ndarray:
         self.check(where)
-        if places.is_url(self.place):  # Remote stores are tied to Zarr's own event loop.
-            return self.array[where]
         return _run_here(self.array.async_array.getitem(where))
 
     def check(self, where: tuple[Any, ...]) -> None:
@@ -110,8 +160,7 @@ class StoredArray:
             if not places.is_url(place):
                 return Path(place).stat().st_size
             with self._access.granted():
-                system, path = places.remote(place)
-            return int(system.size(path) != 0)
+                return int(store_of(place).info(place).get("size") != 0)
         return 0
 
 

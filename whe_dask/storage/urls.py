@@ -12,6 +12,7 @@ from urllib.parse import quote, unquote
 
 from whe_dask.addresses import URL, Address
 from whe_dask.errors import ArgumentError, hide
+from whe_dask.runtime import log
 
 # A series has a file for each slice, so the wait for each answer must overlap with many others.
 REQUESTS_AT_ONCE = 48
@@ -43,13 +44,18 @@ def canonical(url: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Access:
-    """fsspec's `options`, for all URLs or by scheme. With `anonymous`, none go to any bucket but those `written`."""
+    """fsspec's `options`, for all URLs, or in tables for a scheme or a prefix; of each option, the longest counts.
+
+    With `anonymous`, none go to any bucket but those `written`.
+    """
 
     options: Mapping[str, Any] = field(default_factory=dict)
     anonymous: bool = False
     written: set[str] = field(default_factory=set)
     # Each URL that came with a login or a query, as it is shown and as it was given.
     secrets: dict[str, Address] = field(default_factory=dict)
+
+    _said: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, options: Any = None, anonymous: bool = False) -> "Access":
@@ -67,12 +73,26 @@ class Access:
         finally:
             _current.reset(token)
 
+    def say_once(self, warning: str) -> None:
+        if warning not in self._said:
+            self._said.add(warning)
+            log.warning(warning)
+
     def options_for(self, url: str) -> dict[str, Any]:
         import fsspec
 
-        scheme = url.partition("://")[0]
-        is_by_scheme = self.options and set(self.options) <= set(fsspec.available_protocols())
-        options = copy.deepcopy(dict(self.options.get(scheme, {}) if is_by_scheme else self.options))
+        scheme, protocols = url.partition("://")[0], fsspec.available_protocols()
+        tables = {
+            name if is_url(name) else f"{name}://": own
+            for name, own in self.options.items()
+            if isinstance(own, Mapping) and (is_url(name) or name in protocols)
+        }
+        options = {name: own for name, own in self.options.items() if name not in tables and f"{name}://" not in tables}
+        tables = {str(Address.of(prefix)): own for prefix, own in tables.items()}
+        for prefix in sorted(tables, key=len):
+            if _begins(url, prefix):
+                options |= tables[prefix]
+        options = copy.deepcopy(options)
         if self.anonymous and _bucket(url) not in self.written:
             options = {name: value for name, value in options.items() if not _SECRET.search(name) and name != "profile"}
             options |= _ANONYMOUS.get(scheme, {})
@@ -121,7 +141,7 @@ def _bucket(url: str) -> str:
 def _hide_secrets(value: Any, is_secret: bool) -> None:
     if isinstance(value, Mapping):
         for name, each in value.items():
-            _hide_secrets(each, is_secret or bool(_SECRET.search(str(name))))
+            _hide_secrets(each, is_secret or (not is_url(str(name)) and bool(_SECRET.search(str(name)))))
     elif is_secret and isinstance(value, str) and len(value) >= _SHORTEST_SECRET:
         hide(value)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from whe_dask.errors import WheError, writing
+from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.batch import earlier, examining, others, rule
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.leftovers import Leftovers
@@ -25,7 +25,7 @@ from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing, joined
-from whe_dask.storage.staging import UNFINISHED, transferring
+from whe_dask.storage.staging import UNFINISHED
 from whe_dask.version import VERSION, WORK_VERSION
 
 T = TypeVar("T")

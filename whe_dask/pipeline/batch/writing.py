@@ -124,5 +124,5 @@ class Withheld(TargetError):
 def finished(stamp: Stamp, report: Report | None = None) -> Stamp:
     """Once its parts are in place."""
     facts = {name: getattr(report, name) for name in _FACTS} if report else {}
-    listing = Listing(stamp.target if "" not in stamp.parts else None)
+    listing = Listing.of_files(map(stamp.place, stamp.parts)) if "" in stamp.parts else Listing(stamp.target)
     return replace(stamp, mark=mark_of(stamp, listing), before=None, facts=facts)

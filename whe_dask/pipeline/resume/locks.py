@@ -25,6 +25,7 @@ import psutil
 from whe_dask.errors import TakenOverError, TargetError, WheError
 from whe_dask.storage import places
 from whe_dask.storage.guard import permit
+from whe_dask.storage.remote import store_of
 
 LEASE_SECONDS = 60
 
@@ -157,8 +158,7 @@ def _lease(place: str, target: str, mine: dict[str, Any]) -> Iterator[Callable[[
 
 def _create(place: str, content: bytes) -> None:
     if places.is_url(place):
-        system, path = places.remote(place)
-        system.pipe_file(path, content, mode="create")
+        store_of(place).create(place, content)
         return
     with Path(place).open("xb") as file:
         file.write(content)

@@ -16,6 +16,7 @@ from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
 from whe_dask.storage.placing import merge
+from whe_dask.storage.remote import store_of
 from whe_dask.storage.staging import Staging, upload
 from whe_dask.version import WORK_VERSION
 
@@ -151,12 +152,12 @@ class Workspace:
 
     def _copy_objects(self, spared: Sequence[str]) -> None:
         """Object stores cannot rename. Metadata at the top goes first and comes last, so no mixture ever opens."""
-        (system, result), (_, target) = places.remote(self.result), places.remote(self.target)
         for name in (*places.ZARR_METADATA, *places.names(self.target)):
             if name not in spared:
                 places.remove(f"{self.target}/{name}")
-        for name in sorted(system.find(result), key=lambda name: -name.count("/")):
-            system.cp_file(name, target + name.removeprefix(result))
+        for name in sorted(places.files_below(self.result), key=lambda name: -name.count("/")):
+            if not name.endswith(".partial"):
+                store_of(name).copy(name, self.target + name.removeprefix(self.result))
 
     def shrink(self, *steps: str) -> None:
         """Once the result is published: free the disk, and remember only that and `steps`."""
