@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import pickle
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
 from whe_dask.storage.urls import Access, access
+from whe_dask.storage.waiting import waiting
 from whe_dask.version import VERSION
 
 PATIENCE_SECONDS = 60.0
@@ -93,7 +95,7 @@ class ClusterExecutor(Executor, ABC):
                     return public(f"cannot reach {path} ({error}). Give it credentials, or give storage_options")
             return None
 
-        with _failures():
+        with _failures(), waiting("the answers of the scheduler and all workers"):
             answers = self.client.run(inspect, self._paths, VERSION, on_error="ignore")
             found = {f"Worker {name}": text for name, text in answers.items()}
             found["The scheduler"] = self.client.run_on_scheduler(inspect, (), VERSION)
@@ -114,10 +116,10 @@ class ClusterExecutor(Executor, ABC):
                 # Results are fetched as they come, or a worker that is lost would take its finished ones along.
                 results: dict[Any, Any] = {}
                 while len(results) < len(futures):
-                    ready = [self._next(ended), *(ended.get() for _ in range(ended.qsize()))]
+                    ready = [self._next(ended, graph.stage), *(ended.get() for _ in range(ended.qsize()))]
                     for future in ready:
                         self._raise_failure(future)
-                    for future, result in zip(ready, self.client.gather(ready), strict=True):
+                    for future, result in zip(ready, self._gathered(ready, graph.stage), strict=True):
                         results[future.key] = result
                         future.release()
                         progress(graph.stage, len(results), len(futures))
@@ -126,11 +128,27 @@ class ClusterExecutor(Executor, ABC):
                 for future in futures:
                     future.release()
 
-    def _next(self, ended: "SimpleQueue[Any]") -> Any:
-        while True:
-            with suppress(Empty):
-                return ended.get(timeout=POLL_SECONDS)
-            self._await_workers("All workers are gone. Waiting for new ones.")
+    def _next(self, queue: "SimpleQueue[Any]", stage: str) -> Any:
+        with waiting(f"the cluster ({stage})"):
+            while True:
+                with suppress(Empty):
+                    return queue.get(timeout=POLL_SECONDS)
+                self._await_workers("All workers are gone. Waiting for new ones.")
+
+    def _gathered(self, futures: list[Any], stage: str) -> list[Any]:
+        """Dask waits for ever for a result that went with the last worker. So another thread does that."""
+        answer: SimpleQueue[list[Any] | BaseException] = SimpleQueue()
+
+        def gather() -> None:
+            try:
+                answer.put(self.client.gather(futures))
+            except BaseException as error:
+                answer.put(error)
+
+        threading.Thread(target=gather, daemon=True).start()
+        if isinstance(results := self._next(answer, stage), BaseException):
+            raise results
+        return list(results)
 
     def _raise_failure(self, future: Any) -> None:
         if future.status == "error" and not isinstance(future.exception(), WheError | KilledWorker):
@@ -216,7 +234,7 @@ class ExistingCluster(ClusterExecutor):
             ) from error
 
     def resources(self) -> Resources:
-        with _failures():
+        with _failures(), waiting("the cluster's workers"):
             self._await_workers("Waiting for the cluster's first worker.")
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [_USABLE * worker["memory_limit"] for worker in workers if worker["memory_limit"]]
