@@ -1,6 +1,7 @@
 """A real SLURM of one node."""
 
 import os
+import shutil
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -9,7 +10,8 @@ from pathlib import Path
 import whe_dask as whe
 from tests.support.network import run_apart
 from tests.support.processes import WHE, finished_steps, running, wait_for
-from tests.support.scans import contents, ct, save_nifti, save_zarr
+from tests.support.scans import contents, ct, save_nifti, save_zarr, torso
+from tests.test_docs import blocks
 
 SLURM_CONF = """
 ClusterName=test
@@ -92,6 +94,19 @@ def a_batch(folder):
     assert contents(folder / "out/b.nii.gz") == contents(folder / "b.nii.gz")
 
 
+def the_client_in_a_job(folder):
+    (recipe,) = (each for each in blocks("scale.md", "sh") if each.startswith("sbatch"))
+    shutil.rmtree(folder / "out")
+    shutil.copy("queue.toml", "slurm.toml")
+    for name in "ab":
+        save_nifti(folder / f"in/{name}.nii.gz", torso())
+    subprocess.run(
+        recipe, shell=True, check=True, env=os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
+    )
+    wait_for(lambda: not said("squeue", "--noheader"), 200)
+    assert any("2 done" in log.read_text() for log in folder.glob("slurm-*.out"))
+
+
 def test_slurm(tmp_path_factory):
     run_apart(__file__, tmp_path_factory.mktemp("s"))  # A socket's path must be short.
 
@@ -103,3 +118,4 @@ if __name__ == "__main__":
         refusals()
         a_job_is_cancelled_and_the_run_continued(home)
         a_batch(home)
+        the_client_in_a_job(home)

@@ -179,7 +179,7 @@ class History:
         self.edits = {path: content for path, content in self.edits.items() if path not in changed}
         if rows is not None:
             named = {Path(each) for row in rows if row["role"] for each in row["files"] or [row["source"]]}
-            unlisted = [path for path in given if named.isdisjoint((path, *path.parents))]
+            unlisted = [path for path in given if named.isdisjoint((path, *path.parents)) and not _is_bookkeeping(path)]
             assert not unlisted, f"{unlisted} are in no report"
         return rows
 
