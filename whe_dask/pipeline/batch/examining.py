@@ -42,6 +42,8 @@ def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[F
     is_folder = listing.is_folder(stamp.target) and not _link_at(stamp.target)
     if listing.exists(stamp.target) and is_folder == ("" in stamp.parts):
         return Found.OBSTACLE if is_folder else Found.EDITED, stamp
+    if _has_edited_rest(stamp, listing):
+        return Found.EDITED, stamp
     there = [part for part in stamp.parts if listing.exists(stamp.place(part))]
     is_whole = len(there) == len(stamp.parts) and not (is_folder and listing.exists(joined(stamp.target, UNFINISHED)))
     if not there:
@@ -57,6 +59,16 @@ def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[F
     if changed:
         return Found.DAMAGED if _are_damaged(stamp, changed) else Found.EDITED, stamp
     return Found.INTACT if is_whole else Found.DAMAGED, stamp
+
+
+def _has_edited_rest(stamp: Stamp, listing: Listing) -> bool:
+    """After a kill, the result before may have left parts that the new one lacks."""
+    old = stamp.before
+    if old is None or old.target != stamp.target or old.earlier is not None:
+        return False
+    rest = [part for part in old.parts if part and part not in stamp.parts and listing.exists(old.place(part))]
+    changed = [part for part in rest if not _is_as_written(old, part, listing)]
+    return bool(changed) and not _are_damaged(old, changed)
 
 
 def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:

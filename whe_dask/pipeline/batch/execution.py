@@ -134,13 +134,16 @@ class Execution:
         leftovers = Leftovers(items, self.root, self.folder, self.planner.selection, self.listing)
         jobs = {item.job.target for item in items if item.job}
         carried = {target for item in items for _, target in item.carried}
-        count = len(self.ledger.stamps)
+        count, claims = len(self.ledger.stamps), defaultdict(list)
+        for stamp in self.ledger.stamps.values():
+            for part in stamp.parts:
+                claims[stamp.place(part)].append(stamp)
         for target, stamp in list(self.ledger.stamps.items()):
             if target in jobs or (target in carried and stamp.is_carried):
                 continue
             try:
                 with writing(target):
-                    report = self._tidied(self.ledger.still_own(stamp), *leftovers.wish(stamp))
+                    report = self._tidied(self._still_own(stamp, claims), *leftovers.wish(stamp))
             except WheError as error:
                 report = Report(stamp.source or target, target, "failed", str(error))
             if report:
@@ -149,7 +152,18 @@ class Execution:
             with writing(self.folder):
                 self.ledger.bind()
 
+    def _still_own(self, stamp: Stamp, claims: dict[str, list[Stamp]]) -> Stamp:
+        """Without the parts that are another batch's by now. A header's data file may have been carried over alone."""
+
+        def is_taken(place: str) -> bool:
+            others = (each for each in claims[place] if each.target != stamp.target)
+            return any(examining.condition(each, self.listing)[0] is Found.INTACT for each in others)
+
+        return replace(stamp, parts={part: own for part, own in stamp.parts.items() if not is_taken(stamp.place(part))})
+
     def _tidied(self, stamp: Stamp, wish: Wish, why: str) -> Report | None:
+        if not stamp.parts:
+            return None
         may_go = wish is Wish.WRONG or (wish is Wish.SOURCE_GONE and self.prune)
         found, stamp = examining.condition(stamp, self.listing, thorough=may_go and not places.is_url(stamp.target))
         if found in (Found.NOTHING, Found.OBSTACLE):

@@ -180,13 +180,6 @@ class Ledger:
         self._is_bound = self._is_bound and stamp == self.stamps.get(stamp.target)
         self.stamps[stamp.target] = stamp
 
-    def still_own(self, stamp: Stamp) -> Stamp:
-        """Without the parts that a later batch has replaced, as --overwrite lets it do with a header's data file."""
-        others = {part: self.stamps.get(stamp.place(part), stamp) for part in stamp.parts}
-        return replace(
-            stamp, parts={part: own for part, own in stamp.parts.items() if others[part].number <= stamp.number}
-        )
-
     def drop(self, target: str) -> None:
         self._is_bound = False
         del self.stamps[target]
