@@ -44,7 +44,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # Libraries quote the header values that they warn about, and those may name a patient.
             warnings.simplefilter("ignore")
-            return int(whe.main(arguments, "whe", standalone_mode=False) or 0)
+            # On Windows, click would expand even a quoted glob against the current folder.
+            return int(whe.main(arguments, "whe", standalone_mode=False, windows_expand_args=False) or 0)
     except click.ClickException as error:
         error.show(shown := io.StringIO())
         print(
