@@ -1,6 +1,7 @@
 """Finding what a dataset holds, by names alone. No file is opened here."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -107,7 +108,9 @@ class Selection:
 
 def matches(relative: PurePosixPath, patterns: Sequence[str]) -> bool:
     names = [*map(str, (relative, *relative.parents[:-1])), *relative.parts] if patterns else []
-    return any(pattern == name or fnmatchcase(name, pattern.rstrip("/")) for pattern in patterns for name in names)
+    # A backslash parts folders on Windows, and may be part of a name elsewhere.
+    spellings = {*patterns, *(each.replace("\\", "/").removeprefix("./").rstrip("/") for each in patterns)}
+    return any(pattern == name or fnmatchcase(name, pattern) for pattern in spellings for name in names)
 
 
 class Tree:
@@ -194,9 +197,14 @@ class Tree:
 def listed(sources: Iterable[places.PathLike]) -> Iterator[Entry]:
     """The scans of a list of paths, mirrored from the folder that they share."""
     absolute = list(dict.fromkeys(places.absolute(source) for source in sources))
-    parts = [PurePosixPath(Path(source).as_posix()).parts for source in absolute]
+    parts = [_names_in(Path(source)) for source in absolute]
     shared = 0
     while parts and all(len(each) > shared + 1 and each[shared] == parts[0][shared] for each in parts):
         shared += 1
     for source, each in zip(absolute, parts, strict=True):
-        yield Entry(source, PurePosixPath(*(part for part in each[shared:] if part != "/")), (source,))
+        yield Entry(source, PurePosixPath(*each[shared:]), (source,))
+
+
+def _names_in(path: Path) -> tuple[str, ...]:
+    """A drive, or a server and its share, become plain folders, so that the names can be joined to any folder."""
+    return (*re.findall(r"[^\\/:?]+", path.anchor), *path.relative_to(path.anchor).parts)

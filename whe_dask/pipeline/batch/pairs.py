@@ -26,7 +26,7 @@ def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folde
         for scan in item.scans:
             labels[scan] += [stamp for stamp in own if stamp.target in item.destinations] or own
     rows: list[tuple[Any, ...]] = [
-        (result, label, name_in(root, item.entry.source + file), *numbers)
+        (result, label, _source_name(root, item.entry.source + file), *numbers)
         for item in items
         for stamp in made[item.entry.paths[0], item.entry.series]
         if not (stamp.is_carried or item.scans)
@@ -38,6 +38,11 @@ def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folde
         table.writerow(["result", "label", "source", "slice", "frame"])
         table.writerows([*map(_as_path, row[:3]), *row[3:]] for row in rows)
         places.write(place, text.getvalue().encode("utf-8", "surrogateescape"))
+
+
+def _source_name(root: str, source: str) -> str:
+    """Listed sources on two drives have no folder in common."""
+    return name_in(root, source) if places.lies_in(root, source) else source
 
 
 def _slices(stamp: Stamp) -> list[Slice]:
