@@ -3,11 +3,13 @@
 import csv
 import dataclasses
 import io
+import itertools
 import json
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from whe_dask.pipeline.plan import Plan
+from whe_dask.runtime import log
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.version import FORMAT_VERSION
@@ -98,7 +100,17 @@ def write_reports(folder: str, reports: list[Report]) -> None:
     for report in reports:
         cells = (report.source, report.target, report.status, report.cause)
         table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
-    places.write(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+    write_table(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+
+
+def write_table(place: str, content: bytes) -> None:
+    """Windows replaces no file that a spreadsheet has open. The table then gets the next free name."""
+    try:
+        places.write(place, content)
+    except PermissionError:
+        names = (f"{place.removesuffix('.csv')}-{number}.csv" for number in itertools.count(2))
+        places.write(other := next(itertools.filterfalse(places.exists, names)), content)
+        log.warning("%s cannot be replaced, perhaps because it is open. This run's table is %s.", place, other)
 
 
 def _as_text(cell: str | None) -> str:

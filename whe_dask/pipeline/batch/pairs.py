@@ -9,7 +9,7 @@ from typing import Any
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.planning import Item
 from whe_dask.pipeline.batch.stamps import Stamp, name_in
-from whe_dask.pipeline.report import PAIRS_NAME, Slice
+from whe_dask.pipeline.report import PAIRS_NAME, Slice, write_table
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing
 
@@ -37,7 +37,7 @@ def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folde
         table = csv.writer(text)
         table.writerow(["result", "label", "source", "slice", "frame"])
         table.writerows([*map(_as_path, row[:3]), *row[3:]] for row in rows)
-        places.write(place, text.getvalue().encode("utf-8", "surrogateescape"))
+        write_table(place, text.getvalue().encode("utf-8", "surrogateescape"))
 
 
 def _source_name(root: str, source: str) -> str:
