@@ -89,6 +89,11 @@ def _open_archive(path: str, stamp: str, process: int) -> zipfile.ZipFile:
     return zipfile.ZipFile(path)
 
 
+def close_archives() -> None:
+    """Windows removes no file that is open. An archive that is being read stays open until that ends."""
+    _open_archive.cache_clear()
+
+
 def find_files(source: str) -> list[File]:
     """The files of `source` that are not hidden; for a DICOMDIR, those of its folder."""
     path = Path(source)

@@ -24,6 +24,7 @@ from whe_dask.errors import (
 )
 from whe_dask.runtime import checkpoint, thread_pool
 from whe_dask.storage import places
+from whe_dask.storage.files import close_archives
 from whe_dask.storage.guard import permit
 from whe_dask.storage.places import Stored
 from whe_dask.storage.remote import PIECE, store_of
@@ -37,6 +38,8 @@ UNFINISHED_TEXT = b"whe-dask is filling this folder, or was stopped while it did
 _BYTES_AT_ONCE = 32 << 20
 # Staging leaves this share of the free disk to the work itself, and to others.
 _DISK_TO_SPARE = 0.2
+
+_HELD = ".held"
 
 _living: "weakref.WeakValueDictionary[str, Staging]" = weakref.WeakValueDictionary()
 _budget = threading.Lock()
@@ -210,8 +213,12 @@ def _check_sizes(files: Mapping[str, str], sizes: Mapping[str, int | None]) -> N
 
 def _hold(folder: str) -> int | None:
     """Lock `folder` for as long as this process lives. None if another has it, or the system has no such locks."""
-    if sys.platform == "win32":
-        return None
+    if sys.platform == "win32":  # There a file cannot be removed while any process has it open.
+        try:
+            Path(folder, _HELD).unlink(missing_ok=True)
+            return os.open(Path(folder, _HELD), os.O_CREAT | os.O_EXCL | os.O_WRONLY)
+        except OSError:
+            return None
     import fcntl
 
     descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
@@ -224,11 +231,12 @@ def _hold(folder: str) -> int | None:
 
 
 def _remove(folder: str, descriptor: int | None, owner: int) -> None:
-    if owner == os.getpid():  # A forked child ends before its parent is done.
-        shutil.rmtree(folder, ignore_errors=True)
-        stand_for(str(Path(folder, "unpacked")), None)
     if descriptor is not None:
         os.close(descriptor)
+    if owner == os.getpid():  # A forked child ends before its parent is done.
+        close_archives()
+        shutil.rmtree(folder, ignore_errors=True)
+        stand_for(str(Path(folder, "unpacked")), None)
 
 
 def _sweep(folder: str) -> None:

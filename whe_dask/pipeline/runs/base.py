@@ -30,6 +30,7 @@ from whe_dask.pipeline.resume.workspace import Workspace, has_work, open_workspa
 from whe_dask.pipeline.stages import copying, exporting
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
+from whe_dask.storage.files import close_archives
 from whe_dask.version import VERSION
 
 if TYPE_CHECKING:  # A conversion needs no numba.
@@ -81,6 +82,7 @@ class Run(ABC):
         return open_on_grid(self.job.source, self.choice, self.job.mask)
 
     def close(self) -> None:
+        close_archives()
         for each in self.inputs:
             if each.staging:
                 each.staging.close()
