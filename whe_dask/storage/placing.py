@@ -3,6 +3,8 @@
 import shutil
 import uuid
 from collections.abc import Collection
+from contextlib import suppress
+from enum import Enum, auto
 from pathlib import Path
 
 from whe_dask.errors import TargetError
@@ -10,9 +12,27 @@ from whe_dask.storage import places
 from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT, upload
 
 
-def put(source: str, place: str, spared: Collection[str] = (), as_link: bool = False) -> None:
+class Way(Enum):
+    COPY = auto()
+    SYMBOLIC_LINK = auto()
+    # For each file. One on another drive cannot have that, and is copied.
+    HARD_LINK = auto()
+
+
+def way_to_link(folder: str) -> Way:
+    """Windows allows symbolic links only to some users, and some file systems have none."""
+    trial = Path(folder, f".{uuid.uuid4().hex[:8]}.partial")
+    try:
+        trial.symlink_to(folder, target_is_directory=True)
+    except OSError:
+        return Way.HARD_LINK
+    trial.unlink()
+    return Way.SYMBOLIC_LINK
+
+
+def put(source: str, place: str, spared: Collection[str] = (), way: Way = Way.COPY) -> None:
     """A copy of `source`, or a link to it. The names that are `spared` stay in the folder `place`."""
-    if spared and (as_link or not Path(source).is_dir()):
+    if spared and (way is Way.SYMBOLIC_LINK or not Path(source).is_dir()):
         raise TargetError(f"{place} holds {min(spared)}, which no batch wrote there. Move that away.")
     if places.is_url(place):
         upload(source, place, spared)
@@ -21,7 +41,10 @@ def put(source: str, place: str, spared: Collection[str] = (), as_link: bool = F
     target.parent.mkdir(parents=True, exist_ok=True)
     beside, old = (str(target.with_name(f".{uuid.uuid4().hex[:8]}.partial")) for _ in range(2))
     try:
-        (_link if as_link else _copy)(source, Path(beside))
+        if way is Way.SYMBOLIC_LINK:
+            Path(beside).symlink_to(source, Path(source).is_dir())
+        else:
+            _copy(source, Path(beside), way)
         if spared:
             merge(beside, place, spared)
             return
@@ -45,16 +68,18 @@ def merge(folder: str, target: str, spared: Collection[str]) -> None:
     places.remove(marker)
 
 
-def _copy(source: str, target: Path) -> None:
+def _copy(source: str, target: Path, way: Way) -> None:
     """Without the source's permissions, which may forbid replacing the copy."""
     for file in places.files_below(source):
         copy = target / Path(file).relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, copy)
+        if way is Way.HARD_LINK:
+            with suppress(OSError):
+                copy.hardlink_to(places.real(file))
+        if not copy.exists():
+            shutil.copyfile(file, copy)
 
 
-def _link(source: str, link: Path) -> None:
-    try:
-        link.symlink_to(source, Path(source).is_dir())
-    except OSError:  # Windows allows symbolic links only to some users.
-        link.hardlink_to(source)
+def is_linked(source: str, place: str) -> bool:
+    """Whether the local `place` shares its files with `source`."""
+    return all(Path(place, Path(file).relative_to(source)).samefile(file) for file in places.files_below(source))

@@ -76,9 +76,10 @@ def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:
     if stamp is None or not (written := stamp.parts.get(part)):
         return False
     place = stamp.place(part)
-    return written == (_link_at(place) or digest([place], listing, written)) or _is_as_written(
-        stamp.before, part, listing
-    )
+    found = _link_at(place) or digest([place], listing, written)
+    if stamp.kind is Kind.LINK and found != written and listing.exists(source := joined(stamp.source, part)):
+        written = digest([source], listing)  # A hard link changes with its source.
+    return found == written or _is_as_written(stamp.before, part, listing)
 
 
 def _are_damaged(stamp: Stamp, parts: list[str]) -> bool:

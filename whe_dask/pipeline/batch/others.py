@@ -13,11 +13,12 @@ from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard, permit
 from whe_dask.storage.listing import Listing
-from whe_dask.storage.placing import put
+from whe_dask.storage.placing import Way, is_linked, put, way_to_link
 from whe_dask.storage.staging import Staging
 
 WAYS = {"skip": "skipped", "copy": "copied", "link": "linked", "convert": "copied"}
 
+_NO_SYMBOLIC_LINKS = "The target allows no symbolic links, so files are hard-linked, or copied from another drive."
 # One task carries this much, under one page of stamps.
 _MOST_FILES, _MOST_BYTES = 64, 256 << 20
 
@@ -47,6 +48,7 @@ def carry(is_retried: bool, load: Load) -> list[Report]:
     started, reports = time.perf_counter(), dict[str, Report]()
     lost = {stamp.target: stamp for stamp in (load.page.read() if is_retried else None) or ()}
     stamps, is_rewritten = dict(lost), any(case.order.content for case in load.cases)
+    way = way_to_link(places.split(load.page.place)[0]) if load.cases[0].order.kind is Kind.LINK else Way.COPY
     with ExitStack() as stack:
         staging = stack.enter_context(Staging()) if any(load.stored) or is_rewritten else None
         stack.enter_context(Guard(case.order.source for case in load.cases).standing())
@@ -58,14 +60,15 @@ def carry(is_retried: bool, load: Load) -> list[Report]:
                 if staging and order.content:
                     places.write(path := f"{staging.root}/{len(ready)}", order.content)
                 ready.append((case.continued(lost[order.target]) if order.target in lost else case, path))
-                stamps[order.target] = ready[-1][0].announced([path], {order.source: copy}.__getitem__)
+                made = [] if way is Way.SYMBOLIC_LINK else [path]
+                stamps[order.target] = ready[-1][0].announced(made, {order.source: copy}.__getitem__)
             except WheError as error:
                 reports[order.target] = Report(order.source, order.target, "failed", str(error))
         with writing(load.page.place):
             load.page.write(stamps.values())
         for case, path in ready:
             if (target := case.order.target) not in reports:
-                reports[target], stamps[target] = _carried(case, path, stamps[target])
+                reports[target], stamps[target] = _carried(case, path, stamps[target], way)
         with writing(load.page.place):
             if standing := [stamp for stamp in stamps.values() if stamp.parts]:
                 load.page.write(standing)
@@ -75,7 +78,7 @@ def carry(is_retried: bool, load: Load) -> list[Report]:
     return [replace(reports[case.order.target], seconds=seconds) for case in load.cases]
 
 
-def _carried(case: Case, path: str, stamp: Stamp) -> tuple[Report, Stamp]:
+def _carried(case: Case, path: str, stamp: Stamp, way: Way) -> tuple[Report, Stamp]:
     order, spared = case.order, list[str]()
     try:
         with writing(order.target):
@@ -83,13 +86,16 @@ def _carried(case: Case, path: str, stamp: Stamp) -> tuple[Report, Stamp]:
             # In a store, a second look at each empty place would double the requests.
             if case.action is not Action.WRITE or not places.is_url(order.target):
                 case, spared = case.cleared(stamp)
-            put(path, order.target, spared, as_link=order.kind is Kind.LINK)
-            return case.written(Report(order.source, order.target, WAYS[order.kind])), finished(stamp)
+            put(path, order.target, spared, way)
+            report = Report(order.source, order.target, WAYS[order.kind])
+            if way is Way.HARD_LINK:
+                status = "linked" if is_linked(path, order.target) else "copied"
+                report = replace(report, status=status, notes=(_NO_SYMBOLIC_LINKS,))
+            return case.written(report), finished(stamp)
     except Withheld as withheld:
         return withheld.case.report(), replace(stamp, parts={})
     except WheError as error:
         # A failure can leave part of a folder, or an object whose answer got lost. Those need their stamp.
         may_be_there = places.is_url(order.target) or ("" not in stamp.parts and places.is_folder(order.target))
-        return Report(order.source, order.target, "failed", str(error)), stamp if may_be_there else replace(
-            stamp, parts={}
-        )
+        kept = stamp if may_be_there else replace(stamp, parts={})
+        return Report(order.source, order.target, "failed", str(error)), kept

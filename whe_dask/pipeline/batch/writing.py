@@ -10,7 +10,7 @@ from whe_dask.pipeline.batch import rule
 from whe_dask.pipeline.batch.examining import condition, link_to, mark_of
 from whe_dask.pipeline.batch.orders import Order, settings_key
 from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin
-from whe_dask.pipeline.batch.stamps import Kind, Stamp
+from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
 from whe_dask.storage.digests import digest
@@ -59,10 +59,10 @@ class Case:
     def announced(self, made: list[str], local: Callable[[str], str], names: list[str] | None = None) -> Stamp:
         """The stamp for the files that were `made` for the destinations. `local` finds a copy of an input.
 
-        Of a folder, all `names` in it count by default.
+        For a symbolic link, none are made. Of a folder, all `names` in it count by default.
         """
         order, listing = self.order, Listing()
-        if order.kind is Kind.LINK:
+        if not made:
             parts = {"": link_to(order.source)}
         elif places.is_folder(made[0]):
             names = names or list({name.partition("/")[0]: 0 for name, _ in places.stamps(made[0])})
