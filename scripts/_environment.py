@@ -10,13 +10,15 @@ ROOT = Path(__file__).resolve().parent.parent
 
 # pip writes no bytecode for an editable install, and numba compiles each inner loop on first use, for each pixel type.
 _COMPILE = """
-import compileall, logging, numpy, whe_dask
+import compileall, itertools, logging, sys, numpy, whe_dask
 compileall.compile_dir(whe_dask.__path__[0], quiet=2)
 logging.disable()
-for dtype in ("int16", "float32", "float64"):
-    image = numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64))
-    for settings in ({"preset": "ct"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}):
-        whe_dask.tone_map(image, **settings)
+settings = [{"preset": "ct-colour"}, {"preset": "ct"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}]
+jobs = list(itertools.product(("int16", "float32", "float64"), settings))
+for number, (dtype, chosen) in enumerate(jobs, 1):
+    print(f"\\rCompiling inner loops for this machine: step {number} of {len(jobs)}", end="", file=sys.stderr, flush=True)
+    whe_dask.tone_map(numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64)), **chosen)
+print(file=sys.stderr)
 """
 
 
@@ -39,7 +41,7 @@ def run(extras: list[str], *arguments: str) -> None:
 
 
 def _install(folder: Path, python: Path, extras: list[str]) -> None:
-    print(f"Installing whe-dask into {folder}. That takes a minute or two, once.", file=sys.stderr)
+    print(f"Installing whe-dask into {folder}. That takes a few minutes, once.", file=sys.stderr)
     # Debian's Python cannot put pip into an environment without another package; there, the outer pip does the work.
     if not python.exists() and subprocess.run([sys.executable, "-m", "venv", folder], capture_output=True).returncode:
         subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder], check=True)

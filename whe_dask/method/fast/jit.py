@@ -1,6 +1,6 @@
 """How the serial loops are compiled."""
 
-import threading
+import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +18,7 @@ from whe_dask.runtime import log
 index = numba.uint64
 
 _SIMD_STAMP = f"{zlib.crc32(resources.files(__package__).joinpath('simd.py').read_bytes()):08x}"
+_SECONDS_BETWEEN_LINES = 2
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,18 +47,27 @@ def _compile_despite_cache(compile: Callable[[Any], Any], signature: Any) -> Any
         return compile(signature)
 
 
-class _CompileNotice(event.Listener):
-    """Explains the pause, once, when one of our kernels is not in the cache."""
+class _CompileProgress(event.Listener):
+    """Explains the pause when our kernels are not in the cache, and counts them. numba compiles one at a time."""
 
     def __init__(self) -> None:
-        self._unsaid = threading.Lock()
+        self._done, self._began, self._said = 0, 0.0, 0.0
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("whe_dask.") and self._unsaid.acquire(False):
-            log.info("Compiling inner loops for this machine. That takes some seconds; later runs reuse them.")
+        if _is_kernel(started) and not self._began:
+            self._began = self._said = time.monotonic()
+            log.info("Compiling about a dozen inner loops for this machine. Later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
-        """Nothing more needs saying."""
+        if _is_kernel(ended):
+            self._done += 1
+            if (now := time.monotonic()) - self._said >= _SECONDS_BETWEEN_LINES:
+                self._said = now
+                log.info("Compiling: %d done after %.0f s.", self._done, now - self._began)
 
 
-event.register("numba:compile", _CompileNotice())
+def _is_kernel(compiling: Any) -> bool:
+    return bool(compiling.data["dispatcher"].py_func.__qualname__.endswith(_SIMD_STAMP))
+
+
+event.register("numba:compile", _CompileProgress())
