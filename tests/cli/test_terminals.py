@@ -55,8 +55,18 @@ def test_a_newline_in_a_name_fakes_no_line(tmp_path, cli):
         assert not any(line.startswith("Error: fake") for line in (printed.out + printed.err).splitlines())
 
 
-def test_the_preset_ct_is_mentioned_only_for_ct_without_settings(tmp_path, cli):
-    assert "--preset ct" in cli("map", "a.nii", "b.nii").err
+@pytest.mark.parametrize("flags", [[], ["--strength", 2], ["--mask", "body"]], ids=str)
+def test_the_presets_are_named_before_ct_is_mapped_without_one(tmp_path, cli, flags):
+    said = cli("map", "a.nii", "b.nii", *flags).err
+    assert said.index("--preset ct-colour") < said.index("Mapping: 100%")
+    for name in "xyz":
+        save_nifti(tmp_path / f"in/{name}.nii", torso())
+    said = cli("batch", "in", "out", *flags).err
+    assert said.startswith("This is CT") and said.count("--preset ct-colour") == 1
+
+
+def test_the_presets_are_not_named_for_other_data_or_chosen_settings(tmp_path, cli):
+    assert "--preset ct" not in cli("map", "a.nii", "b.nii", "--preset", "ct").err
     assert "--preset ct" not in cli("map", "a.nii", "c.nii", "--clip-limit", 3).err
     assert "--preset ct" not in cli("map", save_nifti(tmp_path / "z.nii", torso() / 900), "d.nii").err
 

@@ -9,7 +9,6 @@ import whe_dask as whe
 from whe_dask.cli import options
 from whe_dask.cli.options import Command, given, option
 from whe_dask.cli.output import by, fields, reporting, say, show
-from whe_dask.settings import Settings
 
 if TYPE_CHECKING:
     from whe_dask.pipeline.report import Report
@@ -21,7 +20,6 @@ _WRITTEN = ("done", "copied", "linked")
 
 _source_and_target = options.together(click.argument("source"), click.argument("target"))
 _mapping = options.together(options.preset, options.mode, options.method, options.dtype)
-_PICTURE_OPTIONS = {"preset", "config", *Settings().as_dict()} - {"dtype", "mode"}
 
 
 @click.command("map", cls=Command)
@@ -39,8 +37,6 @@ def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bo
             from whe_dask.viewing.preview import process_with_previews
 
             report, previews = process_with_previews(source, target, preview, progress=progress, **given(chosen))
-    if not quiet and (report.values or "").startswith("HU") and _PICTURE_OPTIONS.isdisjoint(given(chosen)):
-        say("This is CT: --preset ct shows lung, soft tissue, bone and brain in one picture.")
     _show_report(report, previews, as_json)
 
 

@@ -31,8 +31,17 @@ def show(result: Any, lines: Iterable[str], as_json: bool) -> None:
 
 
 class _Messages(logging.Handler):
+    """A message that is marked `once` is not repeated for every scan."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        if (text := record.getMessage()) not in self._said:
+            say(text)
+        if hasattr(record, "once"):
+            self._said.add(text)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from whe_dask.formats.opening import needs_local_copy, open_source
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import Resources
 from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.runs.base import Say
@@ -47,6 +48,8 @@ def _on_one_worker(job: Job, executor: Executor, progress: Progress, say: Say) -
     (report,) = executor.run(graph, progress)
     for note in report.notes:
         say(logging.WARNING, note)
+    if job.settings:
+        hint_at_presets(job.settings, report.values)
     if job.afterwards and not job.dry_run:
         job.afterwards(open_source(job.source, job.choice), open_source(job.target))
     return report

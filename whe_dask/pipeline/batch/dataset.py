@@ -25,6 +25,7 @@ from whe_dask.pipeline.batch.roles import Roles, is_named_like_labels
 from whe_dask.pipeline.batch.running import side_by_side
 from whe_dask.pipeline.batch.survey import NO_IMAGE, Survey
 from whe_dask.pipeline.execution.choosing import open_executor
+from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import OWN_FILES, Report, write_reports
@@ -155,6 +156,8 @@ def process_many(
                     survey.keep(execution.not_ct)
                     write_reports(folder, reports)
     _tell(reports)
+    if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.
+        hint_at_presets(chosen, *(report.values for report in reports))
     if not any(item.job and item.entry not in execution.not_ct for item in items):
         _tell_why_nothing(reports)
     return reports if dry_run else [report for report in reports if not is_aside(report)]

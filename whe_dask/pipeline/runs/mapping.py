@@ -15,6 +15,7 @@ from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Resolved, provisional, resolve
 from whe_dask.method.tally import found_a_brain
+from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.masks import mask_digest
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import Workspace
@@ -47,6 +48,7 @@ class MappingRun(Run):
             scan = dataclasses.replace(inspection(self.volume), total=_no_pass)
             self.resolved = resolve(self.settings, scan, self.mask)
             self._note(*self.resolved.notes)
+            hint_at_presets(self.settings, self.resolved.meaning)
         return super().rehearse()
 
     def _resolve(self, volume: Volume, extent: Extent | None, workspace: Workspace) -> Resolved:
@@ -57,6 +59,7 @@ class MappingRun(Run):
         lo, hi = resolved.value_range
         self.say(logging.INFO, f"Range: {lo:g} to {hi:g}, in {resolved.levels} levels.{found}")
         self._note(*resolved.notes)
+        hint_at_presets(self.settings, resolved.meaning)
         return resolved
 
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:
