@@ -34,7 +34,7 @@ INTERRUPTED = 130
 def whe() -> None:
     """Show lung, soft tissue and bone of a CT scan in one picture. For research and viewing; not a medical device.
 
-    To begin, run `whe demo`, and then `whe map SCAN out.nii.gz --preset ct --preview`.
+    To begin, run `whe demo`, and then `whe map SCAN out.nii.gz --preset ct-colour --preview`.
     """
 
 

@@ -7,7 +7,7 @@ import click
 
 import whe_dask as whe
 from whe_dask.cli import options
-from whe_dask.cli.options import Command, given, option
+from whe_dask.cli.options import Command, given, option, usual
 from whe_dask.cli.output import by, fields, reporting, say, show
 
 if TYPE_CHECKING:
@@ -22,7 +22,14 @@ _source_and_target = options.together(click.argument("source"), click.argument("
 _mapping = options.together(options.preset, options.mode, options.method, options.dtype)
 
 
-@click.command("map", cls=Command)
+@click.command(
+    "map",
+    cls=Command,
+    examples=[
+        "scan.nii.gz out.nii.gz --preset ct-colour --preview",
+        "export.zip derived --preset ct --format dicom-capture",
+    ],
+)
 @options.together(_source_and_target, _mapping, options.series, options.preview, options.running)
 def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Tone-map a scan.
@@ -40,7 +47,7 @@ def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bo
     _show_report(report, previews, as_json)
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=["dicom-folder scan.nii.gz", "scan.nii.gz scan.zarr"])
 @options.together(_source_and_target, options.series, options.config, options.running)
 def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Write a scan in another format.
@@ -52,21 +59,22 @@ def convert(source: str, target: str, quiet: bool, as_json: bool, **chosen: Any)
     _show_report(report, [], as_json)
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    examples=["dataset mapped --preset ct-colour --preview", "dataset mapped --preset ct --others copy --dry-run"],
+)
 @click.argument("source_dir")
 @click.argument("target_dir")
 @options.preset
-@option(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the scans that match one of these.")
-@option(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
+@usual(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the scans that match one of these.")
+@usual(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
 @option(_DATASET, "--labels", metavar="GLOB", multiple=True, help="These are label maps, whatever they look like.")
 @option(_DATASET, "--scans", metavar="GLOB", multiple=True, help="These are scans, whatever they look like.")
 @option(_DATASET, "--prune", is_flag=True, help="Remove what earlier batches wrote for sources that are gone.")
-@option(
-    _DATASET, "--others", metavar="skip|copy|link|convert", help="What becomes of label maps and other files. [skip]"
-)
+@usual(_DATASET, "--others", metavar="WAY", help="Label maps and other files: skip, copy, link or convert. [skip]")
 @option(_DATASET, "--pictures", is_flag=True, help="Take TIFF stacks and folders of slices as scans too.")
 @option(_DATASET, "--convert", is_flag=True, help="Change the format without mapping.")
-@option(_DATASET, "--preview", metavar="[FILE.html]", help="Also write a page of thumbnails. [TARGET_DIR/index.html]")
+@usual(_DATASET, "--preview", metavar="[FILE.html]", help="Also write a page of thumbnails. [TARGET_DIR/index.html]")
 @options.together(options.mode, options.method, options.dtype, options.running)
 def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> int:
     """Tone-map all scans of a dataset.
@@ -105,7 +113,7 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=["export.zip", "scan.nii.gz --json"])
 @options.together(
     click.argument("source"), options.series, options.geometry, options.anonymous, options.config, options.messages
 )
@@ -144,7 +152,7 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
     show(facts, fields(rows), as_json)
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, examples=["--preset ct-colour", "my-folder --strength 1.2"])
 @click.argument("folder", metavar="[DIR]", default="whe-demo")
 @options.together(_mapping, options.preview, options.resources, options.overwrite, options.messages)
 def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json: bool, **chosen: Any) -> None:

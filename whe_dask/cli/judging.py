@@ -7,7 +7,7 @@ import click
 
 import whe_dask as whe
 from whe_dask.cli import options
-from whe_dask.cli.options import TARGET, Command, given, option
+from whe_dask.cli.options import TARGET, Command, given, usual
 from whe_dask.cli.output import reporting, say, show
 
 _TRIAL = "The trial"
@@ -16,8 +16,8 @@ _source_and_result = options.together(click.argument("source"), click.argument("
 _common = options.together(options.series, options.geometry, options.overwrite, options.messages)
 
 
-@click.command(cls=Command)
-@option(TARGET, "--output", "-o", metavar="FILE", required=True, help="A .png sheet of cuts, or an .html page.")
+@click.command(cls=Command, examples=["scan.nii.gz out.nii.gz -o sheet.png", "scan.nii.gz out.nii.gz -o page.html"])
+@usual(TARGET, "--output", "-o", metavar="FILE", required=True, help="A .png sheet of cuts, or an .html page.")
 @options.together(_source_and_result, _common)
 def preview(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Draw a result beside its source."""
@@ -26,9 +26,11 @@ def preview(quiet: bool, as_json: bool, **chosen: Any) -> None:
     show({"preview": path}, [path], as_json)
 
 
-@click.command(cls=Command)
-@option(TARGET, "--map", "-o", "structural_map", metavar="FILE.png", help="Draw one slice's structural map.")
-@option(TARGET, "--slice", "map_slice", type=int, metavar="N", help="The slice for --map, from 0. [the middle one]")
+@click.command(
+    cls=Command, examples=["scan.nii.gz out.nii.gz", "scan.nii.gz out.nii.gz --mask body --map fidelity.png"]
+)
+@usual(TARGET, "--map", "-o", "structural_map", metavar="FILE.png", help="Draw one slice's structural map.")
+@usual(TARGET, "--slice", "map_slice", type=int, metavar="N", help="The slice for --map, from 0. [the middle one]")
 @options.together(_source_and_result, options.mask, _common)
 def score(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Score any tool's result.
@@ -55,11 +57,14 @@ def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | 
     return values if values is None or isinstance(values, list) else [values]
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command,
+    examples=["scan.nii.gz --preset ct-colour -o steps.png", "scan.nii.gz --preset ct --lesions outlines.nii.gz"],
+)
 @options.together(click.argument("source"), options.preset)
-@option(_TRIAL, "--lesions", metavar="MASK", help="Also measure the real lesions that this file outlines.")
-@option(_TRIAL, "--output", "-o", metavar="FILE.png", help="Draw the heat map of every step, and the lesions.")
-@option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [8]")
+@usual(_TRIAL, "--lesions", metavar="MASK", help="Also measure the real lesions that this file outlines.")
+@usual(_TRIAL, "--output", "-o", metavar="FILE.png", help="Draw the heat map of every step, and the lesions.")
+@usual(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [8]")
 @options.together(options.mode, options.method, _common)
 def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Measure how visible lesions are.
@@ -115,14 +120,17 @@ def _contrast_lines(found: dict[str, Any]) -> Iterator[str]:
         yield f"{name:<8}{cells(*map(row['contrast'].get, DIAMETERS), row['noise'])}{sites:>9}"
 
 
-@click.command(cls=Command)
-@option(
+@click.command(
+    cls=Command,
+    examples=["scan.nii.gz -o sweep.png --preset ct", "mr.nii.gz -o sweep.png --exponents 0.7,1 --clip-limits 4,8"],
+)
+@usual(
     _TRIAL, "--output", "-o", metavar="FILE.png", required=True, help="The montage. The best setting goes to FILE.toml."
 )
-@option(_TRIAL, "--by", metavar="contrast|fidelity", help="What to rank by. [contrast for CT, else fidelity]")
-@option(_TRIAL, "--exponents", metavar="A,A...", multiple=True, callback=_listed, help="The rows. [0.7,1,1.5,2]")
-@option(_TRIAL, "--clip-limits", metavar="C,C...", multiple=True, callback=_listed, help="The columns. [1,5,8,10,20]")
-@option(
+@usual(_TRIAL, "--by", metavar="contrast|fidelity", help="What to rank by. [contrast for CT, else fidelity]")
+@usual(_TRIAL, "--exponents", metavar="A,A...", multiple=True, callback=_listed, help="The rows. [0.7,1,1.5,2]")
+@usual(_TRIAL, "--clip-limits", metavar="C,C...", multiple=True, callback=_listed, help="The columns. [1,5,8,10,20]")
+@usual(
     _TRIAL,
     "--strengths",
     metavar="S,S...",
@@ -130,7 +138,7 @@ def _contrast_lines(found: dict[str, Any]) -> Iterator[str]:
     callback=_listed,
     help="Or these, as with the preset ct. [0.5 to 1.5]",
 )
-@option(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [3]")
+@usual(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [3]")
 @options.together(click.argument("source"), options.preset, options.method, _common)
 def sweep(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Try a grid of settings, and pick one.

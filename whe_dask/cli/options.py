@@ -1,7 +1,7 @@
 """The options that commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -13,18 +13,27 @@ from whe_dask.formats import registry
 Decorator = Callable[[Any], Any]
 
 _RANGES = ("--value-range", "--noise-range")
+_HELP_ALL = "--help-all"
 
 
 class Option(click.Option):
-    """An option that --help lists under the heading `group`."""
+    """An option that --help-all lists under the heading `group`. If it is `usual`, --help has it too."""
 
-    def __init__(self, *names: Any, group: str = "Options", **more: Any) -> None:
+    def __init__(self, *names: Any, group: str = "Options", usual: bool = False, **more: Any) -> None:
         super().__init__(*names, **more)
-        self.group = group
+        self.group, self.usual = group, usual
 
 
 class Command(click.Command):
-    """Groups its options in --help. Lets --value-range take one word or two, and --preview a file or none."""
+    """--help has its `examples` and the usual options, and --help-all every option, in groups.
+
+    It lets --value-range take one word or two, and --preview a file or none.
+    """
+
+    def __init__(self, *names: Any, examples: Sequence[str], **more: Any) -> None:
+        super().__init__(*names, **more)
+        self.examples = examples
+        click.help_option(_HELP_ALL, help="Show every option, and exit.", callback=_show_all)(self)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         args = list(args)
@@ -44,13 +53,26 @@ class Command(click.Command):
             formatter.write_text(f"--format takes {_choices(each.name for each in registry.outputs())}.")
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for example in self.examples:
+                formatter.write(f"  whe {self.name} {example}\n")
         groups: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                groups.setdefault(getattr(parameter, "group", _MESSAGES), []).append(record)
+                if _HELP_ALL in ctx.meta:
+                    groups.setdefault(getattr(parameter, "group", _MESSAGES), []).append(record)
+                elif getattr(parameter, "usual", _HELP_ALL in parameter.opts):
+                    groups.setdefault("The usual options", []).append(record)
         for heading, records in groups.items():
             with formatter.section(heading):
                 formatter.write_dl(records)
+
+
+def _show_all(context: click.Context, parameter: Any, is_given: bool) -> None:
+    if is_given:
+        context.meta[_HELP_ALL] = True
+        click.echo(context.get_help())
+        context.exit()
 
 
 def _parsed(word: str) -> float | str:
@@ -102,6 +124,10 @@ def option(group: str, *names: str, **more: Any) -> Decorator:
     return click.option(*names, cls=Option, group=group, **more)
 
 
+def usual(group: str, *names: str, **more: Any) -> Decorator:
+    return option(group, *names, usual=True, **more)
+
+
 def _setting(group: str, flag: str, metavar: str, text: str, **more: Any) -> Decorator:
     return option(group, flag, metavar=metavar, help=text, **{"callback": words, **more})
 
@@ -115,11 +141,11 @@ PICTURE, SOURCE, TARGET = "The picture", "The source", "The target"
 _METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by level", "The machine", "Messages"
 
 config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, [cluster] and [storage_options].")
-mask = option(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
+mask = usual(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
 preset = together(
-    option(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct-colour or ct."),
+    usual(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct-colour or ct."),
     config,
-    _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]"),
+    _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]", usual=True),
     _setting(
         PICTURE,
         "--region",
@@ -173,25 +199,23 @@ method = together(
     _setting(_LEVELS, "--tint", "HU:CB:CR,...", "A colour for each density; --tint= gives none.", callback=_points),
     _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
-series = option(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")
+series = usual(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")
 anonymous = option(SOURCE, "--anonymous", is_flag=True, help="Read a public bucket without credentials.")
 geometry = together(
     option(SOURCE, "--axis", type=int, metavar="0|1|2", help="The stored axis that slices are stacked along."),
     _setting(SOURCE, "--spacing", "Z,Y,X", "Millimetres between slices, rows and columns, in place of the source's."),
 )
 dtype = _setting(TARGET, "--dtype", "uint8|uint16|float32", "The type of the result's values. [uint8]")
-overwrite = option(TARGET, "--overwrite", is_flag=True, help="Replace what exists.")
-preview = option(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE.")
+overwrite = usual(TARGET, "--overwrite", is_flag=True, help="Replace what exists.")
+preview = usual(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE.")
 messages = together(
     option(_MESSAGES, "--quiet", "-q", is_flag=True, is_eager=True, help="No progress and no messages, except errors."),
     option(_MESSAGES, "--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )
 resources = together(
-    option(
-        _MACHINE, "--memory", metavar="SIZE", help="Peak memory of the whole run, such as 1GB. [half the machine's]"
-    ),
+    usual(_MACHINE, "--memory", metavar="SIZE", help="Peak memory of the whole run, such as 1GB. [half the machine's]"),
     option(_MACHINE, "--workers", type=int, metavar="N", help="Tasks at a time. [all cores]"),
-    option(
+    usual(
         _MACHINE, "--scheduler", metavar="WHERE", help="local, tcp://HOST:PORT, a scheduler file, or a cluster's .toml."
     ),
 )
@@ -199,11 +223,11 @@ running = together(
     geometry,
     anonymous,
     option(SOURCE, "--uneven", metavar="resample|fail", help="What becomes of uneven gaps between slices. [resample]"),
-    option(TARGET, "--format", metavar="NAME", help="What to write, where the name does not say; see below."),
+    usual(TARGET, "--format", metavar="NAME", help="What to write, where the name does not say; see below."),
     option(TARGET, "--untilt", is_flag=True, help="Resample a tilted scan to a rectangular grid."),
     option(TARGET, "--compress/--no-compress", default=None, help="For formats that have both forms under one name."),
     overwrite,
-    option(TARGET, "--dry-run", is_flag=True, help="Print the plan and write nothing."),
+    usual(TARGET, "--dry-run", is_flag=True, help="Print the plan and write nothing."),
     resources,
     messages,
 )

@@ -9,10 +9,12 @@ from whe_dask.cli.options import Command, given
 from whe_dask.cli.output import reporting
 
 
-@click.command(cls=Command)
+@click.command(
+    cls=Command, examples=["dicom-folder --preset ct-colour", "scan.nii.gz out.nii.gz --labels organs.nii.gz"]
+)
 @options.together(click.argument("source"), click.argument("result", required=False))
 @options.together(options.preset, options.mode, options.method, options.series, options.geometry)
-@options.option(
+@options.usual(
     options.PICTURE, "--labels", metavar="FILE", help="Outline these labels on both sides, placed by their geometry."
 )
 def view(source: str, result: str | None, **chosen: Any) -> None:
