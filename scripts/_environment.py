@@ -16,7 +16,7 @@ logging.disable()
 settings = [{"preset": "ct-colour"}, {"preset": "ct"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}]
 jobs = list(itertools.product(("int16", "float32", "float64"), settings))
 for number, (dtype, chosen) in enumerate(jobs, 1):
-    print(f"\\rCompiling inner loops for this machine: step {number} of {len(jobs)}", end="", file=sys.stderr, flush=True)
+    print(f"\\rCompiling for this machine: step {number} of {len(jobs)}", end="", file=sys.stderr, flush=True)
     whe_dask.tone_map(numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64)), **chosen)
 print(file=sys.stderr)
 """

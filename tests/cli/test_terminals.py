@@ -9,6 +9,7 @@ import pytest
 import whe_dask as whe
 from tests.support.processes import WHE
 from tests.support.scans import SPACING, ct, save_nifti, torso, voxels
+from whe_dask.cli import whe as commands
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +63,7 @@ def test_the_presets_are_named_before_ct_is_mapped_without_one(tmp_path, cli, fl
     for name in "xyz":
         save_nifti(tmp_path / f"in/{name}.nii", torso())
     said = cli("batch", "in", "out", *flags).err
-    assert said.startswith("This is CT") and said.count("--preset ct-colour") == 1
+    assert said.index("--preset ct-colour") < said.index("Volumes") and said.count("--preset ct-colour") == 1
 
 
 def test_the_presets_are_not_named_for_other_data_or_chosen_settings(tmp_path, cli):
@@ -73,3 +74,13 @@ def test_the_presets_are_not_named_for_other_data_or_chosen_settings(tmp_path, c
 
 def test_the_overview_cuts_no_summary_short(cli):
     assert "..." not in cli("--help").out.partition("Commands:")[2]
+
+
+@pytest.mark.parametrize("name", commands.commands)
+def test_help_is_short_and_help_all_has_every_flag(cli, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    command, short, whole = commands.commands[name], cli(name, "--help").out, cli(name, "--help-all").out
+    assert len(short.splitlines()) <= 50 and "--help-all" in short
+    assert all(flag in whole for each in command.params for flag in each.opts if flag.startswith("-"))
+    examples = [line.split()[2:] for line in short.splitlines() if line.startswith(f"  whe {name} ")]
+    assert len([command.make_context(name, words) for words in examples]) == 2
