@@ -64,7 +64,9 @@ def test_the_command_equals_the_function_on_arrays(tmp_path, cli):
         assert found["tissues"][name]["contrast"]["12"] == pytest.approx(row["contrast"][12], abs=1e-3)
     assert found["worst"] == pytest.approx(min(row["contrast"][12] for row in table.values()), abs=1e-3)
     assert Image.open(tmp_path / "sites.png").width > 1000
-    faint = cli("contrast", source, "--mode", "volume", "--mask", "body").out.partition("Faint lesions\n")[2]
+    faint = cli("contrast", source, "--mode", "volume", "--mask", "body", "--details").out.partition("Faint lesions\n")[
+        2
+    ]
     assert [line.split()[0] for line in faint.splitlines()] == ["tissue", *table]
     assert "not in Hounsfield" in cli("contrast", save_nifti(tmp_path / "b.nii", VALUES / 1000), code=2).err
 

@@ -1,6 +1,5 @@
 """The commands that show, score and tune results."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -65,59 +64,19 @@ def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | 
 @usual(_TRIAL, "--lesions", metavar="MASK", help="Also measure the real lesions that this file outlines.")
 @usual(_TRIAL, "--output", "-o", metavar="FILE.png", help="Draw the heat map of every step, and the lesions.")
 @usual(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [8]")
+@usual(_TRIAL, "--details", is_flag=True, help="Also print the figures of each simulated lesion and tissue.")
 @options.together(options.mode, options.method, _common)
-def contrast(quiet: bool, as_json: bool, **chosen: Any) -> None:
+def contrast(quiet: bool, as_json: bool, details: bool, **chosen: Any) -> None:
     """Measure how visible lesions are.
 
     Discs of every value, and simulated lesions, are added to each tissue of the CT scan SOURCE. How well they show is
-    printed as a share of what the best window shows, with the worst first: 1 equals the window. Contrast counts
-    brightness alone, clarity is contrast over noise, and colour counts the tint too.
+    printed as a share of what the best window shows, with the worst first: 1 equals the window.
     """
+    from whe_dask.cli import contrast_text
+
     with reporting(quiet) as progress:
         found = whe.contrast(progress=progress, **given(chosen))
-    show(found, [*_contrast_lines(found), *filter(None, [found["picture"]])], as_json)
-
-
-def _step_lines(steps: dict[str, Any], is_tinted: bool) -> Iterator[str]:
-    from whe_dask.quality.perception import COLOUR_BLIND
-
-    def told(cell: dict[str, Any]) -> str:
-        return f"a disc of {cell['value']} HU in {cell['tissue']} keeps {cell['share']:.2f} of its best window's step."
-
-    if not steps["worst_cell"]:
-        yield "Every step: no tissue has room for three discs. Try more --slices."
-        return
-    yield f"Worst cell of every step: {told(steps['worst_cell'])}"
-    yield f"19 in 20 steps keep at least {steps['fifth_percentile']:.2f}."
-    yield from (f"With {vision}, {told(steps[vision])}" for vision in COLOUR_BLIND if is_tinted)
-
-
-def _contrast_lines(found: dict[str, Any]) -> Iterator[str]:
-    from whe_dask.quality.faint import DIAMETERS, USUAL_DIAMETER
-    from whe_dask.quality.visibility import FIGURES
-
-    def cells(*figures: float | None) -> str:
-        return "".join(f"{'-' if each is None else f'{each:.2f}':>9}" for each in figures)
-
-    yield from _step_lines(found["every_step"], bool(found["settings"]["tint"]))
-    if worst := found["worst_case"]:
-        share = worst["colour" if found["settings"]["tint"] else "contrast"]
-        yield f"Worst lesion: {worst['kind']} ({worst['place']}) keeps {share:.2f} of its window's contrast."
-    for title, rows in (("Outlined lesions", found["lesions"]), ("Simulated lesions", found["kinds"])):
-        if rows:
-            yield from ("", f"{title:<20}{'tissue':<10}{'place':<11}" + "".join(f"{name:>9}" for name in FIGURES))
-        for row in rows:
-            remark = f"  {row['window'].lower()} window" if "window" in row else ""
-            remark += "  (too faint in the window to compare)" if row["contrast"] is None else ""
-            yield f"{row['kind']:<20}{row['tissue']:<10}{row['place']:<11}{cells(*map(row.get, FIGURES))}{remark}"
-    yield from ("", f"Anatomy: {', '.join(f'{name} {slope:.2f}' for name, slope in found['anatomy'].items()) or '-'}")
-    if found["false_rim"] is not None:
-        yield f"False rim inside the skull: {found['false_rim']:.1f} grey levels"
-    headings = (*(f"{size} mm" for size in DIAMETERS), "noise", "sites")
-    yield from ("", "Faint lesions", f"{'tissue':<8}" + "".join(f"{each:>9}" for each in headings))
-    for name, row in found["tissues"].items():
-        sites = row["sites"].get(USUAL_DIAMETER, 0)
-        yield f"{name:<8}{cells(*map(row['contrast'].get, DIAMETERS), row['noise'])}{sites:>9}"
+    show(found, [*contrast_text.lines(found, details), *filter(None, [found["picture"]])], as_json)
 
 
 @click.command(
