@@ -84,3 +84,11 @@ def test_help_is_short_and_help_all_has_every_flag(cli, monkeypatch, name):
     assert all(flag in whole for each in command.params for flag in each.opts if flag.startswith("-"))
     examples = [line.split()[2:] for line in short.splitlines() if line.startswith(f"  whe {name} ")]
     assert len([command.make_context(name, words) for words in examples]) == 2
+
+
+def test_a_repeated_command_names_all_that_is_in_its_way(cli):
+    command = ("map", "a.nii", "b.nii", "--preview")
+    cli(*command)
+    said = cli(*command, code=2).err
+    assert all(name in said for name in ("b.nii", "b.preview.png", "b.preview.html", "--overwrite"))
+    cli(*command, "--overwrite")

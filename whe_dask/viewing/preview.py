@@ -68,6 +68,10 @@ def _with_previews(
     with writing(place):
         overwrite = options.get("overwrite", False) or has_work(place)
     outputs = [output] if output else [f"{stem}.preview{suffix}" for suffix in SUFFIXES]
+    with writing(place):
+        taken = [] if overwrite else list(filter(places.exists, [place, *map(places.absolute, outputs)]))
+    if len(taken) > 1:
+        raise TargetError(f"{' and '.join(taken)} exist. Replace them with --overwrite, or choose another target.")
     # Checked first, so that a long run does not end in a refusal.
     outputs = [check_document(each, SUFFIXES, [], overwrite) for each in outputs]
     if {place, places.absolute(source)}.intersection(outputs):
