@@ -5,10 +5,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
-from tests.support.scans import names
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.scans import names, torso
 
 ROOT = Path(__file__).parents[1]
+PHANTOM = "whe-demo/phantom.nii.gz"
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 
 
@@ -16,16 +20,24 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
 
 
-def test_the_tutorial_and_the_first_python_example(tmp_path, monkeypatch, cli):
+def test_the_tutorial_with_the_demo_and_then_with_another_scan(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
-    viewed = []
+    viewed, results = [], []
     monkeypatch.setattr("whe_dask.viewing.live.launching.launch", lambda source, *_, **__: viewed.append(source))
-    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
-        cli(*shlex.split(line.removeprefix("whe ")))
-    exec(blocks("python.md", "python")[0], {})
-    assert viewed == ["whe-demo/phantom.nii.gz"]
-    assert {"result.preview.html", "pictures", "large.zarr", "phantom.zarr"} <= set(names(tmp_path))
+    own = dicom.zipped(dicom.save(tmp_path / "own", dicom.slices(torso((3, 96, 96)))))
+    demo, *lines = "".join(blocks("tutorial.md", "sh")).splitlines()
+    cli(*shlex.split(demo)[1:])
+    for scan in (PHANTOM, own.name):
+        for line in lines:
+            cli(*shlex.split(line.replace(PHANTOM, scan))[1:])
+        results.append([whe.open_volume(name).shape[0] for name in ("result.nii.gz", "mapped/imagesTr/second.zarr")])
+    assert viewed == [PHANTOM, own.name]
+    assert results == [[whe.open_volume(PHANTOM).shape[0]] * 2, [3, 3]]
+    assert Image.open(next((tmp_path / "pictures").glob("*.png"))).mode == "RGB"
+    assert {"result.preview.html", "large.zarr"} <= set(names(tmp_path))
     assert {"index.html", "whe-report.csv"} <= set(names(tmp_path / "mapped"))
+    exec(blocks("python.md", "python")[0], {})
+    assert "phantom.zarr" in names(tmp_path)
 
 
 def test_the_reference_follows_the_docstrings():
