@@ -64,7 +64,7 @@ def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[F
 def _has_edited_rest(stamp: Stamp, listing: Listing) -> bool:
     """After a kill, the result before may have left parts that the new one lacks."""
     old = stamp.before
-    if old is None or old.target != stamp.target or old.earlier is not None:
+    if old is None or old.target != stamp.target or old.earlier is not None or ("" in old.parts) != ("" in stamp.parts):
         return False
     rest = [part for part in old.parts if part and part not in stamp.parts and listing.exists(old.place(part))]
     changed = [part for part in rest if not _is_as_written(old, part, listing)]
