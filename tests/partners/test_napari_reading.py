@@ -1,6 +1,7 @@
 """Reading in the viewer, with real key and mouse events."""
 
 import re
+from threading import current_thread, main_thread
 
 import nibabel as nib
 import numpy as np
@@ -116,7 +117,7 @@ def test_a_cropped_flipped_mask_lies_on_its_lesion(tmp_path, tilt):
         assert dropped.data_to_world(center_of_mass(dropped.data[:, :, :])) == pytest.approx(centre, abs=1e-3)
         dock.viewer.dims.point = dock.source.data_to_world(np.argwhere(lesion)[0])
         shown = on_screen(settled(dock), dock.source) > 2000
-        for layer in dock.marks.outlines:
+        for layer in dock.marks.outlines[:2]:
             assert center_of_mass(on_screen(dock, layer) > 0) == pytest.approx(center_of_mass(shown))
         press(dock, "p")
     press(press(dock, "p"), "p")  # In the sagittal cut, a diagonal has its true length.
@@ -157,3 +158,94 @@ def test_the_page_counts_slices_alike(dock, tmp_path, chromium):
             press(dock, key.removeprefix("Arrow"))
         assert re.fullmatch(r"1 / 23, [SI] [\d.]+ mm", number := page.inner_text("#number"))
         assert dock.captions.facts.startswith(f"Slice {number}") and page.input_value("#window") == "Lung"
+
+
+@pytest.fixture
+def labelled(tmp_path):
+    """With thick slices, the outlines of a label map, and a region."""
+    values, affine = torso((16, 64, 64)), np.diag([-0.7, -0.7, 2.5, 1])
+    labels = np.zeros(values.shape, "u1")
+    labels[:, 20:40, 20:40] = 1
+    source, outlined = (
+        str(save_nifti(tmp_path / name, each, affine)) for name, each in (("a.nii", values), ("m.nii", labels))
+    )
+    dock = settled(open_window(source, labels=outlined))
+    drag(press(dock, "r"), pixel(dock, (0, 5, 5), 0), pixel(dock, (0, 15, 15), 0))
+    assert dock.captions.region
+    return press(dock, "r")
+
+
+def test_each_gesture_does_one_thing_whichever_layer_is_selected(labelled):
+    dock, viewer = labelled, labelled.viewer
+    dims, camera = viewer.dims, viewer.scene.camera
+    ours = [dock.marks.outlines[0], dock.source, dock.marks.regions[1], dock.result]
+    theirs = [viewer.add_shapes(ndim=3, scale=dock.source.scale), viewer.add_labels(np.zeros((2, 2), "u1"))]
+    settled(dock).viewer.screenshot(flash=False)  # The panes take no events before they are drawn.
+    for layer in (*ours, *theirs, dock.source):
+        viewer.layers.selection.active = layer
+        dims.set_current_step(0, 5)
+        dock.choose_window("Soft tissue")
+        start, view, window = np.array([100, 300]), (camera.zoom, camera.center), dock.source.contrast_limits
+        assert turn_wheel(dock, -1).viewer.dims.current_step[0] == 6 and (camera.zoom, camera.center) == view
+        assert drag(dock, start, start + 50).source.contrast_limits != window and (camera.zoom, camera.center) == view
+        window = dock.source.contrast_limits
+        assert drag(dock, start, start + 5, shift=True).source.contrast_limits == window
+        assert np.subtract(view[1], camera.center)[-2:] * camera.zoom == pytest.approx((5, 5), abs=1)
+        assert turn_wheel(dock, 1, control=True).viewer.dims.current_step[0] == 6
+        assert camera.zoom == pytest.approx(1.25 * view[0])
+        turn_wheel(dock, -1, control=True)
+        if layer in ours:
+            canvas(dock).setFocus()
+            assert press(dock, "l").windows.currentText() == "Lung" and layer.mode == "pan_zoom"
+    viewer.layers.selection.active = theirs[0]
+    theirs[0].mode, window = "add_rectangle", dock.source.contrast_limits
+    assert drag(dock, start, start + 50).source.contrast_limits == window and theirs[0].nshapes == 1
+
+
+def test_a_region_leaves_the_slider_counting_slices(labelled):
+    dims = labelled.viewer.dims
+    assert dims.nsteps == (16, 64, 64)
+    assert labelled.captions.facts.startswith(f"Slice {dims.current_step[0]} / 15, ")
+
+
+def painted(dock, colour):
+    """The pixels of that colour in the left pane and in the right one."""
+    found = np.abs(dock.viewer.screenshot(flash=False)[..., :3].astype(int) - colour).max(-1) < 30
+    return [int(half.sum()) for half in np.array_split(found, 2, axis=1)]
+
+
+def test_outlines_and_the_region_stand_out_on_both_sides(labelled):
+    labelled.captions.close()
+    assert min(painted(labelled, (0, 255, 0))) > 500 and min(painted(labelled, (255, 210, 77))) > 100
+
+
+def test_a_label_map_that_is_opened_later_lies_over_both_sides(dock, tmp_path):
+    labels = np.zeros((24, 64, 64), "u1")
+    labels[:, 20:40, 20:40] = 1
+    (opened,) = dock.viewer.open(save_nifti(tmp_path / "organs.nii", labels), plugin="whe-dask")
+    viewer = settled(dock).viewer
+    assert type(opened).__name__ == "Labels" and dock.layer_box.count() == 1
+    assert [viewer.canvas.grid.position(at, viewer.layers)[1] for at in range(len(viewer.layers))] == [0, 0, 1, 1]
+    assert min(painted(dock, (0, 255, 0))) > 500
+    viewer.layers.remove(opened)
+    assert list(settled(dock).viewer.layers) == [dock.source, dock.result] and viewer.canvas.grid.stride == 1
+
+
+def test_the_window_says_what_it_does_and_compiles_on_another_thread(tmp_path, monkeypatch):
+    from whe_dask.viewing.live import panel, scan
+
+    said, threads, plane = [], [], scan.Mapped.plane
+    monkeypatch.setattr(panel.Panel, "say", lambda self, text: (said.append(text), self.message.setText(text)))
+    monkeypatch.setattr(scan.Mapped, "plane", lambda *given: threads.append(current_thread()) or plane(*given))
+    dock = settled(open_window(str(save_nifti(tmp_path / "a.nii", torso((4, 64, 64))))))
+    assert panel.SETTING_UP in said and threads[0] is not main_thread()
+    del said[:], threads[:]
+    drag(press(press(dock, "c"), "r"), pixel(dock, (0, 5, 5), 0), pixel(dock, (0, 15, 15), 0))
+    assert said.count(panel.SETTING_UP) == 1 and dock.message.text() == "" and threads[0] is not main_thread()
+
+
+def test_a_region_that_leaves_the_picture_is_drawn(labelled):
+    dock = press(press(labelled, "p"), "r")
+    drag(dock, pixel(dock, (-3, 0, 20), 0), pixel(dock, (6, 0, 40), 0))
+    assert dock.captions.region and all(len(layer.data) for layer in dock.marks.regions)
+    assert press(dock, "p").viewer.dims.nsteps == (16, 64, 64)

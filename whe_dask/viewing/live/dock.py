@@ -1,14 +1,15 @@
 """The dock: it keeps a tone-mapped layer beside a source layer, in `whe view` and in plain napari."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from qtpy.QtCore import QEvent
+from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from whe_dask.config import load_settings, nearest_preset
@@ -121,10 +122,18 @@ class Dock(Panel):
         if self.source in self._choices:
             self.layer_box.setCurrentIndex(self._choices.index(self.source))
             self._straighten()
+            QTimer.singleShot(0, self._arrange)  # napari is still adding or removing the layer.
         else:
             self.scan = self.source = None
             self._caption()
             self._take_layer()
+
+    @_guarded
+    def _arrange(self) -> None:
+        if self.scan and self.result is not None:
+            self.marks.arrange(self.source, self.result)
+            if self.marks.outlines and not self.working.is_busy:
+                self._prepare()
 
     @_guarded
     def _take_layer(self) -> None:
@@ -175,13 +184,17 @@ class Dock(Panel):
             preset, changes = nearest_preset(settings)
             name = f"Tone-mapped: {preset or 'defaults'}{' (changed)' * bool(changes or mask.name)}"
             offer = partial(self._offer, name=name)
-            if self.scan.resolves_at_once(settings):
+            if self.scan.resolves_at_once(settings) and self._differs_in_strength_alone(settings):
                 offer(make())
-            else:
+            else:  # It may take a pass over the scan, or code that is yet to be compiled.
                 self._coming = None
-                self.working.start("Finding the range", lambda _: make(), offer)
+                self.working.start("Preparing the picture", lambda _: make().tried(), offer)
         except Exception as error:
             self._refuse(error)
+
+    def _differs_in_strength_alone(self, settings: Settings) -> bool:
+        shown = self._accepted and (replace(self._accepted[0], strength=settings.strength), self._accepted[1])
+        return shown == (settings, self.controls.mask.currentText())
 
     def _offer(self, picture: Cuttable, name: str) -> None:
         self._coming = picture, name
@@ -297,14 +310,15 @@ class Dock(Panel):
     def measure(self, corner: Any, opposite: Any) -> None:
         """Draw an ellipse on both sides, and give the source's figures in it."""
         if (screen := self.on_screen) and (text := screen.region(corner, opposite)):
-            self.marks.draw(corner, opposite)
-            self.marks.arrange(self.source, self.result)
+            with nullcontext() if self.marks.regions else self.setting_up():
+                self.marks.draw(corner, opposite, self.source)
+                self.marks.arrange(self.source, self.result)
             self.captions.region = text
 
     @_guarded
     def _cut_changed(self) -> None:
-        self.marks.erase()
-        self.captions.region = ""
+        if self.marks.erase_if_elsewhere():
+            self.captions.region = ""
         self._caption()
         self._read_out()
 

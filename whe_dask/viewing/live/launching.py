@@ -104,9 +104,10 @@ def open_window(
 
         data, arguments = layers.source_layer(scan)
         data.waits = False
-        viewer.add_image(data, **arguments)
-        if outlined:
-            dock.marks.outline(outlined, dock.source)
+        with dock.setting_up():
+            viewer.add_image(data, **arguments)
+            if outlined:
+                dock.marks.outline(outlined, dock.source)
         dock.attach(scan, start)
         viewer.dims.axis_labels = ("frame", "slice", "row", "column")[-data.ndim :]
 
@@ -118,12 +119,9 @@ def _opened(
     place: str, choice: Choice, contents: Contents | None, result: str | None, labels: str | None, progress: Progress
 ) -> Any:
     from whe_dask.display.comparison import Comparison
-    from whe_dask.method.equaliser import load_kernels
     from whe_dask.pipeline.masks import placed_on
     from whe_dask.viewing.live.scan import Scan, Stored
 
     both = Comparison.open(place, result, choice) if result else None
     scan = Scan(both.source if both else open_source(place, choice, contents), choice, progress)
-    progress("Loading the method", 0, 1)
-    load_kernels(load_settings("ct"))
     return scan, both and Stored(both.result, progress), labels and Stored(placed_on(labels, scan.volume), progress)

@@ -10,7 +10,7 @@ from whe_dask.formats.reader import ArrayReader, FramesReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.pipeline.arrays import plain_array
 from whe_dask.storage import places
-from whe_dask.viewing.live.scan import Cuttable, LayerData, Scan
+from whe_dask.viewing.live.scan import Cuttable, LabelData, LayerData, Scan
 
 
 def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:
@@ -34,6 +34,13 @@ def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:
         "colormap": "gray_r" if volume.inverted else "gray",
         **(as_picture(scan) if scan.tint else PLAIN_IMAGE),
     }
+
+
+def labels_layer(scan: Scan) -> tuple[LabelData, dict[str, Any]]:
+    """The same for a label map."""
+    data, arguments = source_layer(scan)
+    place = {name: arguments[name] for name in ("name", "scale", "translate")}
+    return LabelData(scan, data.order, data.flips), {**place, "cache": False, "multiscale": False}
 
 
 def _viewing_axes(volume: Volume) -> tuple[tuple[int, ...], tuple[int, ...]]:

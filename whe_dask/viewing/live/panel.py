@@ -1,6 +1,7 @@
 """The dock's widgets, and where they lie."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QPixmap
@@ -12,6 +13,8 @@ from whe_dask.errors import WheError
 from whe_dask.viewing.live.background import Background
 from whe_dask.viewing.live.controls import Controls, add_row
 from whe_dask.viewing.live.steering import DRAGS
+
+SETTING_UP = "Setting up the display…"
 
 _LEGEND_PIXELS = 280
 _HELP = (
@@ -75,6 +78,16 @@ class Panel(QWidget):
 
     def say(self, text: str) -> None:
         self.message.setText(text)
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """For adding layers, whose graphics are compiled on the window's own thread. That cannot answer meanwhile."""
+        before = self.message.text()
+        self.say(SETTING_UP)
+        self.message.repaint()
+        yield
+        if self.message.text() == SETTING_UP:
+            self.say(before)
 
     def fail(self, error: Exception) -> None:
         self.say(f"Error: {error}" if isinstance(error, WheError) else f"Error: {type(error).__name__}: {error}")

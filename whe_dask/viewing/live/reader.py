@@ -67,8 +67,9 @@ def _layers(place: str) -> list[Any]:
     """Where there are several series the user chooses one; without a window, each gets a layer."""
     from napari.utils import notifications, progress
 
+    from whe_dask.formats.labels import has_labelled_regions
     from whe_dask.formats.opening import Choice, list_contents, open_source, source_format
-    from whe_dask.viewing.live.layers import source_layer
+    from whe_dask.viewing.live.layers import labels_layer, source_layer
     from whe_dask.viewing.live.scan import Scan
 
     place, contents, key = _series_of(place) or (place, list_contents(source_format(place), place), None)
@@ -85,7 +86,11 @@ def _layers(place: str) -> list[Any]:
 
         for key in keys:
             scan = Scan(open_source(place, Choice(key), contents), Choice(key), advance)
-            layers.append((*source_layer(scan), "image"))
+            is_result = "settings" in (scan.volume.record or {})
+            if is_result or scan.channels or not has_labelled_regions(scan.volume):
+                layers.append((*source_layer(scan), "image"))
+            else:
+                layers.append((*labels_layer(scan), "labels"))
             if scan.volume.is_sheared:
                 tilt = f"{scan.volume.tilt:.1f}°"
                 notifications.show_info(

@@ -15,6 +15,7 @@ import numpy as np
 
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import recorded_tint
+from whe_dask.errors import ArgumentError
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Box, Reader, cut
 from whe_dask.formats.volume import Volume
@@ -170,6 +171,12 @@ class Mapped(Cuttable):
     def is_ready(self, axis: int) -> bool:
         return axis in self._prepared or (axis == 0 and not self._equaliser.weighs_volume)
 
+    def tried(self) -> "Mapped":
+        """After one slice, the inner loops are compiled."""
+        if self.is_ready(0):
+            self.plane(0, self.reader.shape[0] // 2)
+        return self
+
     def plane(self, frame: int, z: int) -> np.ndarray:
         mask = self._mask.through(lambda reader: reader.slab(frame % reader.frames, range(z, z + 1)))
         return Slab(self._equaliser, self._read(frame, z)[None], mask).mapped()[0]
@@ -250,3 +257,6 @@ class LabelData(LayerData):
 
     def _in_unit(self, values: np.ndarray) -> np.ndarray:
         return np.rint(np.nan_to_num(values)).astype(np.int32)
+
+    def __setitem__(self, where: Any, values: Any) -> None:
+        raise ArgumentError("These labels are only shown. To paint, make a new labels layer.")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,13 +24,17 @@ _PIXELS = 250
 _LEFT_BUTTON = 1
 
 
+def _is_for_looking(layer: Any) -> bool:
+    return layer is not None and (isinstance(layer, Image) or "whe" in layer.metadata)
+
+
 class Steering:
-    """It steps aside while a layer other than an image is selected, so that napari's own tools work on that."""
+    """It leaves a drag to a layer's tool, such as a brush, and the keys to a user's own labels and shapes."""
 
     def __init__(self, dock: "Dock", hooks: ExitStack) -> None:
         self._dock, self._viewer, self._is_fitted, self._turned = dock, dock.viewer, True, 0.0
         viewer = self._viewer
-        keys: dict[str, Callable[[], None]] = {
+        self._keys: dict[str, Callable[[], None]] = {
             **{key: partial(dock.choose_window, name) for key, name in WINDOW_KEYS.items()},
             **{key: partial(self._step, steps) for key, steps in _STEPS.items()},
             **{key: partial(self._zoom, _ZOOM) for key in ("+", "Shift-+", "=")},
@@ -40,8 +45,7 @@ class Steering:
             "r": lambda: dock.drags.setCurrentText(SETS_WINDOW if dock.drags.currentText() == MEASURES else MEASURES),
         }
         keymap, self._wheels = dict(viewer.keymap), list(viewer.mouse_wheel_callbacks)
-        for key, action in keys.items():
-            viewer.bind_key(key, lambda _, action=action: action(), overwrite=True)
+        self._bind(viewer)
         ours = {key for key, action in viewer.keymap.items() if keymap.get(key) is not action}
         hooks.callback(self._let_go, ours, keymap)
         viewer.mouse_wheel_callbacks[:] = [self._wheel]
@@ -51,32 +55,35 @@ class Steering:
             (camera.events.mouse_pan, self.take_mouse),
             (camera.events.mouse_zoom, self.take_mouse),
             (viewer.dims.events.ndisplay, self._dimensions_changed),
-            (viewer.layers.selection.events.active, self._take_tint_key),
+            (viewer.layers.selection.events.active, self._selection_changed),
             (viewer.canvas.events.size, self.keep_fitted),
         ):
-            event.connect(handler)
+            event.connect(handler, position="last")  # After napari, which gives the camera the mouse back.
             hooks.callback(event.disconnect, handler)
-        self._take_tint_key()
+        self._selection_changed()
 
-    def _take_tint_key(self, *_: Any) -> None:
-        """A selected image is asked before the viewer, and napari's own C would change its window."""
-        if isinstance(layer := self._viewer.layers.selection.active, Image):
-            layer.bind_key("c", lambda _: self._dock.switch_tint(), overwrite=True)
+    def _bind(self, owner: Any) -> None:
+        for key, action in self._keys.items():
+            owner.bind_key(key, lambda _, action=action: action(), overwrite=True)
+
+    def _selection_changed(self, *_: Any) -> None:
+        """The selected layer is asked before the viewer, and has other uses for our keys."""
+        if _is_for_looking(layer := self._viewer.layers.selection.active):
+            self._bind(layer)
+        self.take_mouse()
 
     def _let_go(self, keys: set[Any], keymap: dict[Any, Any]) -> None:
         for key in keys:
             self._viewer.bind_key(key, keymap.get(key), overwrite=True)
-        for layer in (each for each in self._viewer.layers if isinstance(each, Image)):
-            layer.bind_key("c", None, overwrite=True)
+        for layer, key in product(filter(_is_for_looking, self._viewer.layers), self._keys):
+            layer.bind_key(key, None, overwrite=True)
         self._viewer.mouse_wheel_callbacks[:] = self._wheels
         self._viewer.mouse_drag_callbacks.remove(self._drag)
         self._viewer.scene.camera.update({"mouse_pan": True, "mouse_zoom": True})
 
     @property
     def _steers(self) -> bool:
-        active = self._viewer.layers.selection.active
-        is_looking = active is None or (isinstance(active, Image) and active.mode == "pan_zoom")
-        return is_looking and self._dock.scan is not None and self._viewer.dims.ndisplay == 2
+        return self._dock.scan is not None and self._viewer.dims.ndisplay == 2
 
     def take_mouse(self, *_: Any) -> None:
         """From napari's camera, which would zoom and pan."""
@@ -120,7 +127,8 @@ class Steering:
             self._step(int(steps))
 
     def _drag(self, viewer: Any, event: Any) -> Iterator[None]:
-        if not self._steers or "Alt" in event.modifiers:
+        active = viewer.layers.selection.active
+        if not self._steers or "Alt" in event.modifiers or (active is not None and active.mode != "pan_zoom"):
             return
         dock, camera = self._dock, self._viewer.scene.camera
         doing = PANS if "Shift" in event.modifiers or event.button != _LEFT_BUTTON else dock.drags.currentText()
