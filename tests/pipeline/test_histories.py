@@ -17,7 +17,7 @@ def lived(seeds, folder, endpoint=None):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(1, 9), pytest.param([*range(9, 39), 55, 186, 378, 452, 536], marks=pytest.mark.heavy)],
+    [range(1, 9), pytest.param([*range(9, 39), 55, 186, 378, 452, 536, 1266], marks=pytest.mark.heavy)],
     ids=["few", "more"],
 )
 def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):

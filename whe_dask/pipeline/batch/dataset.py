@@ -213,7 +213,9 @@ def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str
     ]
     if tree is None:
         return Guard(files, [entry.source for entry in entries if entry.format and entry.format.contents], folder)
-    return Guard([*files, *(entry.source for entry in tree.set_aside)], tree.folders, folder)
+    unseen = tree.links_from_excluded()
+    files += [*(entry.source for entry in tree.set_aside), *unseen]
+    return Guard(files, [*tree.folders, *filter(places.is_folder, unseen)], folder)
 
 
 def _set_aside(entry: Entry) -> Item:

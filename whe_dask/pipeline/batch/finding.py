@@ -1,6 +1,7 @@
 """Finding what a dataset holds, by names alone. No file is opened here."""
 
 import dataclasses
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -154,6 +155,13 @@ class Tree:
             if self._listing.is_folder(inner := joined(group, name)) and self._is_store(inner):
                 self._inner[inner] = own.parent / f"{registry.stem(own.name)}_labels" / f"{name}.zarr"
                 yield inner
+
+    def links_from_excluded(self) -> list[str]:
+        """The links in excluded folders that lead into the target. What they lead to is part of the source too."""
+        folders = (each.source for each in self.set_aside if each.what == EXCLUDED and not places.is_url(each.source))
+        paths = (Path(each) for folder in folders for each in self._listing.everything(folder))
+        links = (str(path) for path in paths if os.path.islink(path))  # noqa: PTH114 - Path's raises without access
+        return [link for link in links if places.contains(self._target_dir, link) and not self._is_target(link)]
 
     def is_in_store(self, place: str) -> bool:
         return place in self._inner
