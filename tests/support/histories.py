@@ -5,6 +5,7 @@ import itertools
 import json
 import logging
 import os
+import shutil
 import signal
 import sys
 import tempfile
@@ -142,6 +143,7 @@ class History:
             disk.rename(away)
         yield
         if is_unplugged:
+            shutil.rmtree(disk, ignore_errors=True)  # The disk hides what a link in the target has led there meanwhile.
             away.rename(disk)
 
     def _batch(self, source, options, dies_at=None):
@@ -192,7 +194,9 @@ class History:
             if row["status"] == "edited" or "no batch wrote it" in cause:
                 target = Path(row["target"])
                 stem = str(target.parent.resolve() / target.name.removesuffix(".mhd"))
-                touched = (*self.foreign, *self.edits)
+                # Another batch's file where a header's data file is to go counts as a stranger's.
+                in_the_way = [path for path in self.owners if cause.partition(" ")[0].endswith(f"/{path.stem}.raw")]
+                touched = (*self.foreign, *self.edits, *in_the_way)
                 assert any(str(path).startswith(stem) for path in touched), f"nobody has touched {row}"
 
     def _check_repeat(self, source, options):
@@ -209,7 +213,8 @@ class History:
             pick(rng, given).unlink()
         if given and rng.random() < 0.3 and type(self.world) is Disk:
             add_link(rng, source, [self.target, *(self.target / name for name in FOLDERS[1:4])])
-        self.foreign |= everything(self.top).keys() - before.keys()
+        after = everything(self.top).keys()
+        self.foreign = (self.foreign | (after - before.keys())) & after
         results = sorted(path for path in self.owners if path.is_file() and not path.is_symlink())
         for _ in range(rng.integers(3) if results else 0):
             if edited := _edit(rng, pick(rng, results)):

@@ -38,7 +38,10 @@ class Case:
         """By default, that of a case which needs no work."""
         order, stamp, cause = self.order, self.stamp, None
         if status is None:
-            status, cause = rule.outcome(self.action, order.target, stamp.source if stamp else "")
+            named = order.target
+            if self.facts.found in (Found.STRANGER, Found.OBSTACLE):  # It may be a header's data file.
+                named = next(filter(places.exists, order.destinations), named)
+            status, cause = rule.outcome(self.action, named, stamp.source if stamp else "")
         kept = stamp.facts if stamp and status in ("unchanged", "done") else {}
         facts: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in kept.items()}
         return Report(order.source, order.target, status, cause, **facts)
