@@ -1,6 +1,15 @@
 """Finding the brain in the blocks of one slice: a large piece of soft tissue, with its values, that bone encloses.
 
-Each slice is judged alone, so that no result depends on how a scan is cut into chunks. docs/method.md has the rule.
+Each slice is judged alone, so that no result depends on how a scan is cut into chunks. votes.py sorts the blocks.
+
+1. From each soft block we look in four straight and four slanted directions. A direction has a wall if bone comes
+   before an open block. A block is closed if it has four straight walls, and exposed if it has fewer than three. It is
+   plain if it and its neighbours have a brain's values, and sheltered if it is plain and has five walls.
+2. A piece is connected soft tissue without its outermost blocks. A closed skull is known by a piece's closed blocks, if
+   they are most of it; an opened one by the sheltered blocks that lie three deep. A small brain is known by the share
+   that such blocks have of all tissue. The slice counts as a head as far as the best of these four says.
+3. Soft blocks that are not exposed belong to the brain. So does all of a piece that is both sheltered and exposed:
+   that is a brain under an opening. Nothing belongs that lies far from the pieces that counted.
 """
 
 from dataclasses import dataclass

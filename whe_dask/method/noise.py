@@ -2,6 +2,7 @@
 
 Each slice is judged alone, so that slices stay independent. The figure must then change as smoothly along the scan as
 the noise itself: it is taken from the calmest patches, which edges and streaks do not reach, and never in whole units.
+A patch's figure is the mean absolute difference of pixels that lie `APART`, scaled to a standard deviation.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Measures that need no lesion: how much of a window's structure a picture keeps, and the false rim in the skull."""
+"""Measures that need no lesion: how much of a window's structure a picture keeps, and the false rim in the skull.
+
+Within each tissue, away from its border, both pictures are band-passed, and the figure is the slope of ours on the
+window's. The rim is the 95th percentile of how much brighter partial volume is than the darkest bone beside it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator

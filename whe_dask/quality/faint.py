@@ -1,4 +1,10 @@
-"""Lesion contrast: whether a faint, simulated lesion is as visible in a picture as in the window that it replaces."""
+"""Lesion contrast: whether a faint, simulated lesion is as visible in a picture as in the window that it replaces.
+
+In each slice, a few sites are drawn for every tissue, well apart. A tissue is known by its smoothed values alone, so
+contrast agent can pass for bone. Discs with soft edges are added, and the slice is mapped with and without them.
+Contrast is the mean change within 0.4 diameters of the centre, minus that between 0.6 and 1 diameter; the median over
+the sites. Noise is the standard deviation of the result minus its 5 × 5 mean, at the sites of the usual diameter.
+"""
 
 import math
 from collections import defaultdict
