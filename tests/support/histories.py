@@ -215,7 +215,7 @@ class History:
             add_link(rng, source, [self.target, *(self.target / name for name in FOLDERS[1:4])])
         after = everything(self.top).keys()
         self.foreign = (self.foreign | (after - before.keys())) & after
-        results = sorted(path for path in self.owners if path.is_file() and not path.is_symlink())
+        results = sorted(path for path in self.owners if path.is_file() and path.resolve() == path)
         for _ in range(rng.integers(3) if results else 0):
             if edited := _edit(rng, pick(rng, results)):
                 self.edits[edited] = edited.read_bytes()
