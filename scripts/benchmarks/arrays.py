@@ -80,7 +80,9 @@ def exact(bench: Bench) -> None:
     path = bench.data / "paper/chest.png"
     plane = whe.open_volume(path).data[0].compute()
     settings = Resolved.of(load_settings("paper"), (float(plane.min()), float(plane.max())), plane.shape, True)
-    occupied = np.count_nonzero(Equaliser.of(settings, plane.shape, (1, 1)).to_levels(plane, None).census())
+    occupied = np.count_nonzero(
+        Equaliser.of(settings, plane.shape, (1, 1)).blockwise.place(plane, None, Buffers()).census()
+    )
     single = plane.astype(np.float32)
     whe.tone_map(plane[:32, :32], preset="paper")
 
@@ -128,16 +130,16 @@ def stages(bench: Bench) -> None:
     plane, buffers, out = bench.chest[90], Buffers(), np.empty(bench.chest.shape[1:], np.uint8)
     steps = Equaliser.of(
         Resolved.of(load_settings("ct"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, bench.spacing
-    )
-    tables, placed = steps.tables, steps.placed(plane, None, buffers)
-    layer = np.zeros(tables.layer_shape, np.float32)
-    table = tables.tabulate(layer, placed.noise, buffers)
+    ).way
+    placed = steps.place(plane, None, buffers)
+    layer = np.zeros(steps.layer_shape, np.float32)
+    table = steps.tabulate(layer, placed.noise, buffers)
     named = {
-        "placing and looking for a head": lambda: steps.placed(plane, None, buffers),
-        "counting": lambda: (layer.fill(0), tables.count(placed, 0, layer)),
+        "placing and looking for a head": lambda: steps.place(plane, None, buffers),
+        "counting": lambda: (layer.fill(0), steps.count(placed, 0, layer)),
         "convolving": lambda: steps.smooth(layer),
-        "tabulating": lambda: tables.tabulate(layer, placed.noise, buffers),
-        "looking up": lambda: tables.look_up(placed, table, out),
+        "tabulating": lambda: steps.tabulate(layer, placed.noise, buffers),
+        "looking up": lambda: steps.look_up(placed, table, out),
     }
     with cores(1):
         costs = bench.race(*map(timed, named.values()), rounds=50 * bench.rounds)

@@ -49,7 +49,7 @@ def test_equals_brute_force_and_the_plain_version(shape, spacing, options):
 def test_both_ways_agree_and_cells_stay_near_the_definition(monkeypatch):
     quick = mapped(head()[0], dtype="float32")
     assert 255 * rms(quick, mapped(head()[0], dtype="float32", downscale=1)) < 2
-    monkeypatch.setattr("whe_dask.method.equaliser.tables_for", lambda *_: None)
+    monkeypatch.setattr("whe_dask.method.equaliser.suits_tables", lambda *_: False)
     assert 255 * rms(quick, mapped(head()[0], dtype="float32")) < 0.3
 
 
@@ -107,14 +107,14 @@ def test_strength_0_leaves_the_base_curve_and_more_shows_more():
 @pytest.mark.parametrize("strength", [0.5, 1, 3])
 def test_the_curve_at_every_place_never_falls(strength):
     image, chosen = head()[0], load_settings("ct", None, {"strength": strength, "dtype": "float32"})
-    steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, SPACING)
-    placed, layer = steps.placed(image, None, Buffers()), np.zeros(steps.tables.layer_shape, np.float32)
-    steps.tables.count(placed, 0, layer)
+    steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, SPACING).way
+    placed, layer = steps.place(image, None, Buffers()), np.zeros(steps.layer_shape, np.float32)
+    steps.count(placed, 0, layer)
     steps.smooth(layer)
     greys = np.empty((129, *image.shape), np.float32)
     for at, out in enumerate(greys):
         probe = dataclasses.replace(placed, position=np.full(image.shape, at / 2, np.float32))
-        steps.tables.look_up(probe, steps.tables.tabulate(layer, np.inf, Buffers()), out)
+        steps.look_up(probe, steps.tabulate(layer, np.inf, Buffers()), out)
     assert placed.head is not None and np.diff(greys, axis=0).min() > -1e-6
     assert greys[0].max() == 0 and greys[-1].min() > 1 - 1e-6
 

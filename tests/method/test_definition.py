@@ -9,6 +9,7 @@ from tests.support.scans import HU, ct, rms, torso
 from whe_dask.config import load_settings
 from whe_dask.method import definition as plain_version
 from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.resolving import Resolved
 
 
@@ -173,10 +174,10 @@ def test_the_tone_curve_at_every_place_never_falls(seed):
     chosen = whe.Settings(**settings) if seed % 2 else load_settings("all-in-one")
     image = image if seed % 2 else torso((1, 50, 60), noise=seed)[0]
     chosen = chosen.updated({"dtype": "float32", "downscale": 1 + seed % 4, "dither_levels": False})
-    steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, spacing)
-    levelled, before = steps.to_levels(image, None), 0
+    steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, spacing).blockwise
+    levelled, before = steps.place(image, None, Buffers()), 0
     for value in np.linspace(*chosen.value_range, 150):
-        probe = steps.to_levels(np.full(image.shape, value), None)
+        probe = steps.place(np.full(image.shape, value), None, Buffers())
         probe = dataclasses.replace(probe, counted=levelled.counted, noise=levelled.noise)
         result = steps.finish(probe, steps.correction(probe))
         assert (result - before).min() > -1e-6

@@ -26,7 +26,7 @@ def test_equals_the_way_by_blocks(monkeypatch, seed, ndim):
     used, original = [], Tables.look_up
     monkeypatch.setattr(Tables, "look_up", lambda *given: used.append(original(*given)))
     quick = whe.tone_map(image, mode=mode, **settings)
-    monkeypatch.setattr("whe_dask.method.equaliser.tables_for", lambda *_: None)
+    monkeypatch.setattr("whe_dask.method.equaliser.suits_tables", lambda *_: False)
     assert used and np.abs(quick - whe.tone_map(image, mode=mode, **settings)).max() < 1e-4
 
 

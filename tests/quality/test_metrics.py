@@ -9,7 +9,7 @@ from skimage.measure import shannon_entropy
 import whe_dask as whe
 from tests.support.scans import HU, SPACING, ct, save_nifti
 from whe_dask.config import load_settings
-from whe_dask.method.equaliser import Equaliser
+from whe_dask.method.way import Way
 from whe_dask.quality import halo
 from whe_dask.quality.sweep import sweep
 
@@ -84,8 +84,8 @@ def test_score_of_files_equals_that_of_arrays(tmp_path, cli):
 
 
 def test_sweep_finds_the_best_setting_with_one_convolution_an_exponent(tmp_path, monkeypatch):
-    smooth, calls = Equaliser.smooth, []
-    monkeypatch.setattr(Equaliser, "smooth", lambda *arguments: calls.append(smooth(*arguments)))
+    smooth, calls = Way.smooth, []
+    monkeypatch.setattr(Way, "smooth", lambda *arguments: calls.append(smooth(*arguments)))
     source = save_nifti(tmp_path / "a.nii.gz", VALUES)
     found = sweep(source, tmp_path / "s.png", exponents=[1, 2], clip_limits=[1, 8, 30], slices=1, by="fidelity")
     assert len(calls) == 2

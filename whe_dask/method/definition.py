@@ -1,4 +1,4 @@
-"""The method in plain NumPy. Read this first: `Equaliser` takes the same steps, only quickly and piece by piece.
+"""The method in plain NumPy. Read this first: the ways of way.py take the same steps, quickly and piece by piece.
 
 Every pixel counts in the histogram of every other, weighted by a power of their distance. A pixel's brightness is its
 rank in its own histogram, after that is clipped to limit the contrast. Here `downscale` is 1, levels are not dithered,

@@ -1,7 +1,8 @@
 """The loop that takes some slices through the steps of the method."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from whe_dask.method.head import shows_head
 from whe_dask.method.layers import Layers
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
-from whe_dask.method.tables import Placed
 from whe_dask.method.tally import tally
+from whe_dask.method.way import Fetch, OnLevels, P
 from whe_dask.runtime import checkpoint
 
 _EVERY = 4
@@ -47,11 +48,13 @@ class Slab:
         return plane, inside
 
     def levelled(self, index: int) -> Levelled:
-        """For steps that go block by block, whatever the settings."""
-        return self.equaliser.to_levels(*self._masked(index))
+        """For `Equaliser.blockwise`."""
+        return self.equaliser.blockwise.place(*self._masked(index), Buffers())
 
-    def placed(self, index: int, buffers: Buffers | None = None) -> Levelled | Placed:
-        placed = self.equaliser.placed(*self._masked(index), buffers or Buffers())
+    def placed(self, index: int, buffers: Buffers | None = None) -> OnLevels:
+        return self._noted(index, self.equaliser.way.place(*self._masked(index), buffers or Buffers()))
+
+    def _noted(self, index: int, placed: P) -> P:
         if placed.head is not None:
             self._brains.add(index)
         return placed
@@ -66,24 +69,31 @@ class Slab:
         inside = sum(self._shares.values()) / len(self.values)
         return tally(self.values, result, resolved, inside, [start + at for at in brains])
 
-    def __iter__(self) -> Iterator[Levelled | Placed]:
+    def __iter__(self) -> Iterator[OnLevels]:
         """Each slice is valid until the next."""
         with Buffers.borrowed() as buffers:
             yield from (self.placed(index, buffers) for index in range(len(self.values)))
 
-    def mapped(self, corrections: tuple[np.ndarray, ...] = ()) -> np.ndarray:
-        """Slice by slice. `corrections`, if other tasks made them, are as many for each slice, in order."""
-        out = self.equaliser.empty(*self.values.shape[:3])
-        parts = len(corrections) // len(out)
-        for index, placed in enumerate(self):
-            if own := corrections[index * parts : (index + 1) * parts]:
-                assert isinstance(placed, Levelled)
-                self.equaliser.finish(placed, sum(own[1:], own[0]), out[index])
-            else:
-                self.equaliser.map_slice(placed, out[index])
+    def survey(self) -> Any:
+        return self.equaliser.way.survey(self)
+
+    def mapped(self) -> np.ndarray:
+        """Slice by slice."""
+        out = self.equaliser.way.empty(*self.values.shape[:3])
+        for placed, target in zip(self, out, strict=True):
+            self.equaliser.way.map_slice(placed, target)
         return recolour(self.values, out)
 
-    def looked_up(self, steps: Layers, start: int, fetch: Callable[[slice, slice], np.ndarray]) -> np.ndarray:
+    def finished(self, corrections: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The same from `corrections` that other tasks made: as many for each slice, in order."""
+        blockwise = self.equaliser.blockwise
+        out, parts = blockwise.empty(*self.values.shape[:3]), len(corrections) // len(self.values)
+        for index, target in enumerate(out):
+            first, *others = corrections[index * parts : (index + 1) * parts]
+            blockwise.finish(self._noted(index, self.levelled(index)), sum(others, first), target)
+        return recolour(self.values, out)
+
+    def looked_up(self, steps: Layers, start: int, fetch: Fetch) -> np.ndarray:
         """In volume mode, as the slices from `start` on."""
         slices = range(start, start + len(self.values))
         with Buffers.borrowed() as buffers:

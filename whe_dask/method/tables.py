@@ -1,19 +1,21 @@
 """The quick way through the method, for few levels on a coarse grid: one table of greys for each cell."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from whe_dask.method.curves import level_table
-from whe_dask.method.fast import tables
+from whe_dask.method.fast import histograms, tables
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, lanes, neighbours
-from whe_dask.method.head import head_for
-from whe_dask.method.levels import level_axis
-from whe_dask.method.tint import palette_for, tinting
+from whe_dask.method.levels import Bins, every_level, level_axis
+from whe_dask.method.tint import tinting
+from whe_dask.method.way import Fetch, Way
 from whe_dask.settings import Settings
 
 # Each row of pixels blends two rows of tables, which must stay small beside it.
@@ -36,37 +38,37 @@ class Placed:
 
 
 @lru_cache(maxsize=8)
-def tables_for(settings: Settings, offset: float, grid: Grid, inverted: bool) -> "Tables | None":
-    """None for settings that must go block by block. Those without points by level do, as their levels share bins."""
+def suits_tables(settings: Settings, offset: float, grid: Grid) -> bool:
+    """Settings without points by level do not, as their levels share bins."""
     edges = level_table(settings).edges + offset
     by_level, few = settings.slope_limit or settings.level_weights, len(edges) - 1 <= min(_MOST_LEVELS, grid.block_size)
     coarse = grid.cells[-2:] != grid.shape[-2:]
     if not (by_level and few and coarse) or settings.dither_levels or np.abs(edges).max() > _FURTHEST:
-        return None
-    return Tables(settings, offset, grid, inverted) if np.diff(edges).min() * _MOST_PIECES > np.ptp(edges) + 1 else None
+        return False
+    return bool(np.diff(edges).min() * _MOST_PIECES > np.ptp(edges) + 1)
 
 
-class Tables:
-    """The steps, for the slices of one grid."""
-
+class Tables(Way[Placed]):
     def __init__(self, settings: Settings, offset: float, grid: Grid, inverted: bool) -> None:
-        self._settings, self._offset, self._inverted = settings, offset, inverted
+        super().__init__(settings, offset, grid, inverted)
         self._levels = level_table(settings)
         self._edges, self._count = self._levels.edges + offset, len(self._levels.weights)
         self._start, self._cells = math.floor(self._edges[0]), grid.cells[-2:]
         axes = list(zip(grid.shape[-2:], self._cells, strict=True))
         self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
         self._weights = self._levels.weights.astype(np.float32)
-        self._head = head_for(settings, offset, grid)
-        self._palette = palette_for(settings.tint, offset, settings.dtype)
         self._caps = lru_cache(maxsize=1)(self._paired_caps)
+
+    @property
+    def working_bytes(self) -> int:
+        """Two tables."""
+        return 8 * math.prod(self._cells) * (self._count + 3)
 
     @property
     def layer_shape(self) -> tuple[int, ...]:
         return (self._count + 1) // 2, *self._cells, 2
 
     def place(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Placed:
-        """A slice of any real type and layout. NaN, like a pixel that is not `inside`, is outside the image."""
         position = buffers.empty("position", plane.shape, np.float32)
         plane = buffers.plain(plane, inside)
         if plane.dtype == np.int16:
@@ -75,6 +77,12 @@ class Tables:
             tables.place_reals(plane, np.float32(self._start), *self._pieces, self._count, position)
         noise = level_axis(self._settings, self._offset).noise(plane)
         return Placed(plane, position, noise, buffers, self._head.shares(plane) if self._head else None)
+
+    def map_slice(self, placed: Placed, out: np.ndarray) -> None:
+        layer = placed.buffers.zeros("block", self.layer_shape, np.float32)
+        self.count(placed, 0, layer)
+        self.smooth(layer)
+        self.look_up(placed, self.tabulate(layer, placed.noise, placed.buffers), out)
 
     @cached_property
     def _pieces(self) -> tuple[np.float32, np.ndarray]:
@@ -120,3 +128,23 @@ class Tables:
         tables.look_up(*steps, greys, None)
         with tinting(self._palette, placed.values, placed.buffers, out) as rounded:
             diffuse(greys, white, rounded)
+
+    def survey(self, slices: Iterable[Placed]) -> None:
+        """Every level is convolved, whatever the slices hold."""
+
+    def bins_for(self, surveys: Callable[[], list[Any]]) -> Bins:
+        return every_level(self.levels)
+
+    def count_pairs(self, placed: Placed, bins: Bins, pairs: range, layer: np.ndarray, share: float) -> None:
+        self.count(placed, pairs.start, layer, share)
+
+    def look_up_slices(
+        self, slices: range, placed: Callable[[int], Placed], bins: Bins, fetch: Fetch, out: np.ndarray
+    ) -> None:
+        layers, around = self._layers_around(slices)
+        smoothed = np.ascontiguousarray(fetch(layers, slice(0, len(bins) // 2)))
+        for plane, (before, after, afterness), target in zip(map(placed, slices), around, out, strict=True):
+            table = self.tabulate(smoothed[before], plane.noise, plane.buffers)
+            later = self.tabulate(smoothed[after], plane.noise, plane.buffers, "after")
+            histograms.blend(table.ravel(), later.ravel(), afterness)
+            self.look_up(plane, table, target)

@@ -218,7 +218,12 @@ class ArrayMapping:
         return [lazy.tone_map(frame, mask, like, later) for frame in frames]
 
     def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
-        if len(volume) == 1 and volume.size <= _SMALL_SLICE and equaliser.tables and not equaliser.weighs_volume:
+        if (
+            len(volume) == 1
+            and volume.size <= _SMALL_SLICE
+            and not equaliser.grid.exact
+            and not equaliser.weighs_volume
+        ):
             worker_count(self.workers)
             slab = Slab(equaliser, volume, mask)
             out = slab.mapped()

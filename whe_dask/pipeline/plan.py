@@ -165,8 +165,7 @@ def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -
         shared = 24 * math.prod(n + 1 for n in grid.cells) + 30 * MB
         # The transposed plane, the scale and the counts for it; and the look-up's table of one row of cells.
         task += 28 * layer + 16 * grid.cells[-1] * level_block
-        if equaliser.tables:  # Two of them.
-            task += 8 * layer * (equaliser.levels + 3)
+        task += equaliser.way.working_bytes
         if equaliser.resolved.settings.finds_brain:  # The votes and their kernel, and the blocks at their finest.
             task, shared = task + 60 * layer + 8 * footprint.plane, shared + 24 * layer
         # Tables and buffers for each row and column, which matter where a slice is nearly a line.

@@ -13,8 +13,8 @@ from whe_dask.display.documents import check_document, write_document
 from whe_dask.display.greys import WINDOWS
 from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice
+from whe_dask.method.blocks import Blockwise
 from whe_dask.method.colour import recolour
-from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.resolving import Resolved
 from whe_dask.quality import contrast, metrics
@@ -173,7 +173,7 @@ def _tried(trial: Trial, grid: list[list[Resolved]], progress: Progress) -> tupl
         levelled = slabs[0].levelled(z)
         inside = None if mask.name is None else levelled.level < levelled.levels
         source = slabs[0].plane(z).astype(float) * (-1 if trial.volume.inverted else 1)
-        for column, result in enumerate(at_limits([slab.equaliser for slab in slabs], levelled)):
+        for column, result in enumerate(at_limits([slab.equaliser.blockwise for slab in slabs], levelled)):
             scores[row, column, z] = metrics.slice_fidelity(source, result.astype(float), inside)
             if z == len(values) // 2:
                 shown[row].append(recolour(Montage.thinned(values[z])[None], Montage.thinned(result)[None])[0])
@@ -181,12 +181,12 @@ def _tried(trial: Trial, grid: list[list[Resolved]], progress: Progress) -> tupl
     return np.ma.masked_invalid(scores).mean(axis=2).filled(np.nan), shown
 
 
-def at_limits(equalisers: list[Equaliser], levelled: Levelled) -> list[np.ndarray]:
-    """One slice through equalisers that differ only in their limits, convolved once."""
-    strictest = max(equalisers, key=lambda each: len(each.bins_of(levelled)))
+def at_limits(ways: list[Blockwise], levelled: Levelled) -> list[np.ndarray]:
+    """One slice through ways that differ only in their limits, convolved once."""
+    strictest = max(ways, key=lambda each: len(each.bins_of(levelled)))
     bins = strictest.bins_of(levelled)
-    corrections = [each.blank() for each in equalisers]
+    corrections = [each.blank() for each in ways]
     for block, layer, scale in strictest.smoothed_blocks(levelled, bins):
-        for equaliser, correction in zip(equalisers, corrections, strict=True):
-            equaliser.add_block(layer.copy(), scale, bins, block, levelled, correction)
-    return [each.finish(levelled, correction) for each, correction in zip(equalisers, corrections, strict=True)]
+        for way, correction in zip(ways, corrections, strict=True):
+            way.add_block(layer.copy(), scale, bins, block, levelled, correction)
+    return [each.finish(levelled, correction) for each, correction in zip(ways, corrections, strict=True)]

@@ -79,7 +79,7 @@ def tone_map(volume: da.Array, mask: Mask[da.Array], like: Equaliser, equaliser:
 
 
 def _in_volume_mode(slabs: list[Any], depth: int, like: Equaliser, whole: Any) -> list[Any]:
-    steps, counts = delayed(_steps)(whole, *map(delayed(_survey), slabs)), []
+    steps, counts = delayed(_steps)(whole, *map(delayed(Slab.survey), slabs)), []
     for own in cut(like.grid.cells[0], max(1, depth * like.grid.cells[0] // like.grid.shape[0])):
         slices = layers.slices_in(like, own)
         counts.append(delayed(_count)(steps, own, depth, *slabs[slices[0] // depth : slices[-1] // depth + 1]))
@@ -114,12 +114,8 @@ def _mapped_block(values: np.ndarray, mask: str | None, voxels: Any, whole: _Who
     return _slab(values, mask, voxels, whole).mapped()
 
 
-def _survey(slab: Slab) -> np.ndarray | None:
-    return None if slab.equaliser.tables else layers.survey(slab.equaliser, slab)
-
-
-def _steps(whole: _Whole, *surveys: np.ndarray) -> layers.Layers:
-    return layers.Layers.of(whole.content, lambda: layers.join_surveys(surveys))
+def _steps(whole: _Whole, *surveys: Any) -> layers.Layers:
+    return layers.Layers.of(whole.content, lambda: list(surveys))
 
 
 def _count(steps: layers.Layers, block: range, depth: int, *slabs: Slab) -> np.ndarray:

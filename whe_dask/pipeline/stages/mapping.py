@@ -1,11 +1,13 @@
 """The stages that tone-map a scan, in either mode, leaving out what the journal has."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from whe_dask.formats.reader import cut
-from whe_dask.method.layers import Layers, join_surveys
+from whe_dask.method.blocks import join_surveys
+from whe_dask.method.layers import Layers
 from whe_dask.method.tally import Outcome
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
@@ -56,13 +58,13 @@ class _InMemory:
 
 
 def _surveyed(route: Route, frame: int, plan: Plan, executor: Executor, progress: Progress) -> CoarseHistogram:
-    def survey() -> list[list[float]]:
+    def surveys() -> list[Any]:
         graph = Graph("Surveying levels", route)
         for slices in cut(route.source.shape[0], route.slab):
             graph.add(tasks.survey_slab, frame, slices)
-        return list(join_surveys(executor.run(graph, progress)).tolist())
+        return [join_surveys(executor.run(graph, progress)).tolist()]
 
-    steps = Layers.of(route.equaliser, lambda: np.array(route.journal.once(f"survey-{frame}", survey)))
+    steps = Layers.of(route.equaliser, lambda: route.journal.once(f"surveys-{frame}", surveys))
     name = f"h{frame}-{plan.layer_block}-{plan.level_block}"
     if route.journal.folder is None:
         shared = _InMemory(steps.shape)

@@ -81,7 +81,7 @@ class CoarseHistogram:
 def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> np.ndarray:
     route.at_hand.slices.clear()  # The plan has room for one task in each thread.
     slab = route.read(frame, slices)
-    return route.write(frame, slices, slab, slab.mapped(corrections))
+    return route.write(frame, slices, slab, slab.finished(corrections) if corrections else slab.mapped())
 
 
 def map_levels(route: Route, frame: int, z: int, part: int, parts: int) -> np.ndarray:
@@ -90,11 +90,11 @@ def map_levels(route: Route, frame: int, z: int, part: int, parts: int) -> np.nd
     if (frame, z) not in kept:
         kept.clear()
         kept[frame, z] = route.read(frame, range(z, z + 1)).levelled(0)
-    return route.equaliser.correction(kept[frame, z], part, parts).copy()
+    return route.equaliser.blockwise.correction(kept[frame, z], part, parts).copy()
 
 
-def survey_slab(route: Route, frame: int, slices: range) -> np.ndarray:
-    return layers.survey(route.equaliser, route.read(frame, slices))
+def survey_slab(route: Route, frame: int, slices: range) -> Any:
+    return route.read(frame, slices).survey()
 
 
 def count_layers(histogram: CoarseHistogram, own: range, pair_blocks: list[range]) -> None:
