@@ -100,6 +100,10 @@ class TakenOverError(RunError):
     """Another attempt at the same job has the target now."""
 
 
+class NoWorkersError(RunError):
+    """The cluster has none left. That ends a whole batch."""
+
+
 class DiskFullError(RunError):
     """There is no room for the work or the result."""
 

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from functools import partial
 
-from whe_dask.errors import MemoryLimitError, NotCTError, RunError, WheError, public, writing
+from whe_dask.errors import MemoryLimitError, NotCTError, NoWorkersError, RunError, WheError, public, writing
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.batch.reviewing import source_if_right
 from whe_dask.pipeline.batch.rule import Action
@@ -97,6 +97,8 @@ def _attempt(task: Task, executor: Executor, alone: bool) -> Report | NotCT | No
         return _made(task, executor)
     except NotCTError as error:
         return NotCT(error.reason, str(error))
+    except NoWorkersError:
+        raise
     except Exception as error:  # Whatever went wrong with this volume, the others go on.
         is_remote = places.is_url(task.job.source) or places.is_url(task.job.target)
         if not alone and (is_remote or isinstance(error, MemoryLimitError | RunError)):

@@ -18,7 +18,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
 from whe_dask import version as installed
-from whe_dask.errors import ArgumentError, RunError, WheError
+from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
@@ -169,7 +169,7 @@ class ClusterExecutor(Executor, ABC):
             if self._expects_workers():
                 since = time.monotonic()
             elif time.monotonic() - since > PATIENCE_SECONDS:
-                raise RunError(f"The cluster has no workers. {self._remedy()}")
+                raise NoWorkersError(f"The cluster has no workers. {self._remedy()}")
             time.sleep(POLL_SECONDS / 4)
 
     def _expects_workers(self) -> bool:

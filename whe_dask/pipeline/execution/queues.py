@@ -14,7 +14,7 @@ import dask
 import psutil
 from distributed import Security, Status
 
-from whe_dask.errors import ArgumentError, RunError, writing
+from whe_dask.errors import ArgumentError, NoWorkersError, RunError, writing
 from whe_dask.pipeline.execution.cluster import POLL_SECONDS, ExistingCluster
 from whe_dask.runtime import log
 from whe_dask.storage import places
@@ -77,7 +77,7 @@ class QueuedCluster(ExistingCluster):
         if now >= self._next_look:
             self._next_look = now + min(max(POLL_SECONDS, (now - self._started) / 10), _LONGEST_PAUSE_SECONDS)
             if self._all_ended():
-                raise RunError(f"All of the queue's jobs have ended, so there are no workers. {self._remedy()}")
+                raise NoWorkersError(f"All of the queue's jobs have ended, so there are no workers. {self._remedy()}")
         return True
 
     def _all_ended(self) -> bool:
