@@ -14,8 +14,8 @@ from benchmarks.tools import Bench
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(arrays.slices, arrays.stages, arrays.exact, arrays.volume),
-        *(files.startup, files.usual, files.nifti, files.dataset),
+        *(arrays.slices, arrays.sides, arrays.stages, arrays.exact, arrays.volume),
+        *(files.startup, files.usual, files.nifti, files.dataset, files.many),
         *(files.dicom, files.store, files.workers, files.sizes, files.itk),
         *(scale.promise, scale.graph, scale.batch),
         viewer.viewer,

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 import scipy.fft
 import SimpleITK as sitk
+from matplotlib.figure import Figure
 from skimage.exposure import equalize_adapthist
 
 import whe_dask as whe
@@ -15,6 +16,8 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.resolving import Resolved
 from whe_dask.settings import HOUNSFIELD_RANGE
+
+_SIDES = (128, 192, 256, 384, 512, 768, 1024)
 
 
 def _unsigned(values: np.ndarray) -> np.ndarray:
@@ -42,16 +45,67 @@ def _against_clahe(bench: Bench, name: str, values: np.ndarray, spacing: tuple[f
     narrow, reals = (_unsigned(stack) >> 4).astype(np.uint8), values.astype(np.float32)
     cropped = np.ascontiguousarray(stack[:, :500, :430])
     ours = partial(whe.tone_map, preset="ct", spacing=spacing[1:], workers=1)
-    opencv, whole, *others = bench.race(
+    opencv, coloured, whole, *others = bench.race(
         timed(lambda: [clahe.apply(plane) for plane in narrow]),
+        timed(partial(ours, stack, preset="ct-colour")),
         *(timed(partial(ours, each)) for each in (stack, reals, cropped)),
         timed(lambda: [ours(plane) for plane in stack]),
         rounds=7 * bench.rounds,
     )
-    bench.row(*_each_slice(f"`ct`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=1)
+    bench.row(*_each_slice(f"`ct`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=0.85)
+    bench.row(*_each_slice(f"`ct-colour`, {name}: time against 8-bit CLAHE", coloured, opencv, len(stack)), most=1.5)
     others[1] = Cost(others[1].seconds * stack.size / cropped.size, 0)
     for what, cost in zip(("float32", "500 × 430, for each pixel", "one slice at a time"), others, strict=True):
         bench.row(*_each_slice(f"`ct`, {name}, {what}: time against that stack", cost, whole, len(stack)), most=1.3)
+
+
+def _resized(bench: Bench, side: int) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Slices of the chest, as a training set has them; and their spacing."""
+    way = cv2.INTER_AREA if side < 512 else cv2.INTER_LINEAR
+    planes = bench.chest[:: max(1, side**2 // 256**2)]
+    stack = np.array([cv2.resize(plane, (side, side), interpolation=way) for plane in planes])
+    return stack, tuple(step * 512 / side for step in bench.spacing[1:])
+
+
+def sides(bench: Bench) -> None:
+    """Slices of other sizes; draws sides.png."""
+    cv2.setNumThreads(1)
+    clahe, names, times = cv2.createCLAHE(tileGridSize=(8, 8)), ("ct-colour", "ct", "OpenCV's CLAHE, 8 bits"), []
+    for side in _SIDES:
+        stack, spacing = _resized(bench, side)
+        narrow, ours = (
+            (_unsigned(stack) >> 4).astype(np.uint8),
+            partial(whe.tone_map, stack, spacing=spacing, workers=1),
+        )
+        with cores(1):
+            costs = bench.race(
+                *(timed(partial(ours, preset=preset)) for preset in names[:2]),
+                timed(lambda narrow=narrow: [clahe.apply(plane) for plane in narrow]),
+                rounds=7 * bench.rounds,
+            )
+        row = _each_slice(f"`ct`, a stack of {side}²: time against 8-bit CLAHE", *costs[1:], len(stack))
+        bench.row(*row, most=1.5 if side == 256 else 0)
+        times.append([1e9 * cost.seconds / stack.size for cost in costs])
+    figure = Figure((6, 3.4), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(_SIDES, times, "o-", label=names)
+    axes.set(xlabel="Side of a slice, in pixels", ylabel="Nanoseconds for each pixel")
+    axes.set_xticks(_SIDES, map(str, _SIDES))
+    axes.set_yticks(ticks := (2, 3, 5, 10, 20), map(str, ticks))
+    axes.minorticks_off()
+    axes.legend()
+    figure.savefig("sides.png", dpi=100)
+    _two_threads(bench)
+
+
+def _two_threads(bench: Bench) -> None:
+    stack, spacing = _resized(bench, 256)
+    ours = partial(whe.tone_map, np.tile(stack, (10, 1, 1)), spacing=spacing, preset="ct")
+    one, two = (timed(partial(ours, workers=workers)) for workers in (1, 2))
+    alone, shared, ceiling = bench.race(one, two, apart(one, one), rounds=3 * bench.rounds)
+    name = "`ct`, a stack of 256², two threads against one"
+    bench.row(name, alone.seconds / shared.seconds, f"{shared} against {alone}", least=1.7)
+    bench.row("The same, as two unrelated processes", alone.seconds / ceiling.seconds, "what the machine allows")
 
 
 def _against_others(bench: Bench, stack: np.ndarray) -> None:

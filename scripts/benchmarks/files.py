@@ -94,10 +94,38 @@ def dataset(bench: Bench) -> None:
         cost, script, floor = bench.race(batch, python("-c", _BATCH_SCRIPT, source, theirs), timed(gzip_alone))
     name = "`ct`, `whe batch` of 12 chests"
     detail = f"{cost} against {script}"
-    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=1.8)
+    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=2.3)
     bench.row(
         f"{name}: time against unpacking and packing alone", cost.seconds / floor.seconds, f"{floor.seconds:.1f} s"
     )
+
+
+def many(bench: Bench) -> None:
+    """1000 small scans on two cores."""
+    source, ours, theirs = (bench.folder / f"small{end}" for end in "012")
+    for folder in (source, theirs):
+        folder.mkdir(exist_ok=True)
+    values = bench.chest[::12, ::4, ::4]
+    first = bench.save(values, source / "0.nii.gz")
+    for number in range(1, 1000):
+        shutil.copyfile(first, source / f"{number}.nii.gz")
+    again = command("batch", source, ours, "--preset", "ct")
+
+    def batch() -> Cost:
+        shutil.rmtree(ours, ignore_errors=True)
+        return again()
+
+    with cores(2):
+        cost, second, script = bench.race(batch, again, python("-c", _BATCH_SCRIPT, source, theirs), rounds=1)
+    (pixels,) = bench.race(
+        timed(partial(whe.tone_map, values, preset="ct", spacing=bench.spacing, workers=1)), rounds=9
+    )
+    name = "`ct`, `whe batch` of 1000 scans of 16 × 128²"
+    bench.row(f"{name}: time against the 8-bit script", cost.seconds / script.seconds, f"{cost} against {script}")
+    bench.row(
+        f"{name}: each scan", cost.seconds, f"mapping it takes {1e3 * pixels.seconds:.1f} ms of one core", unit=" ms"
+    )
+    bench.row(f"{name}: a second run", second.seconds, str(second), unit=" s")
 
 
 def store(bench: Bench) -> None:
@@ -140,7 +168,7 @@ def nifti(bench: Bench) -> None:
     """A long scan, on two cores."""
     source, name = bench.scan(1000, "nii.gz"), "1000 slices, .nii.gz to .nii.gz"
     ours_file, other_file = bench.folder / "out.nii.gz", bench.folder / "other.nii.gz"
-    ours, script = _against_the_script(bench, name, source, 4)
+    ours, script = _against_the_script(bench, name, source, 4.5)
     bench.row(f"{name}: memory against that script", ours.megabytes / script.megabytes, "", most=0.5)
     result = nib.load(ours_file)
     nib.save(nib.Nifti1Image(np.asarray(result.dataobj), result.affine), other_file)
