@@ -186,13 +186,10 @@ def stages(bench: Bench) -> None:
         Resolved.of(load_settings("ct"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, bench.spacing
     ).way
     placed = steps.place(plane, None, buffers)
-    layer = np.zeros(steps.layer_shape, np.float32)
-    table = steps.tabulate(layer, placed.noise, buffers)
+    table = steps.table_of(placed)
     named = {
         "placing and looking for a head": lambda: steps.place(plane, None, buffers),
-        "counting": lambda: (layer.fill(0), steps.count(placed, 0, layer)),
-        "convolving": lambda: steps.smooth(layer),
-        "tabulating": lambda: steps.tabulate(layer, placed.noise, buffers),
+        "counting, convolving and tabulating": lambda: steps.table_of(placed),
         "looking up": lambda: steps.look_up(placed, table, out),
     }
     with cores(1):

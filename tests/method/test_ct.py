@@ -108,13 +108,11 @@ def test_strength_0_leaves_the_base_curve_and_more_shows_more():
 def test_the_curve_at_every_place_never_falls(strength):
     image, chosen = head()[0], load_settings("ct", None, {"strength": strength, "dtype": "float32"})
     steps = Equaliser.of(Resolved.of(chosen, chosen.value_range, image.shape, True), image.shape, SPACING).way
-    placed, layer = steps.place(image, None, Buffers()), np.zeros(steps.layer_shape, np.float32)
-    steps.count(placed, 0, layer)
-    steps.smooth(layer)
+    placed = steps.place(image, None, Buffers())
     greys = np.empty((129, *image.shape), np.float32)
     for at, out in enumerate(greys):
         probe = dataclasses.replace(placed, position=np.full(image.shape, at / 2, np.float32))
-        steps.look_up(probe, steps.tabulate(layer, np.inf, Buffers()), out)
+        steps.look_up(probe, steps.table_of(placed), out)
     assert placed.head is not None and np.diff(greys, axis=0).min() > -1e-6
     assert greys[0].max() == 0 and greys[-1].min() > 1 - 1e-6
 

@@ -72,7 +72,7 @@ def neighbours(pixels: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 def lanes(pixels: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Along one axis: each pixel's lane, which is its cell, or `cells + 1 + c` if the border after cell c splits it.
 
-    Then for each cell, twice over: its share of the pixel on the border after it, and of the one on that before it.
+    Then for each cell: its share of the pixel on the border after it, and of the one on that before it.
     """
     pixel, cell, share = overlaps(pixels, cells)
     lane = np.arange(pixels) * cells // pixels
@@ -80,5 +80,5 @@ def lanes(pixels: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     shares = np.zeros((2, cells), np.float32)
     split = is_split[pixel]
     shares[(cell != lane[pixel]).astype(int)[split], cell[split]] = share[split]
-    after, before = np.repeat(shares, 2, axis=1)
+    after, before = shares
     return (lane + is_split * (cells + 1)).astype(np.int32), after, before

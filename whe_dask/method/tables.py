@@ -56,17 +56,18 @@ class Tables(Way[Placed]):
         self._start, self._cells = math.floor(self._edges[0]), grid.cells[-2:]
         axes = list(zip(grid.shape[-2:], self._cells, strict=True))
         self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
-        self._weights = self._levels.weights.astype(np.float32)
-        self._caps = lru_cache(maxsize=1)(self._paired_caps)
+        self._padded = math.ceil(self._count / 8) * 8
+        self._weights = self._per_level(self._levels.weights)
+        self._in_order = np.arange(self._cells[0]), np.arange(self._cells[1])
+        self._caps = lru_cache(maxsize=1)(lambda noise: self._per_level(self._levels.caps(noise)))
 
     @property
     def working_bytes(self) -> int:
-        """Two tables."""
-        return 8 * math.prod(self._cells) * (self._count + 3)
+        """Two tables, and a layer."""
+        return 12 * math.prod(self._cells) * (self._count + 8)
 
-    @property
-    def layer_shape(self) -> tuple[int, ...]:
-        return (self._count + 1) // 2, *self._cells, 2
+    def _per_level(self, numbers: np.ndarray) -> np.ndarray:
+        return np.append(numbers, np.zeros(self._padded - self._count)).astype(np.float32)
 
     def place(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Placed:
         position = buffers.empty("position", plane.shape, np.float32)
@@ -79,10 +80,23 @@ class Tables(Way[Placed]):
         return Placed(plane, position, noise, buffers, self._head.shares(plane) if self._head else None)
 
     def map_slice(self, placed: Placed, out: np.ndarray) -> None:
-        layer = placed.buffers.zeros("block", self.layer_shape, np.float32)
-        self.count(placed, 0, layer)
-        self.smooth(layer)
-        self.look_up(placed, self.tabulate(layer, placed.noise, placed.buffers), out)
+        self.look_up(placed, self.table_of(placed), out)
+
+    def table_of(self, placed: Placed) -> np.ndarray:
+        """In slice mode: count, convolve and tabulate."""
+        from whe_dask.method.fast.smoothing import CellFilter
+
+        own = CellFilter.of(self._cells[0], self._cells[1], self._padded)
+        own.layer.fill(0)
+        tables.count(placed.position, self._count, self._weights, *self._lanes, own.layer, own.places)
+        own.apply(self._gains)
+        return self._tabulated(own.layer, own.places, placed, "table")
+
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        from whe_dask.method.fast.smoothing import CellFilter
+
+        return CellFilter.gains(self.spectrum.gains, self._cells[1])
 
     @cached_property
     def _pieces(self) -> tuple[np.float32, np.ndarray]:
@@ -103,18 +117,11 @@ class Tables(Way[Placed]):
         tables.place_reals(values, np.float32(self._start), *self._pieces, self._count, positions)
         return positions[0]
 
-    def count(self, placed: Placed, first: int, layer: np.ndarray, share: float = 1.0) -> None:
-        """Add `share` of a slice to a layer of cells that holds the pairs of levels from `first` on."""
-        tables.count(placed.position, self._weights, first, *self._lanes, share, layer)
-
-    def tabulate(self, layer: np.ndarray, noise: float, buffers: Buffers, name: str = "table") -> np.ndarray:
-        """The tone curves of a layer of local histograms, for a slice with this `noise`."""
-        table = buffers.empty(name, (self._cells[0], self._count + 3, self._cells[1] + 1), np.float32)
-        tables.tabulate(layer, self._caps(noise), table)
+    def _tabulated(self, layer: np.ndarray, places: tables.Places, placed: Placed, name: str) -> np.ndarray:
+        """The tone curves of a layer of local histograms, for a slice with its noise."""
+        table = placed.buffers.empty(name, (self._cells[0], self._cells[1] + 1, self._count + 3), np.float32)
+        tables.tabulate(layer, places, self._caps(placed.noise), table)
         return table
-
-    def _paired_caps(self, noise: float) -> np.ndarray:
-        return np.append(self._levels.caps(noise), 0).astype(np.float32)
 
     def look_up(self, placed: Placed, table: np.ndarray, out: np.ndarray) -> None:
         if self._head and placed.head is not None:
@@ -136,15 +143,24 @@ class Tables(Way[Placed]):
         return every_level(self.levels)
 
     def count_pairs(self, placed: Placed, bins: Bins, pairs: range, layer: np.ndarray, share: float) -> None:
-        self.count(placed, pairs.start, layer, share)
+        own = placed.buffers.zeros("layer", (*self._cells, self._padded), np.float32)
+        weights = self._weights * np.float32(share)
+        tables.count(placed.position, self._count, weights, *self._lanes, own, self._in_order)
+        _as_pairs(layer)[..., 0] += np.moveaxis(_as_pairs(own)[..., pairs.start : pairs.stop], -1, 0)
 
     def look_up_slices(
         self, slices: range, placed: Callable[[int], Placed], bins: Bins, fetch: Fetch, out: np.ndarray
     ) -> None:
         layers, around = self._layers_around(slices)
-        smoothed = np.ascontiguousarray(fetch(layers, slice(0, len(bins) // 2)))
+        smoothed, pairs = np.zeros((layers.stop - layers.start, *self._cells, self._padded), np.float32), len(bins) // 2
+        _as_pairs(smoothed)[..., :pairs] = np.moveaxis(_as_pairs(fetch(layers, slice(0, pairs)))[..., 0], 1, -1)
         for plane, (before, after, afterness), target in zip(map(placed, slices), around, out, strict=True):
-            table = self.tabulate(smoothed[before], plane.noise, plane.buffers)
-            later = self.tabulate(smoothed[after], plane.noise, plane.buffers, "after")
+            table = self._tabulated(smoothed[before], self._in_order, plane, "table")
+            later = self._tabulated(smoothed[after], self._in_order, plane, "after")
             histograms.blend(table.ravel(), later.ravel(), afterness)
             self.look_up(plane, table, target)
+
+
+def _as_pairs(values: np.ndarray) -> np.ndarray:
+    """Two neighbours along the last axis as one number, so that they move together."""
+    return values.view(np.complex64)

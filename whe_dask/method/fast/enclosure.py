@@ -142,11 +142,11 @@ def to_cells(votes: np.ndarray, rows: Axis, columns: Axis, layer: np.ndarray) ->
 def blend_tables(table: np.ndarray, shares: np.ndarray, curves: np.ndarray) -> None:
     """Give each cell of `table` its `shares` of the brain's and the skull's curve."""
     for row in range(len(table)):
-        brain, skull = shares[0, row], shares[1, row]
-        for z in range(curves.shape[1]):
-            greys, of_brain, of_skull = table[row, z], curves[0, z], curves[1, z]
-            for x in range(len(brain)):
-                greys[x] += brain[x] * (of_brain - greys[x]) + skull[x] * (of_skull - greys[x])
+        for x in range(shares.shape[2]):
+            greys, brain, skull = table[row, x], shares[0, row, x], shares[1, row, x]
+            if brain or skull:
+                for z in range(curves.shape[1]):
+                    greys[z] += brain * (curves[0, z] - greys[z]) + skull * (curves[1, z] - greys[z])
 
 
 @kernel

@@ -201,6 +201,38 @@ def _mix(
             store(out, at + width, high)
 
 
+@kernel
+def filter_cells(
+    execute: Any, plans: np.ndarray, layer: np.ndarray, gains: np.ndarray, twiddles: tuple[np.ndarray, np.ndarray]
+) -> None:
+    """Filter a `layer` of (row, column, bin) in place. All bins of a frequency get the same steps, as one vector."""
+    (height, width), bins, stride = gains.shape, layer.shape[2], layer.shape[1] * layer.shape[2]
+    execute(plans[0, 0])
+    for y in range(height // 2 + 1):
+        y_mirror, down = (height - y) % height, twiddles[0][y]
+        y_cos, y_sin = repeat(down.real, down.real), repeat(-down.imag, down.imag)
+        for x in range(width // 2 + 1):
+            x_mirror, across = (width - x) % width, twiddles[1][x]
+            x_cos, x_sin = repeat(across.real, across.real), repeat(-across.imag, across.imag)
+            at_a, at_b = y * stride + x * bins, y * stride + x_mirror * bins
+            at_c, at_d = y_mirror * stride + x * bins, y_mirror * stride + x_mirror * bins
+            for_a, for_b = repeat(gains[y, x], gains[y, x]), repeat(gains[y, x_mirror], gains[y, x_mirror])
+            for_c = repeat(gains[y_mirror, x], gains[y_mirror, x])
+            for_d = repeat(gains[y_mirror, x_mirror], gains[y_mirror, x_mirror])
+            for z in range(0, bins, 8):
+                a, b = _butterfly(load(layer, at_a + z), load(layer, at_b + z), x_cos, x_sin)
+                c, d = _butterfly(load(layer, at_c + z), load(layer, at_d + z), x_cos, x_sin)
+                (a, c), (b, d) = _butterfly(a, c, y_cos, y_sin), _butterfly(b, d, y_cos, y_sin)
+                a, c = _inverse_butterfly(a * for_a, c * for_c, y_cos, y_sin)
+                b, d = _inverse_butterfly(b * for_b, d * for_d, y_cos, y_sin)
+                (a, b), (c, d) = _inverse_butterfly(a, b, x_cos, x_sin), _inverse_butterfly(c, d, x_cos, x_sin)
+                store(layer, at_d + z, d)
+                store(layer, at_c + z, c)
+                store(layer, at_b + z, b)
+                store(layer, at_a + z, a)
+    execute(plans[0, 1])
+
+
 @inner
 def _butterfly(a: Any, b: Any, cos: Any, sin: Any) -> tuple[Any, Any]:
     """`a ± twiddle · b`. `cos` has the twiddle's real part twice, and `sin` its imaginary part negated and plain."""

@@ -45,6 +45,17 @@ def load(context: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_counts(context: Any, array: Any, offset: Any) -> Any:
+    """From 32-bit integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.load(_pointer(context, builder, signature, arguments), align=4)
+        return builder.sitofp(builder.bitcast(bits, ir.VectorType(ir.IntType(32), 8)), _LANES)
+
+    return _vector(array, types.intp), generate
+
+
+@intrinsic
 def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
@@ -105,6 +116,19 @@ def picker(*lanes: int) -> Callable[..., Any]:
     return pick
 
 
+def _chooser(comparison: str) -> Callable[..., Any]:
+    @intrinsic
+    def choose(context: Any, a: Any, b: Any) -> Any:
+        return _vector(_vector, _vector), lambda _, builder, __, both: builder.select(
+            builder.fcmp_ordered(comparison, *both), *both
+        )
+
+    return choose
+
+
+smaller, larger = _chooser("<"), _chooser(">")
+
+
 def pair_picker(*pairs: int) -> Callable[..., Any]:
     """Like `picker`, for complex numbers; the second vector's are numbered 4 to 7."""
     return picker(*(2 * pair + part for pair in pairs for part in (0, 1)))
@@ -120,3 +144,4 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

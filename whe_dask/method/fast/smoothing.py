@@ -96,11 +96,44 @@ class _PlaneFilter:
         ends = list(zip(samples, spectra, spectra, strict=True))
         for batch in transposed.reshape(-1, columns.size, columns.width):
             ends.append((batch[:, :height], columns.spectra[:, :height], columns.samples[:, :height]))
-        self._plans = Plans(ends, axis=1)
+        self._plans = Plans(ends, axes=(1,))
 
     def apply(self, planes: np.ndarray, gains: np.ndarray) -> None:
         planes = planes.view(np.uint64).reshape(-1, *planes.shape[-2:])
         self._plans.drive(shuffles.filter_planes, planes, gains, self._tables, self._buffers)
+
+
+class CellFilter:
+    """For a coarse plane with few bins: a `layer` of (row, column, bin), whose cells lie at `places`.
+
+    With the bins last, FFTW takes many transforms as one vector, and nothing is transposed. That halves the time.
+    """
+
+    def __init__(self, height: int, width: int, bins: int) -> None:
+        # A spare column keeps the stride from being a power of two, at which FFTW takes twice as long.
+        self.layer = pyfftw.zeros_aligned((height, width + 1 - width % 2, bins), np.float32, n=64)
+        self.places = np.argsort(_shuffled(height)), np.argsort(_shuffled(width))
+        packed = self.layer.view(np.complex64)[:, :width]
+        self._plans = Plans([(packed, packed, packed)], axes=(0, 1))
+        # A frequency that is its own mirror image needs no turn.
+        self._twiddles = tuple(np.where(2 * np.arange(n) == n, 1, _twiddles(n)) for n in (height, width))
+
+    @staticmethod
+    def of(height: int, width: int, bins: int) -> "CellFilter":
+        """This thread's own."""
+        if not hasattr(_thread, "cell_filters"):
+            _thread.cell_filters = lru_cache(maxsize=1)(CellFilter)
+        return _thread.cell_filters(height, width, bins)
+
+    @staticmethod
+    def gains(arranged: np.ndarray, width: int) -> np.ndarray:
+        """Those that `arrange` gave, as `apply` reads them: by frequency, and quartered for two butterflies."""
+        gains = arranged[_paired(width), shuffles.MARGIN : -shuffles.MARGIN].T.copy()
+        gains[:, _paired(width) < 2] /= 2
+        return gains
+
+    def apply(self, gains: np.ndarray) -> None:
+        self._plans.drive(shuffles.filter_cells, self.layer, gains, self._twiddles)
 
 
 class _DepthTransform:
@@ -112,7 +145,7 @@ class _DepthTransform:
         self._order = _shuffled(n)
         self._low, self._high = self.spectrum[1 : (n + 1) // 2], self.spectrum[n - 1 : n // 2 : -1]
         self._twiddles = _twiddles(n)[1 : (n + 1) // 2, None, None]
-        self._forward, self._backward = Plans([(self.spectrum, self.spectrum, self.spectrum)], axis=0)[0]
+        self._forward, self._backward = Plans([(self.spectrum, self.spectrum, self.spectrum)], axes=(0,))[0]
 
     def forward(self, volume: np.ndarray) -> None:
         np.take(volume, self._order, axis=0, out=self.spectrum, mode="clip")

@@ -1,8 +1,10 @@
 """The loops of the way by tables: placing pixels, counting them, making each cell's tone curve, and looking up.
 
 A pixel is one float32, its position on the level axis. Those outside the image lie at `levels + 1`.
-A table has the shape (rows of cells, levels + 3, columns of cells + 1): the grey at the lower edge of each level,
-then white, then black twice for what is outside. Its last column only makes room for loading pairs.
+A layer has the shape (rows of cells, columns of cells, levels), with the levels padded to a multiple of eight. Its
+`places` say in which of its rows and columns each row and column of cells lies.
+A table has the shape (rows of cells, columns of cells + 1, levels + 3): the grey at the lower edge of each level,
+then white, then black twice for what is outside. Its last column only makes room for loading neighbours.
 """
 
 from typing import Any
@@ -10,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from whe_dask.method.fast.jit import index, inner, kernel
-from whe_dask.method.fast.simd import load, load_pairs, picker, store
+from whe_dask.method.fast.simd import larger, load, load_counts, load_pairs, picker, repeat, smaller, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
+Places = tuple[np.ndarray, np.ndarray]
 # A stored value, white, and for each whole number from that value on: what the tint adds to red, green and blue, and 0.
 Palette = tuple[np.float32, np.float32, np.ndarray]
 
 _evens, _odds = picker(0, 2, 4, 6, 8, 10, 12, 14), picker(1, 3, 5, 7, 9, 11, 13, 15)
+_up_1, _up_2 = picker(8, 0, 1, 2, 8, 4, 5, 6), picker(8, 8, 0, 1, 8, 8, 4, 5)
+_carried, _last = picker(8, 8, 8, 8, 3, 3, 3, 3), picker(7, 7, 7, 7, 7, 7, 7, 7)
 
 
 @kernel
@@ -66,95 +71,93 @@ def place_whole_numbers(plane: np.ndarray, start: int, positions: np.ndarray, ou
 
 @kernel
 def count(
-    position: np.ndarray, weights: np.ndarray, first: int, rows: Axis, columns: Axis, share: float, layer: np.ndarray
+    position: np.ndarray, levels: int, weights: np.ndarray, rows: Axis, columns: Axis, layer: np.ndarray, places: Places
 ) -> None:
-    """Add `share` of a slice to `layer`, which has the pairs of levels from `first` on. Axes are `lanes`.
+    """Add a slice to `layer`. Axes are `lanes`.
 
     Pixels are counted in whole numbers, for as long as they stay in one lane of rows. Weights come afterwards.
     """
-    levels, width, span = len(weights), position.shape[1], 2 * layer.shape[2]
+    width, height, cells, padded = position.shape[1], len(places[0]), len(places[1]), layer.shape[2]
     lane_of, after, before = columns
-    # For each pair of levels: the counters of the cells, then those of the borders, with a spare one in front.
-    stride, outside = np.int32(2 * span + 2), np.int32(levels + (levels & 1))
-    counters, places = np.zeros((outside // 2 + 1, stride), np.uint32), np.empty(width, np.uint32)
-    flat, top, quarter = counters.reshape(-1), np.int32(levels), width // 4
-    worth, sums = np.zeros((outside // 2, span), np.float32), np.empty(span, np.float32)
-    for z in range(levels):
-        worth[z >> 1, z & 1 :: 2] = weights[z] * share
-    has_borders = lane_of.max() >= layer.shape[2]
+    # The counters of the cells, a spare lane, and those of the borders. Each lane ends with one for what is outside.
+    stride, outside, top, quarter = np.int32(padded + 8), np.int32(padded), np.int32(levels), width // 4
+    has_borders = lane_of.max() >= cells
+    flat, at = np.zeros((2 * cells + 2 if has_borders else cells) * stride, np.uint32), np.empty(width, np.uint32)
+    starts = lane_of * stride
     for y in range(len(position)):
         line = position[y]
         for x in range(width):
             whole = np.int32(line[x])
-            level = outside if whole > top else np.int32(whole - np.int32(whole == top))
-            places[x] = np.int32(np.int32(level >> 1) * stride) + np.int32(level & 1) + np.int32(2 * lane_of[x])
+            at[x] = np.int32(starts[x]) + (outside if whole > top else np.int32(whole - np.int32(whole == top)))
         # Four cells in turn, so that a run of one level does not wait on one counter.
-        a, b, c, d = places, places[quarter:], places[2 * quarter :], places[3 * quarter :]
+        a, b, c, d = at, at[quarter:], at[2 * quarter :], at[3 * quarter :]
         for x in range(quarter):
             flat[a[x]] += 1
             flat[b[x]] += 1
             flat[c[x]] += 1
             flat[d[x]] += 1
         for x in range(4 * quarter, width):
-            flat[places[x]] += 1
+            flat[at[x]] += 1
         lane = rows[0][y]
         if y + 1 < len(position) and rows[0][y + 1] == lane:
             continue
-        row = lane - layer.shape[1] - 1
-        for pair in range(len(layer)):
-            own, weight = counters[first + pair], worth[first + pair]
-            for i in range(span):
-                sums[i] = np.float32(np.int32(own[i]))
-            if has_borders:
-                left, right = own[span:], own[span + 2 :]
-                for i in range(span):
-                    sums[i] += np.float32(np.int32(left[i])) * before[i] + np.float32(np.int32(right[i])) * after[i]
-            if row < 0:
-                _add(layer[pair, lane].reshape(-1), sums, weight, np.float32(1))
-            else:
-                _add(layer[pair, row].reshape(-1), sums, weight, rows[1][2 * row])
-                _add(layer[pair, row + 1].reshape(-1), sums, weight, rows[2][2 * row + 2])
-        flat[:] = 0
+        is_border = lane > height
+        for side in range(1 + is_border):
+            row = lane - height - 1 + side if is_border else lane
+            share = _all(rows[2][row] if side else rows[1][row] if is_border else np.float32(1))
+            for cell in range(cells):
+                target, own = (places[0][row] * layer.shape[1] + places[1][cell]) * padded, cell * stride
+                left, from_left, from_right = own + cells * stride, _all(before[cell]), _all(after[cell])
+                for z in range(0, padded, 8):
+                    found = load_counts(flat, own + z)
+                    if has_borders:
+                        found = found + load_counts(flat, left + z) * from_left
+                        found = found + load_counts(flat, left + stride + z) * from_right
+                    store(layer, target + z, load(layer, target + z) + found * load(weights, z) * share)
+        for i in range(len(flat)):
+            flat[i] = 0
 
 
 @inner
-def _add(target: np.ndarray, sums: np.ndarray, weight: np.ndarray, share: np.float32) -> None:
-    for i in range(len(target)):
-        target[i] += sums[i] * weight[i] * share
+def _all(number: Any) -> Any:
+    return repeat(number, number)
+
+
+@inner
+def _running_sums(values: Any) -> Any:
+    zero = _all(np.float32(0))
+    values = values + _up_1(values, zero)
+    values = values + _up_2(values, zero)
+    return values + _carried(values, zero)
 
 
 @kernel
-def tabulate(layer: np.ndarray, caps: np.ndarray, table: np.ndarray) -> None:
+def tabulate(layer: np.ndarray, places: Places, caps: np.ndarray, table: np.ndarray) -> None:
     """From local histograms to tone curves: scale each to a sum of 1, clip it to `caps`, and spread the rest."""
-    levels, cells, zero = table.shape[1] - 3, layer.shape[2], np.float32(0)
-    both, scale, rest = np.empty(2 * cells, np.float32), np.empty(2 * cells, np.float32), np.empty(cells, np.float32)
+    levels, padded, cells = table.shape[2] - 3, layer.shape[2], len(places[1])
+    zero, one, least = _all(np.float32(0)), _all(np.float32(1)), _all(np.float32(1e-20))
+    spread, sums = np.empty(padded, np.float32), np.empty((cells, padded), np.float32)
+    for z in range(padded):
+        spread[z] = (z + 1) / levels
     for row in range(len(table)):
-        own = table[row]
-        both[:] = 0
-        for pair in range(len(layer)):
-            shares = layer[pair, row].reshape(-1)
-            for i in range(2 * cells):
-                both[i] += shares[i]
-        for x in range(cells):
-            scale[2 * x] = scale[2 * x + 1] = np.float32(1) / max(both[2 * x] + both[2 * x + 1], np.float32(1e-20))
-        own[0] = 0
-        for pair in range(len(layer)):
-            shares, even_cap, odd_cap = layer[pair, row].reshape(-1), caps[2 * pair], caps[2 * pair + 1]
-            for i in range(2 * cells):
-                both[i] = max(shares[i] * scale[i], zero)
-            below, even, odd = own[2 * pair], own[2 * pair + 1], own[2 * pair + 2]
-            for x in range(cells):
-                total = below[x] + min(both[2 * x], even_cap)
-                even[x], odd[x] = total, total + min(both[2 * x + 1], odd_cap)
-        for x in range(cells):
-            rest[x] = (np.float32(1) - own[levels, x]) / np.float32(levels)
-        for z in range(levels):
-            greys = own[z]
-            for x in range(cells):
-                greys[x] += rest[x] * np.float32(z)
-            greys[cells] = 0
-        own[levels] = 1
-        own[levels + 1 :] = 0
+        for cell in range(cells):
+            source, total, below = (places[0][row] * layer.shape[1] + places[1][cell]) * padded, zero, zero
+            for z in range(0, padded, 8):
+                total = total + load(layer, source + z)
+            total = _running_sums(total)
+            scale = one / larger(_last(total, total), least)
+            for z in range(0, padded, 8):
+                own = _running_sums(smaller(larger(load(layer, source + z) * scale, zero), load(caps, z)))
+                store(sums, cell * padded + z, below + own)
+                below = below + _last(own, own)
+        greys = table[row]
+        for cell in range(cells):
+            rest = _all(np.float32(1) - sums[cell, levels - 1])
+            for z in range(0, padded, 8):  # The padding spills into the next cell, which comes later.
+                store(greys, cell * (levels + 3) + 1 + z, load(sums, cell * padded + z) + rest * load(spread, z))
+            greys[cell, 0], greys[cell, levels], greys[cell, levels + 1], greys[cell, levels + 2] = 0, 1, 0, 0
+        for z in range(levels + 3):
+            greys[cells, z] = 0
 
 
 @kernel
@@ -172,32 +175,34 @@ def look_up(
     Whole numbers are rounded. What is outside the image becomes 0. With a `tint`, which is the slice's values and a
     palette, `out` has a last axis of red, green and blue.
     """
-    width, stride, inside = position.shape[1], np.int32(table.shape[2]), (table.shape[1] - 2) * table.shape[2]
+    width, stride = position.shape[1], np.int32(table.shape[2])
     lowest, highest, rise = np.float32(min(ends)), np.float32(max(ends)), np.float32(ends[1] - ends[0])
     half = np.float32(out.dtype.type(0.5) == 0) / np.float32(2)
     flat, size = table.reshape(len(table), -1), table[0].size
-    blended, start, step = np.zeros(size, np.float32), np.empty(inside, np.float32), np.empty(inside, np.float32)
+    blended, start, step = np.zeros(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
     offsets, spare = np.zeros(width + 8, np.uint32), np.zeros((3, width + 8), np.float32)
     fractions, rightness, greys = spare[0], spare[1], spare[2]
     rightness[:width] = columns[2]
     target_rows, mixed = out.reshape(len(out), -1), np.zeros((3, width + 8), np.float32)
-    left, loaded, top = columns[0], -1, np.float32(table.shape[1] - 3)
+    left, loaded, top = columns[0] * np.uint32(stride), -1, np.float32(stride - 3)
     for y in range(len(position)):
         if rows[0][y] != loaded:
             loaded = rows[0][y]
             upper, lower = flat[loaded], flat[min(loaded + 1, len(table) - 1)]
-            for i in range(inside):
+            for i in range(size):
                 start[i], step[i] = np.float32(ends[0]) + upper[i] * rise, (lower[i] - upper[i]) * rise
+            for i in range(stride - 2, size, stride):
+                start[i] = start[i + 1] = 0
         lowerness, line, target = rows[2][y], position[y], target_rows[y]
-        for i in range(inside):
+        for i in range(size):
             blended[i] = start[i] + step[i] * lowerness
         for x in range(width):
             z = np.int32(min(line[x], top + np.float32(1)))
-            offsets[x], fractions[x] = np.int32(z * stride) + np.int32(left[x]), line[x] - np.float32(z)
+            offsets[x], fractions[x] = z + np.int32(left[x]), line[x] - np.float32(z)
         for x in range(0, width, 8):
-            across = load(rightness, x)
-            low, high = _across(blended, offsets, x, 0, across), _across(blended, offsets, x, stride, across)
-            store(greys, x, low + (high - low) * load(fractions, x))
+            within = load(fractions, x)
+            on_left, on_right = _grey(blended, offsets, x, 0, within), _grey(blended, offsets, x, stride, within)
+            store(greys, x, on_left + (on_right - on_left) * load(rightness, x))
         if tint is None:
             for x in range(width):
                 target[x] = min(max(greys[x], lowest), highest) + half
@@ -206,11 +211,11 @@ def look_up(
 
 
 @inner
-def _across(table: np.ndarray, offsets: np.ndarray, x: int, shift: Any, rightness: Any) -> Any:
-    """Between two neighbouring cells, for eight pixels."""
+def _grey(table: np.ndarray, offsets: np.ndarray, x: int, shift: Any, fractions: Any) -> Any:
+    """Between the edges of a level, for eight pixels."""
     a, b = load_pairs(table, offsets, x, shift), load_pairs(table, offsets, x + 4, shift)
-    left = _evens(a, b)
-    return left + (_odds(a, b) - left) * rightness
+    low = _evens(a, b)
+    return low + (_odds(a, b) - low) * fractions
 
 
 @kernel

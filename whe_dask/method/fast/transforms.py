@@ -44,14 +44,14 @@ _execute = entry_point(pyfftw.__version__)
 
 
 class Plans:
-    """Complex FFTs along one `axis`, for one thread.
+    """Complex FFTs along some `axes`, for one thread.
 
     Each of `ends` is (samples, spectra, filtered spectra). It gets two plans: 0 leads from the samples to the spectra,
     and 1 from the filtered spectra back to the samples.
     """
 
-    def __init__(self, ends: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], axis: int) -> None:
-        plan = partial(pyfftw.FFTW, axes=(axis,), flags=["FFTW_ESTIMATE"])
+    def __init__(self, ends: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]], axes: tuple[int, ...]) -> None:
+        plan = partial(pyfftw.FFTW, axes=axes, flags=["FFTW_ESTIMATE"])
         with _without_wisdom():
             pairs = [(plan(a, b), plan(c, a, direction="FFTW_BACKWARD")) for a, b, c in ends]
         self._plans = np.array(pairs, object)
