@@ -77,9 +77,10 @@ class Slab:
     def survey(self) -> Any:
         return self.equaliser.way.survey(self)
 
-    def mapped(self) -> np.ndarray:
-        """Slice by slice."""
-        out = self.equaliser.way.empty(*self.values.shape[:3])
+    def mapped(self, out: np.ndarray | None = None) -> np.ndarray:
+        """Slice by slice, and straight into `out` unless the source has colour."""
+        if out is None or self.values.ndim == 4:
+            out = self.equaliser.way.empty(*self.values.shape[:3])
         for placed, target in zip(self, out, strict=True):
             self.equaliser.way.map_slice(placed, target)
         return recolour(self.values, out)

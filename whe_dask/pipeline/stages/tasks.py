@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import Reader
+from whe_dask.formats.reader import ArrayReader, HeldReader, Reader
 from whe_dask.method import layers
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
@@ -46,6 +46,10 @@ class Route:
         mask = self.mask.through(lambda reader: reader.slab(frame % reader.frames, slices))
         return Slab(self.equaliser, self.source.slab(frame, slices), mask)
 
+    def room(self, frame: int, slices: range) -> np.ndarray | None:
+        """Where the sink keeps these slices, if it is in memory. A result that is made there needs no copying."""
+        return self.sink.slab(frame, slices) if isinstance(self.sink, ArrayReader | HeldReader) else None
+
     def write(self, frame: int, slices: range, slab: Slab, result: np.ndarray) -> np.ndarray:
         """Returns the slab's tally, as an array: a cluster would send a list number by number."""
         written, counts = self.sink.write(frame, self.source.slab_box(slices), result), slab.tally(result, slices.start)
@@ -81,7 +85,9 @@ class CoarseHistogram:
 def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> np.ndarray:
     route.at_hand.slices.clear()  # The plan has room for one task in each thread.
     slab = route.read(frame, slices)
-    return route.write(frame, slices, slab, slab.finished(corrections) if corrections else slab.mapped())
+    return route.write(
+        frame, slices, slab, slab.finished(corrections) if corrections else slab.mapped(route.room(frame, slices))
+    )
 
 
 def map_levels(route: Route, frame: int, z: int, part: int, parts: int) -> np.ndarray:
