@@ -5,15 +5,15 @@ Each slice is judged alone, so that no result depends on how a scan is cut into 
 1. From each soft block we look in four straight and four slanted directions. A direction has a wall if bone comes
    before an open block. A block is closed if it has four straight walls, and exposed if it has fewer than three. It is
    plain if it and its neighbours have a brain's values, and sheltered if it is plain and has five walls.
-2. A piece is connected soft tissue without its outermost blocks. A closed skull is known by a piece's closed blocks, if
-   they are most of it; an opened one by the sheltered blocks that lie three deep. A small brain is known by the share
+2. A piece is connected thick tissue: soft, without its outermost blocks, so that the skull's natural openings join
+   nothing. A closed skull is known by a piece's closed blocks, if they are most of it. An opened one is known by the
+   sheltered blocks that lie three deep, which those of a spinal canal never do. A small brain is known by the share
    that such blocks have of all tissue. The slice counts as a head as far as the best of these four says.
 3. Soft blocks that are not exposed belong to the brain. So does all of a piece that is both sheltered and exposed:
    that is a brain under an opening. Nothing belongs that lies far from the pieces that counted.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -46,25 +46,19 @@ class Brain:
 
 
 def find_brain(blocks: Blocks) -> Brain | None:
-    straight, slanted = enclosure.count_walls(blocks.is_bone, blocks.is_open)
-    is_closed, is_walled = blocks.is_soft & (straight == 4), blocks.is_soft & (straight >= 3)
-    has_values = blocks.is_soft & (blocks.means > _BRAIN_HU[0]) & (blocks.means < _BRAIN_HU[1])
-    # Without their rims, pieces do not join through the skull's natural openings, and canals and marrow are small.
-    is_thick, is_plain = enclosure.without_rim(blocks.is_soft), enclosure.without_rim(has_values)
-    is_sheltered = is_plain & (straight + slanted >= _MOST_DIRECTIONS)
-    # A spinal canal that is cut lengthwise is sheltered too, and may be large. But it has no depth.
-    is_deep = is_sheltered & enclosure.without_rim(enclosure.without_rim(is_thick))
-
+    walls = enclosure.count_walls(blocks.is_bone, blocks.is_open)
+    marks, (all_closed, all_deep, all_sheltered) = enclosure.mark(
+        blocks.means, blocks.is_soft, walls, _BRAIN_HU, _MOST_DIRECTIONS
+    )
     tissue = max(int(np.count_nonzero(blocks.is_tissue)), 1)
-    all_closed, all_deep = np.count_nonzero(is_closed), np.count_nonzero(is_deep)
-    by_share = _evidence(all_closed / tissue, _CLOSED_SHARE, np.count_nonzero(is_sheltered) / tissue, _OPENED_SHARE)
-    if not by_share and not _evidence(all_closed * blocks.area, _CLOSED_AREA, all_deep * blocks.area, _OPENED_AREA):
+    by_share = max(ramp(all_closed / tissue, _CLOSED_SHARE), ramp(all_sheltered / tissue, _OPENED_SHARE))
+    if not (by_share or all_closed * blocks.area > _CLOSED_AREA[0] or all_deep * blocks.area > _OPENED_AREA[0]):
         return None  # No piece has more than all together.
 
-    kinds = np.array([is_thick, has_values & is_closed, is_deep, is_sheltered, is_plain & ~is_walled])
-    pieces, counts, middles = enclosure.measure_pieces(is_thick, kinds)
+    is_walled, is_thick = marks[1:3]
+    pieces, counts, middles = enclosure.measure_pieces(is_thick, marks[2:])
     whole, closed, deep, sheltered, exposed = counts * blocks.area
-    by_size = _evidence(closed * (closed > whole / 2), _CLOSED_AREA, deep, _OPENED_AREA)
+    by_size = np.maximum(ramp(closed * (closed > whole / 2), _CLOSED_AREA), ramp(deep, _OPENED_AREA))
     if not (sure := float(max(by_share, by_size.max()))):
         return None
 
@@ -74,11 +68,6 @@ def find_brain(blocks: Blocks) -> Brain | None:
     if by_size.any():
         belongs = belongs * _within_reach(blocks, middles[by_size > 0])
     return Brain(sure, belongs)
-
-
-def _evidence(closed: Any, for_closed: tuple[float, float], opened: Any, for_opened: tuple[float, float]) -> Any:
-    """For a closed skull or an opened one, whichever is more."""
-    return np.maximum(ramp(closed, for_closed), ramp(opened, for_opened))
 
 
 def _with_rim(values: np.ndarray) -> np.ndarray:

@@ -14,12 +14,13 @@ from whe_dask.settings import HOUNSFIELD_RANGE, Settings
 
 
 def _blocks(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> votes.Blocks:
-    edges = [votes.block_edges(*axis) for axis in zip(plane.shape, spacing, strict=True)]
-    summary = np.empty((2, len(edges[0]) - 1, len(edges[1]) - 1), np.float32)
-    ends = tuple(np.float32(end + offset) for end in HOUNSFIELD_RANGE)
-    enclosure.summarise(plane, ends, *edges, summary)
-    means, peaks = summary - np.float32(offset) if offset else summary
-    return votes.Blocks.of(means, peaks, (n * step for n, step in zip(plane.shape, spacing, strict=True)))
+    rows, columns = votes.block_edges(plane.shape[0], spacing[0]), votes.block_edges(plane.shape[1], spacing[1])
+    summary = np.empty((2, len(rows) - 1, len(columns) - 1), np.float32)
+    ends = np.float32(HOUNSFIELD_RANGE[0] + offset), np.float32(HOUNSFIELD_RANGE[1] + offset)
+    enclosure.summarise(plane if plane.shape[1] >= 8 else np.pad(plane, ((0, 0), (0, 8))), ends, rows, columns, summary)
+    if offset:
+        summary -= np.float32(offset)
+    return votes.Blocks.of(summary[0], summary[1], (plane.shape[0] * spacing[0], plane.shape[1] * spacing[1]))
 
 
 def find_in(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> Brain | None:

@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+
+from whe_dask.method.fast import enclosure
 
 BLOCK_MM = 3.0
 # Votes are weighted by this power of their distance, which counts as at least a block.
@@ -31,9 +34,10 @@ def block_edges(pixels: int, spacing: float) -> np.ndarray:
     return np.concatenate([half, pixels - half[::-1]])
 
 
-def ramp(values: np.ndarray | float, ends: tuple[float, float]) -> np.ndarray:
-    """From 0 at the first end to 1 at the second."""
-    return np.minimum(np.maximum((values - ends[0]) / (ends[1] - ends[0]), 0), 1)
+def ramp(values: Any, ends: tuple[float, float]) -> Any:
+    """From 0 at the first end to 1 at the second, for a number or an array."""
+    shares = (values - ends[0]) / (ends[1] - ends[0])
+    return min(max(shares, 0.0), 1.0) if isinstance(shares, float) else np.minimum(np.maximum(shares, 0), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +54,8 @@ class Blocks:
     @classmethod
     def of(cls, means: np.ndarray, peaks: np.ndarray, millimetres: Iterable[float]) -> "Blocks":
         """Of a slice that is so many `millimetres` high and wide."""
-        is_low = means < _SOFT_HU[0]
-        is_soft = ~is_low & (means <= _SOFT_HU[1]) & (peaks <= _BONE_HU[1])
-        is_bone = ~is_soft & (peaks > _BONE_HU[0])
         steps = tuple(length / count for length, count in zip(millimetres, means.shape, strict=True))
-        return cls(means, steps, means > _TISSUE_HU, is_soft, is_bone, is_low & ~is_bone)
+        return cls(means, steps, *enclosure.classify(means, peaks, _TISSUE_HU, _SOFT_HU, _BONE_HU))
 
     @property
     def area(self) -> float:

@@ -1,11 +1,16 @@
 """The loops that find what bone encloses, and that blend the head's curves in."""
 
+from typing import Any
+
 import numpy as np
 
 from whe_dask.method.fast.jit import index, inner, kernel
+from whe_dask.method.fast.simd import larger, load, load_numbers, repeat, smaller, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
+Ends = tuple[int, int]
 
+_VECTOR_BYTES = 32
 _FIXED_ONE = np.float32(1 << 29)
 
 
@@ -13,67 +18,145 @@ _FIXED_ONE = np.float32(1 << 29)
 def summarise(
     plane: np.ndarray, ends: tuple[np.float32, np.float32], rows: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
-    """The mean and the highest value of each block, within `ends`. NaN is the lower end. Axes are the blocks' edges."""
-    width, (lo, hi) = plane.shape[1], ends
-    sums, tops = np.empty(width, np.float32), np.empty(width, np.float32)
+    """The mean and the highest value of each block, within `ends`. NaN is the lower end.
+
+    The axes are the blocks' edges. The `plane` is at least eight pixels wide.
+    """
+    width, low, high, blocks = plane.shape[1], repeat(ends[0], ends[0]), repeat(ends[1], ends[1]), len(columns) - 1
+    widths = columns[1:] - columns[:-1]
+    least, most, stride = widths.min(), widths.max(), width + widths.max() + 8
+    sums, tops = np.zeros(stride, np.float32), np.zeros(stride, np.float32)
+    # The runs of each width from every pixel on are quicker to make, as vectors, than those of the blocks alone.
+    runs = np.empty((2, (most - least + 1) * stride), np.float32)
+    run_sums, run_tops = runs[0], runs[1]
+    starts, pixels = ((widths - least) * stride + columns[:-1]).astype(np.uint32), widths.astype(np.float32)
     for row in range(len(rows) - 1):
-        sums[:], tops[:] = 0, lo
-        for y in range(rows[row], rows[row + 1]):
-            line = plane[y]
-            for x in range(width):
-                value = np.float32(line[x])
-                value = value if value > lo else lo
-                sums[x] += value if value < hi else hi
-                tops[x] = value if value > tops[x] else tops[x]
+        for start in range(0, width, 8):
+            x, total, top = min(start, width - 8), repeat(0, 0), low
+            for y in range(rows[row], rows[row + 1]):
+                values = larger(load_numbers(plane, y * width + x), low)
+                total, top = total + smaller(values, high), larger(values, top)
+            store(sums, x, total)
+            store(tops, x, top)
+        for x in range(0, width, 8):
+            run_sum, run_top = repeat(0, 0), low
+            for run in range(1, most + 1):
+                run_sum, run_top = run_sum + load(sums, x + run - 1), larger(load(tops, x + run - 1), run_top)
+                if run >= least:
+                    store(run_sums, (run - least) * stride + x, run_sum)
+                    store(run_tops, (run - least) * stride + x, run_top)
         means, peaks, height = out[0, row], out[1, row], np.float32(rows[row + 1] - rows[row])
-        for column in range(len(columns) - 1):
-            start, stop = index(columns[column]), index(columns[column + 1])
-            total, top = sums[start], tops[start]
-            for x in range(start + index(1), stop):
-                total += sums[x]
-                top = tops[x] if tops[x] > top else top
-            means[column], peaks[column] = total / (height * np.float32(columns[column + 1] - columns[column])), top
+        for column in range(blocks):
+            means[column], peaks[column] = run_sums[starts[column]], run_tops[starts[column]]
+        for column in range(blocks):
+            means[column] /= height * pixels[column]
+
+
+@kernel
+def classify(means: np.ndarray, peaks: np.ndarray, tissue: int, soft: Ends, bone: Ends) -> np.ndarray:
+    """Whether each block is tissue, soft, bone and open. A soft one is bone only above the second end of `bone`."""
+    kinds = np.empty((4, means.size), np.bool_)
+    is_tissue, is_soft, is_bone, is_open = kinds[0], kinds[1], kinds[2], kinds[3]
+    flat_means, flat_peaks, limits = means.ravel(), peaks.ravel(), np.array([tissue, *soft, *bone], means.dtype)
+    above, lowest, highest, bony, too_bony = limits[0], limits[1], limits[2], limits[3], limits[4]
+    for i in range(means.size):
+        mean, peak = flat_means[i], flat_peaks[i]
+        own_soft = (mean >= lowest) & (mean <= highest) & (peak <= too_bony)
+        own_bone = (not own_soft) & (peak > bony)
+        is_tissue[i], is_soft[i], is_bone[i], is_open[i] = mean > above, own_soft, own_bone, (mean < lowest) & ~own_bone
+    return kinds.reshape(4, *means.shape)
 
 
 @kernel
 def count_walls(is_bone: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """For each block: in how many of four directions bone comes before an open block. Straight ones, then slanted."""
-    height, width = is_bone.shape
-    walls, across = np.zeros((2, height, width), np.uint8), np.zeros((width, height), np.uint8)
-    for slant in range(-1, 2):
-        _down_and_up(is_bone, is_open, slant, walls[abs(slant)])
-    _down_and_up(np.ascontiguousarray(is_bone.T), np.ascontiguousarray(is_open.T), np.int64(0), across)
-    for y in range(height):
-        for x in range(width):
-            walls[0, index(y), index(x)] += across[index(x), index(y)]
-    return walls
+    width, count = is_bone.shape[1], is_bone.size
+    # The rows lie end to end, with a margin of open blocks before and after.
+    size, margin = -(-count // _VECTOR_BYTES) * _VECTOR_BYTES, width + 2 * _VECTOR_BYTES
+    flat, walls = np.zeros((4, size + 2 * margin), np.bool_), np.zeros((2, count), np.uint8)
+    bone, passes, seen, through = flat[0], flat[1], flat[2], flat[3]
+    bones, gaps, own_bone, own_passes = is_bone.ravel(), is_open.ravel(), bone[margin:], passes[margin:]
+    for i in range(count):
+        own_bone[i], own_passes[i] = bones[i], not gaps[i]
+    for down in range(-1, 2):
+        for across in range(-1, 2):
+            if not (down or across) or (across and width == 1):
+                continue
+            step = down * width + across
+            for i in range(margin, margin + size, _VECTOR_BYTES):
+                store(seen, i, load(bone, i - step))
+                store(through, i, load(passes, i - step))
+            if across:  # No ray comes from beyond the side.
+                for i in range(margin + (width - 1 if across < 0 else 0), margin + count, width):
+                    seen[i] = through[i] = False
+            _follow_rays(seen, through, margin, size, step)
+            counts, found = walls[abs(down * across)], seen[margin:].view(np.uint8)
+            for i in range(count):
+                counts[i] += found[i]
+    return walls.reshape(2, *is_bone.shape)
 
 
 @inner
-def _down_and_up(is_bone: np.ndarray, is_open: np.ndarray, slant: int | np.int64, walls: np.ndarray) -> None:
-    """Along rays that move `slant` columns with each row."""
-    height, width = walls.shape
-    for backwards in range(2):
-        rays = np.zeros(width + 2 * height, np.uint8)
-        for step in range(height):
-            y = height - 1 - step if backwards else step
-            bone, gap, counts, behind = is_bone[y], is_open[y], walls[y], rays[height + slant * y :]
-            for x in range(width):
-                counts[x] += behind[x]
-                behind[x] = np.uint8(bone[x]) | (behind[x] & np.uint8(not gap[x]))
+def _follow_rays(seen: np.ndarray, through: np.ndarray, start: int, size: int, step: int) -> None:
+    """Carry `seen` on, `step` after `step`, into blocks that let it `through`. That is used up."""
+    way = _VECTOR_BYTES if step > 0 else -_VECTOR_BYTES
+    first, last = (start, start + size - way) if step > 0 else (start + size + way, start)
+    while abs(step) < _VECTOR_BYTES:  # A vector cannot wait for itself, so short steps are doubled.
+        for i in range(last, first - way, -way):
+            own = load(through, i)
+            store(seen, i, load(seen, i) | (own & load(seen, i - step)))
+            store(through, i, own & load(through, i - step))
+        step *= 2
+    for i in range(first, last + way, way):
+        store(seen, i, load(seen, i) | (load(through, i) & load(seen, i - step)))
 
 
 @kernel
-def without_rim(region: np.ndarray) -> np.ndarray:
-    """The blocks of `region` whose eight neighbours are in it too."""
-    inside, line = np.zeros(region.shape, np.bool_), np.empty(region.shape[1], np.bool_)
-    for y in range(1, len(region) - 1):
-        above, own, below, target = region[y - 1], region[y], region[y + 1], inside[y, 1:]
-        for x in range(len(line)):
-            line[x] = above[x] & own[x] & below[x]
-        middle, right = line[1:], line[2:]
-        for x in range(len(right)):
-            target[x] = line[x] & middle[x] & right[x]
+def mark(means: np.ndarray, is_soft: np.ndarray, walls: np.ndarray, values: Ends, directions: int) -> tuple[Any, ...]:
+    """The marks of brain.py: closed, walled, thick, closed with a brain's `values`, deep, sheltered and exposed.
+
+    Also how many blocks are closed, deep and sheltered.
+    """
+    width, size, limits = means.shape[1], means.size, np.array([*values], means.dtype)
+    flat, soft, straight, slanted = means.ravel(), is_soft.ravel(), walls[0].ravel(), walls[1].ravel()
+    marks, has_values, lowest, highest = np.empty((7, size), np.bool_), np.empty(size, np.bool_), limits[0], limits[1]
+    closed, walled, thick, closed_brain = marks[0], marks[1], marks[2], marks[3]
+    deep, sheltered, exposed, enough = marks[4], marks[5], marks[6], np.uint8(directions)
+    for i in range(size):
+        has_values[i] = soft[i] & (flat[i] > lowest) & (flat[i] < highest)
+    for i in range(size):
+        closed[i], walled[i] = soft[i] & (straight[i] == 4), soft[i] & (straight[i] >= 3)
+    plain, inside = _without_rim(has_values, width), _without_rim(soft, width)
+    core = _without_rim(_without_rim(inside, width), width)
+    for i in range(size):
+        sheltered[i], thick[i] = plain[i] & (np.uint8(straight[i] + slanted[i]) >= enough), inside[i]
+    for i in range(size):
+        closed_brain[i], deep[i] = has_values[i] & closed[i], sheltered[i] & core[i]
+    for i in range(size):
+        exposed[i] = plain[i] & ~walled[i]
+    return marks.reshape(7, *means.shape), (_total(closed), _total(deep), _total(sheltered))
+
+
+@inner
+def _total(marks: np.ndarray) -> int:
+    total, numbers = np.int32(0), marks.view(np.uint8)
+    for i in range(len(numbers)):
+        total = np.int32(total + numbers[i])
+    return int(total)
+
+
+@inner
+def _without_rim(region: np.ndarray, width: int) -> np.ndarray:
+    """The blocks of `region` whose eight neighbours are in it too. Its rows lie end to end."""
+    inside, column = np.zeros(len(region), np.bool_), np.empty(max(0, len(region) - 2 * width), np.bool_)
+    own, below = region[width:], region[2 * width :]
+    for i in range(len(column)):
+        column[i] = region[i] & own[i] & below[i]
+    middle, right, target = column[1:], column[2:], inside[width + 1 :]
+    for i in range(len(right)):
+        target[i] = column[i] & middle[i] & right[i]
+    for i in range(0, len(region), width):
+        inside[i] = inside[i + width - 1] = False
     return inside
 
 

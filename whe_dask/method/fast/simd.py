@@ -39,18 +39,20 @@ def _picked(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
 @intrinsic
 def load(context: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, arguments), align=4)
+        return builder.load(_pointer(context, builder, signature, arguments), align=1)
 
     return _vector(array, types.intp), generate
 
 
 @intrinsic
-def load_counts(context: Any, array: Any, offset: Any) -> Any:
-    """From 32-bit integers."""
+def load_numbers(context: Any, array: Any, offset: Any) -> Any:
+    """Eight items of float32, or of integers that fit a signed type of their size. `load` takes bytes as they are."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.load(_pointer(context, builder, signature, arguments), align=4)
-        return builder.sitofp(builder.bitcast(bits, ir.VectorType(ir.IntType(32), 8)), _LANES)
+        items = ir.VectorType(context.get_value_type(array.dtype), 8)
+        pointer = builder.bitcast(_pointer(context, builder, signature, arguments), items.as_pointer())
+        loaded = builder.load(pointer, align=1)
+        return loaded if items == _LANES else builder.sitofp(loaded, _LANES)
 
     return _vector(array, types.intp), generate
 
@@ -58,7 +60,7 @@ def load_counts(context: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=4)
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments), align=1)
 
     return types.void(array, types.intp, _vector), generate
 
@@ -141,6 +143,17 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
     )
 
 
+def _define_bitwise(operation: Callable[..., Any], instruction: str) -> None:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = (builder.bitcast(each, ir.VectorType(ir.IntType(32), 8)) for each in arguments)
+        return builder.bitcast(getattr(builder, instruction)(*bits), _LANES)
+
+    type_callable(operation)(lambda _: lambda a, b: _vector if a == b == _vector else None)
+    lower_builtin(operation, _VectorType, _VectorType)(generate)
+
+
+_define_bitwise(operator.and_, "and_")
+_define_bitwise(operator.or_, "or_")
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.method.fast.jit import index, inner, kernel
-from whe_dask.method.fast.simd import larger, load, load_counts, load_pairs, picker, repeat, smaller, store
+from whe_dask.method.fast.simd import larger, load, load_numbers, load_pairs, picker, repeat, smaller, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
 Places = tuple[np.ndarray, np.ndarray]
@@ -109,10 +109,10 @@ def count(
                 target, own = (places[0][row] * layer.shape[1] + places[1][cell]) * padded, cell * stride
                 left, from_left, from_right = own + cells * stride, _all(before[cell]), _all(after[cell])
                 for z in range(0, padded, 8):
-                    found = load_counts(flat, own + z)
+                    found = load_numbers(flat, own + z)
                     if has_borders:
-                        found = found + load_counts(flat, left + z) * from_left
-                        found = found + load_counts(flat, left + stride + z) * from_right
+                        found = found + load_numbers(flat, left + z) * from_left
+                        found = found + load_numbers(flat, left + stride + z) * from_right
                     store(layer, target + z, load(layer, target + z) + found * load(weights, z) * share)
         for i in range(len(flat)):
             flat[i] = 0
@@ -137,15 +137,19 @@ def tabulate(layer: np.ndarray, places: Places, caps: np.ndarray, table: np.ndar
     levels, padded, cells = table.shape[2] - 3, layer.shape[2], len(places[1])
     zero, one, least = _all(np.float32(0)), _all(np.float32(1)), _all(np.float32(1e-20))
     spread, sums = np.empty(padded, np.float32), np.empty((cells, padded), np.float32)
+    scales = np.empty(8 * cells, np.float32)
     for z in range(padded):
         spread[z] = (z + 1) / levels
     for row in range(len(table)):
+        start = places[0][row] * layer.shape[1]
         for cell in range(cells):
-            source, total, below = (places[0][row] * layer.shape[1] + places[1][cell]) * padded, zero, zero
+            source, total = (start + places[1][cell]) * padded, zero
             for z in range(0, padded, 8):
                 total = total + load(layer, source + z)
             total = _running_sums(total)
-            scale = one / larger(_last(total, total), least)
+            store(scales, 8 * cell, one / larger(_last(total, total), least))
+        for cell in range(cells):
+            source, scale, below = (start + places[1][cell]) * padded, load(scales, 8 * cell), zero
             for z in range(0, padded, 8):
                 own = _running_sums(smaller(larger(load(layer, source + z) * scale, zero), load(caps, z)))
                 store(sums, cell * padded + z, below + own)
