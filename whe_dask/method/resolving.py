@@ -1,5 +1,6 @@
 """From the user's settings and the scan's values to settings that leave nothing open, for every caller."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -63,6 +64,11 @@ class Resolved:
             return plane
         lowest = min(self.stored_range[0], self.offset + HOUNSFIELD_RANGE[0])
         return np.where(plane == self.padding, lowest, plane.astype(np.result_type(plane, np.float32)))
+
+    @property
+    def effect(self) -> str:
+        """A text that changes with all that shapes the result, and not with what is said of it."""
+        return json.dumps(replace(self, meaning="", notes=()).as_dict())
 
     def as_dict(self) -> dict[str, Any]:
         return vars(self) | {"settings": self.settings.as_dict()}

@@ -43,8 +43,11 @@ class Route:
     at_hand: _AtHand = field(default_factory=_AtHand, init=False, repr=False, compare=False)
 
     def read(self, frame: int, slices: range) -> Slab:
+        return self.with_mask(frame, slices, self.source.slab(frame, slices))
+
+    def with_mask(self, frame: int, slices: range, values: np.ndarray) -> Slab:
         mask = self.mask.through(lambda reader: reader.slab(frame % reader.frames, slices))
-        return Slab(self.equaliser, self.source.slab(frame, slices), mask)
+        return Slab(self.equaliser, values, mask)
 
     def room(self, frame: int, slices: range) -> np.ndarray | None:
         """Where the sink keeps these slices, if it is in memory. A result that is made there needs no copying."""
@@ -88,6 +91,12 @@ def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) 
     return route.write(
         frame, slices, slab, slab.finished(corrections) if corrections else slab.mapped(route.room(frame, slices))
     )
+
+
+def map_values(route: Route, frame: int, slices: range, values: np.ndarray) -> np.ndarray:
+    """The same for a slab that is read already."""
+    slab = route.with_mask(frame, slices, values)
+    return route.write(frame, slices, slab, slab.mapped(route.room(frame, slices)))
 
 
 def map_levels(route: Route, frame: int, z: int, part: int, parts: int) -> np.ndarray:

@@ -1,0 +1,63 @@
+"""Mapping while unpacking gives what mapping the whole array gives."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support.scans import LPS, SPACING, names, save_nifti, torso, voxels
+
+VALUES = torso((40, 128, 128))
+# The first slab has no offset, and the sample of the whole scan has one.
+MISLEADING = np.concatenate([VALUES[:32], np.tile(VALUES, (6, 1, 1)) + 8192])
+
+
+def mapped(source, target, **options):
+    """The stages that began, and the report."""
+    stages = []
+    report = whe.process(source, target, progress=lambda name, done, _: done or stages.append(name), **options)
+    return stages, report
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("options", [{"preset": "ct"}, {"preset": "ct-colour", "mask": "body"}], ids=str)
+def test_a_compressed_scan_takes_one_pass(tmp_path, workers, options):
+    source = save_nifti(tmp_path / "a.nii.gz", VALUES + 1024)
+    stages, report = mapped(source, tmp_path / "b.zarr", workers=workers, **options)
+    assert stages == ["Mapping"] and report.values == "HU + 1024"
+    assert np.array_equal(voxels(tmp_path / "b.zarr"), whe.tone_map(VALUES + 1024, spacing=SPACING, **options))
+
+
+@pytest.mark.parametrize("target", ["b.nii", "b.nii.gz", "b.zarr"])
+def test_a_misleading_start_is_mapped_again(tmp_path, target):
+    source = save_nifti(tmp_path / "a.nii.gz", MISLEADING)
+    stages, report = mapped(source, tmp_path / target, preset="ct")
+    assert stages == ["Mapping", "Unpacking", "Mapping"] and report.settings.hu_offset == 8192
+    assert np.array_equal(voxels(tmp_path / target), whe.tone_map(MISLEADING, spacing=SPACING, preset="ct"))
+    assert whe.open_volume(tmp_path / target).record["settings"]["hu_offset"] == 8192
+
+
+@pytest.mark.parametrize("values", [VALUES, MISLEADING], ids=["plain", "misleading"])
+def test_an_interrupted_pass_continues_only_what_was_right(tmp_path, values):
+    def interrupt(stage, done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    source = save_nifti(tmp_path / "a.nii.gz", values)
+    with pytest.raises(KeyboardInterrupt):
+        whe.process(source, tmp_path / "b.nii", preset="ct", progress=interrupt, workers=1)
+    totals = {}
+    report = whe.process(source, tmp_path / "b.nii", preset="ct", progress=lambda name, _, n: totals.update({name: n}))
+    assert totals["Mapping"] == report.plan.slabs - (2 if values is VALUES else 0)
+    assert np.array_equal(voxels(tmp_path / "b.nii"), whe.tone_map(values, spacing=SPACING, preset="ct"))
+
+
+def test_a_bad_checksum_or_a_later_frame_that_is_no_ct_leaves_nothing(tmp_path):
+    source = save_nifti(tmp_path / "a.nii.gz", VALUES)
+    source.write_bytes(source.read_bytes()[:-8] + bytes(8))
+    with pytest.raises(whe.WheError, match="damaged"):
+        whe.process(source, tmp_path / "b.nii", preset="ct")
+    nib.save(nib.Nifti1Image(np.stack([VALUES, (VALUES > 0) * 0.7]).T.astype("f4"), LPS), source)
+    with pytest.raises(whe.WheError, match="CT beside something else"):
+        whe.process(source, tmp_path / "b.nii", preset="ct")
+    assert names(tmp_path) == ["a.nii.gz"]
