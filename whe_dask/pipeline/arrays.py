@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,16 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.head import shows_head
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
-from whe_dask.method.slab import Slab
 from whe_dask.method.tally import Outcome, found_a_brain
 from whe_dask.method.values import Claim
-from whe_dask.pipeline.execution.resources import in_words, memory_limit, worker_count
+from whe_dask.pipeline.execution.resources import Resources, in_words, memory_limit
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import check_mask_array, parse_mask
-from whe_dask.pipeline.plan import Footprint, make_plan
+from whe_dask.pipeline.plan import Footprint, Plan, make_plan
 from whe_dask.pipeline.stages.mapping import run_mapping
 from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
-
-# A lone slice with no more pixels than this is one task, and would spend a sixth of its time on being planned.
-_SMALL_SLICE = 1 << 20
 
 
 def tone_map(
@@ -218,19 +215,16 @@ class ArrayMapping:
         return [lazy.tone_map(frame, mask, like, later) for frame in frames]
 
     def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
-        if (
-            len(volume) == 1
-            and volume.size <= _SMALL_SLICE
-            and not equaliser.grid.exact
-            and not equaliser.weighs_volume
-        ):
-            worker_count(self.workers)
-            slab = Slab(equaliser, volume, mask)
-            out = slab.mapped()
-            return out, Outcome.of([slab.tally(out, 0)], mask.name, equaliser.resolved.settings)
         source, executor = ArrayReader(volume), Executor.of(self.workers)
         out = np.empty((*source.shape, *(source.channels or equaliser.channels)), equaliser.dtype)
-        plan = make_plan(Footprint("The image", source, None, equaliser, out.dtype), executor.resources())
+        plan = _plan(volume.shape, volume.dtype, dataclasses.replace(equaliser), executor.resources())
         executor.start(plan.workers)
         route = Route(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)
         return out, run_mapping(route, plan, executor, no_progress)
+
+
+@lru_cache(maxsize=8)
+def _plan(shape: tuple[int, ...], dtype: np.dtype[Any], equaliser: Equaliser, resources: Resources) -> Plan:
+    """Kept, for a program that maps slice after slice. Give an `equaliser` that is not used, and so stays small."""
+    like = ArrayReader(np.broadcast_to(np.zeros((), dtype), shape))
+    return make_plan(Footprint("The image", like, None, equaliser, np.dtype(equaliser.dtype)), resources)
