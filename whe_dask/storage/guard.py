@@ -81,18 +81,22 @@ class Guard:
             raise TargetError(f"{place} would overwrite or change {source}. Choose a target outside it.")
 
     def _threatened(self, place: str) -> str | None:
+        """It is asked some dozen times for each scan, so it does without `Path`, which would take most of its time."""
         if is_url(place):
-            entry, above = canonical(place), _upwards(place)
+            entry: object = canonical(place)
+            above = _upwards(place)
         else:
             folder, name = os.path.split(place)
-            entry = str(Path(os.path.realpath(folder), name))
-            above = [entry, *map(str, Path(entry).parents)]
-        if source := self._entries.get(entry if is_url(entry) else (_identity(Path(entry).parent), _identity(entry))):
+            folder = os.path.realpath(folder)
+            above = [os.path.join(folder, name), folder]  # noqa: PTH118
+            entry = _identity(folder), _identity(above[0])
+            while (parent := os.path.split(above[-1])[0]) != above[-1]:
+                above.append(parent)
+        if source := self._entries.get(entry):
             return source
-        for folder in above:
-            if source := self._folders.get(folder) or (
-                None if is_url(folder) else self._folders.get(_identity(folder))
-            ):
+        for folder in above if self._folders else ():
+            identity = None if is_url(folder) else _identity(folder)
+            if source := self._folders.get(folder) or self._folders.get(identity):
                 return source
             if folder == self._output:
                 break
