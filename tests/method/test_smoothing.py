@@ -48,7 +48,7 @@ def test_measured_plans_of_the_host_program_change_no_bit_and_are_kept(n):
     samples, spectra = (pyfftw.zeros_aligned((8, n), np.complex64) for _ in range(2))
 
     def transformed():
-        forward, _ = transforms.Plans([(samples, spectra, spectra)], axis=1)[0]
+        forward, _ = transforms.Plans([(samples, spectra, spectra)], axes=(1,))[0]
         samples[:] = np.random.default_rng(0).random(samples.shape)
         forward.execute()
         return spectra.tobytes()
