@@ -6,11 +6,13 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import whe_dask as whe
 from tests.support.scans import SPACING, ct, names, nifti_values, save_nifti
 
 
+@pytest.mark.heavy
 def test_the_wheel_works_outside_the_checkout_with_no_writable_cache(tmp_path):
     def python(*arguments, **options):
         done = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, **options)

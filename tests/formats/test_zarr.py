@@ -58,6 +58,7 @@ def test_a_group_is_opened_only_if_it_leaves_no_choice(tmp_path):
         whe.open_volume(tmp_path / "a.zarr")
 
 
+@pytest.mark.heavy
 def test_limits_are_above_micro_ct(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", shape=(10000, 4096, 4096), chunks=(64, 256, 256), dtype="u2")
     zarr.create_array(tmp_path / "b.zarr", shape=(10**7, 10**5, 10**5), chunks=(64, 256, 256), dtype="u2")

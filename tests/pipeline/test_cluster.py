@@ -153,6 +153,7 @@ def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, m
 
 
 @pytest.mark.parametrize("is_replaced_by_an_unfit_one", [False, True])
+@pytest.mark.heavy
 def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfit_one):
     source, file = save_zarr(tmp_path / "a.zarr", VALUES, (8, 180, 190)), tmp_path / "scheduler.json"
     (tmp_path / "older.py").write_text("import whe_dask.version as v; v.VERSION = '0.0.1'")
@@ -200,6 +201,7 @@ def test_a_bad_file_keeps_its_message_and_a_batch_goes_on(cluster, tmp_path):
     assert np.array_equal(voxels(tmp_path / "out/a.nii.gz"), whe.tone_map(ct(), spacing=SPACING, mode="volume"))
 
 
+@pytest.mark.heavy
 def test_s3_to_s3_with_resume_and_overwrite(cluster, bucket):
     source, target = f"{bucket}/in [1].zarr", f"{bucket}/results/out.zarr"
     zarr.create_array(source, data=VALUES, chunks=(8, 180, 190))
@@ -230,6 +232,7 @@ def test_a_missing_bucket_is_bad_input(bucket, tmp_path, cli):
     assert "cannot be written" in cli("map", save_zarr(tmp_path / "a.zarr", ct()), "s3://absent/b.zarr", code=2).err
 
 
+@pytest.mark.heavy
 def test_a_local_cluster_listens_on_loopback_only(tmp_path):
     source = save_zarr(tmp_path / "a.zarr", VALUES)
     whe.process(source, tmp_path / "threads.zarr")
@@ -247,6 +250,7 @@ def test_a_local_clusters_plan_counts_its_processes():
         assert executor.resources().room(4, 0) < Resources(2 * 10**9, 4).room(4, 0) / 10
 
 
+@pytest.mark.heavy
 def test_tls_follows_dasks_configuration(tmp_path):
     secrets = Security.temporary()
     (tmp_path / "cert.pem").write_text(secrets.tls_client_cert)
@@ -267,6 +271,7 @@ def test_tls_follows_dasks_configuration(tmp_path):
     assert np.array_equal(voxels(tmp_path / "b.zarr"), whe.tone_map(ct()))
 
 
+@pytest.mark.heavy
 def test_jobqueue_runs_from_a_config_file(tmp_path, cli, monkeypatch):
     monkeypatch.chdir(tmp_path)
     gc.collect()

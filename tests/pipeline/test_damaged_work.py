@@ -29,6 +29,7 @@ def scan(tmp_path):
     return save_nifti(tmp_path / "scan.nii.gz", VALUES)
 
 
+@pytest.mark.heavy
 def test_seeded_rounds_of_kill_damage_and_resume(tmp_path):
     scans = torture.sources(tmp_path)
     outcomes = [torture.one_round(seed, scans, tmp_path / str(seed)) for seed in range(0, len(torture.CASES), 3)]

@@ -92,6 +92,7 @@ def test_a_cache_that_cannot_grow_does_not_fail_the_run(tmp_path):
     assert one_kernel(tmp_path, full).stdout == "42 0\n"
 
 
+@pytest.mark.heavy
 def test_a_change_to_the_intrinsics_empties_the_cache(tmp_path):
     copy = shutil.copytree(Path(whe.__file__).parent, tmp_path / "whe_dask", ignore=shutil.ignore_patterns("*.nb?"))
     assert [one_kernel(tmp_path).stdout for _ in range(2)] == ["42 0\n", "42 1\n"]

@@ -68,6 +68,7 @@ def test_every_format_gives_the_bytes_of_a_local_run(bucket, tmp_path, source, t
 
 
 @pytest.mark.parametrize("faults", [{}, {"refuse_every": 20, "drop_every": 7}], ids=str)
+@pytest.mark.heavy
 def test_a_batch_equals_a_local_one_also_if_the_store_is_unreliable(bucket, endpoint, tmp_path, faults):
     url, options = bucket.put(dataset(tmp_path / "in"), "in"), {"preset": "ct", "others": "copy"}
     local = whe.process_many(tmp_path / "in", tmp_path / "out", **options)
@@ -187,6 +188,7 @@ def test_an_object_with_a_folders_name_does_not_lead_copies_over_results(bucket,
         assert voxels(f"{bucket.url}/out/imagesTr/a_0000.nii.gz", storage_options=bucket.options).dtype == np.uint8
 
 
+@pytest.mark.heavy
 def test_many_labels_take_few_requests(bucket, endpoint, tmp_path):
     for scan in range(3):
         save_nifti(tmp_path / f"in/s{scan}/ct.nii.gz", torso())
