@@ -108,15 +108,12 @@ def main() -> None:
             set_up(folder)
         keep_real_slices(arguments.data, folder)
         here, there, references, worst = mapped(folder), on_arm(folder), stored(), 0
-    print(
-        "| Case | Pixels in a million that differ from here | Most grey levels | Most from the release |\n|---|---|---|---|"
-    )
+    print("| Case | Pixels in a million that differ from here | Most grey levels | Most from the release |")
+    print("|---|---|---|---|")
     for name, own in here.items():
         apart = np.abs(there[name].astype(int) - own)
-        from_release = np.abs(there[name].astype(int) - references[name]).max() if name in references else None
-        print(
-            f"| {name} | {1e6 * np.mean(apart > 0):.0f} | {apart.max()} | {'' if from_release is None else from_release} |"
-        )
+        from_release = np.abs(there[name].astype(int) - references[name]).max() if name in references else ""
+        print(f"| {name} | {1e6 * np.mean(apart > 0):.0f} | {apart.max()} | {from_release} |")
         worst = max(worst, apart.max(), from_release or 0)
     sys.exit("A result differs by more than one grey level." if worst > 1 else 0)
 

@@ -91,7 +91,7 @@ def sides(bench: Bench) -> None:
     axes.loglog(_SIDES, times, "o-", label=names)
     axes.set(xlabel="Side of a slice, in pixels", ylabel="Nanoseconds for each pixel")
     axes.set_xticks(_SIDES, map(str, _SIDES))
-    axes.set_yticks(ticks := (2, 3, 5, 10, 20), map(str, ticks))
+    axes.set_yticks(ticks := (2, 5, 10, 20, 50), map(str, ticks))
     axes.minorticks_off()
     axes.legend()
     figure.savefig("sides.png", dpi=100)
