@@ -58,12 +58,14 @@ class Head:
         brain = Brain.stated(blocks) if self._is_stated else find_brain(blocks)
         if brain is None:
             return None
-        from whe_dask.method.fast.smoothing import smooth
+        from whe_dask.method.fast.smoothing import CellFilter
 
-        layer = np.zeros((2, *self._grid.cells, 2), np.float32)
-        enclosure.to_cells(blocks.votes(brain.belongs), *self._overlaps, layer)
-        smooth(layer, self._gains)
-        return votes.curve_shares(layer[0, ..., 0], layer[0, ..., 1], layer[1, ..., 0], brain.sure, self._is_stated)
+        own = CellFilter.of(self._grid.cells[0], self._grid.cells[1], 8)
+        own.layer.fill(0)
+        enclosure.to_cells(blocks.votes(brain.belongs), *self._overlaps, own.layer, own.places)
+        own.apply(self._gains)
+        of_brain, of_skull, of_rest = enclosure.from_cells(own.layer, own.places, 3)
+        return votes.curve_shares(of_brain, of_skull, of_rest, brain.sure, self._is_stated)
 
     def blend_table(self, table: np.ndarray, shares: np.ndarray) -> None:
         enclosure.blend_tables(table, shares, self._curves)
@@ -74,9 +76,10 @@ class Head:
 
     @cached_property
     def _gains(self) -> np.ndarray:
+        from whe_dask.method.fast.smoothing import CellFilter
         from whe_dask.method.weights import VOTES, spectrum
 
-        return spectrum(self._grid, VOTES).gains
+        return CellFilter.gains(spectrum(self._grid, VOTES).gains, self._grid.cells[1])
 
     @cached_property
     def _overlaps(self) -> list[tuple[np.ndarray, ...]]:

@@ -167,7 +167,7 @@ def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -
         task += 28 * layer + 16 * grid.cells[-1] * level_block
         task += equaliser.way.working_bytes
         if equaliser.resolved.settings.finds_brain:  # The votes and their kernel, and the blocks at their finest.
-            task, shared = task + 60 * layer + 8 * footprint.plane, shared + 24 * layer
+            task, shared = task + 80 * layer + 8 * footprint.plane, shared + 24 * layer
         # Tables and buffers for each row and column, which matter where a slice is nearly a line.
         shared += _LINE_BYTES * sum(grid.shape[-2:]) + _CELL_LINE_BYTES * sum(grid.cells[-2:])
         task += _LINE_BYTES // 2 * sum(grid.shape[-2:]) + _CELL_LINE_BYTES * sum(grid.cells[-2:])

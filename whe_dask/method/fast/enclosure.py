@@ -9,6 +9,7 @@ from whe_dask.method.fast.simd import larger, load, load_numbers, repeat, smalle
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
 Ends = tuple[int, int]
+Places = tuple[np.ndarray, np.ndarray]
 
 _VECTOR_BYTES = 32
 _FIXED_ONE = np.float32(1 << 29)
@@ -207,18 +208,29 @@ def _number_pieces(inside: np.ndarray, width: int, pieces: np.ndarray) -> int:
 
 
 @kernel
-def to_cells(votes: np.ndarray, rows: Axis, columns: Axis, layer: np.ndarray) -> None:
+def to_cells(votes: np.ndarray, rows: Axis, columns: Axis, layer: np.ndarray, places: Places) -> None:
     """Add each kind of the blocks' `votes` to a bin of `layer`. Axes have a block, a cell and the pixels in both."""
     for kind in range(len(votes)):
-        lines = np.zeros((layer.shape[1], votes.shape[2]), np.float32)
+        lines = np.zeros((len(layer), votes.shape[2]), np.float32)
         for i in range(len(rows[0])):
             source, target, pixels = votes[kind, rows[0][i]], lines[rows[1][i]], rows[2][i]
             for x in range(len(source)):
                 target[x] += source[x] * pixels
         for y in range(len(lines)):
-            source, cells = lines[y], layer[kind >> 1, y]
+            source, cells = lines[y], layer[places[0][y]]
             for i in range(len(columns[0])):
-                cells[columns[1][i], index(kind & 1)] += source[columns[0][i]] * columns[2][i]
+                cells[index(places[1][columns[1][i]]), index(kind)] += source[columns[0][i]] * columns[2][i]
+
+
+@kernel
+def from_cells(layer: np.ndarray, places: Places, kinds: int) -> np.ndarray:
+    """The first bins of `layer`, each as a plane of cells."""
+    planes = np.empty((kinds, len(places[0]), len(places[1])), np.float32)
+    for kind in range(kinds):
+        for y, row in enumerate(places[0]):
+            for x, column in enumerate(places[1]):
+                planes[kind, y, x] = layer[index(row), index(column), kind]
+    return planes
 
 
 @kernel

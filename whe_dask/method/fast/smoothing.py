@@ -104,7 +104,7 @@ class _PlaneFilter:
 
 
 class CellFilter:
-    """For a coarse plane with few bins: a `layer` of (row, column, bin), whose cells lie at `places`.
+    """For a plane with few bins: a `layer` of (row, column, bin), whose cells lie at `places`.
 
     With the bins last, FFTW takes many transforms as one vector, and nothing is transposed. That halves the time.
     """
@@ -122,7 +122,7 @@ class CellFilter:
     def of(height: int, width: int, bins: int) -> "CellFilter":
         """This thread's own."""
         if not hasattr(_thread, "cell_filters"):
-            _thread.cell_filters = lru_cache(maxsize=1)(CellFilter)
+            _thread.cell_filters = lru_cache(maxsize=2)(CellFilter)  # One for the levels, and one for the head.
         return _thread.cell_filters(height, width, bins)
 
     @staticmethod
