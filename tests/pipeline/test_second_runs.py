@@ -14,6 +14,7 @@ from tests.pipeline.test_datasets import LABELS
 from tests.pipeline.test_roles import MR
 from tests.support import dicom
 from tests.support.scans import contents, ct, names, save_nifti, save_zarr, torso, voxels
+from whe_dask.storage import places
 
 SCAN, LABEL = "imagesTr/a_0000.nii.gz", "labelsTr/a.nii.gz"
 WHOLE = {"preset": "ct", "others": "copy"}
@@ -281,3 +282,17 @@ def test_a_copied_store_becomes_a_link():
     save_zarr(Path("in/labelsTr/b.zarr"), LABELS)
     batch(**WHOLE)
     assert batch(preset="ct", others="link")["labelsTr/b.zarr"] == "linked"
+
+
+def test_a_run_that_died_between_putting_the_old_store_aside_and_the_new_in_place(monkeypatch):
+    def rename(path, target, real=places.rename):
+        if path.endswith("/result"):
+            raise KeyboardInterrupt
+        real(path, target)
+
+    save_zarr(Path("in/a.zarr"), ct())
+    batch(clip_limit=0)
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(places, "rename", rename)
+        batch()
+    assert [batch(), batch()] == [{"a.zarr": "done"}, {"a.zarr": "unchanged"}]

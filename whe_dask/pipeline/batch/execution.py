@@ -83,7 +83,8 @@ class Execution:
     def _case(self, order: Order, stamp: Stamp | None, stamped: set[str], wish: Wish = Wish.MAKE) -> Case:
         with writing(order.target):
             found, stamp = examining.found_at(order, stamp, stamped, self.listing)
-            origin = Origin.OTHER
+            # Even if nothing is there: a run that was killed may have put the old result aside, and it comes back.
+            origin = Origin.OUTDATED if stamp and order.has_place_of(stamp.source) else Origin.OTHER
             if stamp and found is not Found.NOTHING:
                 origin, stamp = examining.origin_of(stamp, order, self.listing)
                 if found is Found.INTACT and origin is Origin.CURRENT and stamp.earlier is None:
