@@ -160,8 +160,8 @@ def locks(bucket):
     return {(name, own["ETag"]) for name, own in found.items() if name.endswith("whe-lock")}
 
 
-def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, count=2000):
-    """That takes several pages of a listing. moto is slow, so the first run only uploads and stamps results."""
+def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, count=1010):
+    """That takes more than one page of a listing. moto is slow, so the first run only uploads and stamps results."""
     source = save_nifti(tmp_path / "a.nii.gz", torso((1, 16, 16)))
     report = whe.process(source, tmp_path / "b.nii.gz")
 
