@@ -19,6 +19,14 @@ def missing(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
+def cases_of(release, data):
+    """The folder of the inputs that this release got wrong."""
+    folder = data.parent / "cases" / release
+    if not folder.is_dir():
+        missing("needs the cases beside the real CT (see docs/development.md)")
+    return folder
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--partners", action="store_true", help="also the slow tests, and those with napari, torch or SLURM"

@@ -8,7 +8,7 @@ import pytest
 import SimpleITK as sitk
 
 import whe_dask as whe
-from tests.conftest import missing
+from tests.conftest import cases_of
 from tests.formats.test_itk_formats import assert_same_grid
 from tests.support.scans import contents, voxels
 
@@ -18,10 +18,7 @@ PHASES = [-17479203, -17210403, -16941603]
 
 @pytest.fixture
 def cases(data):
-    folder = data.parent / "cases/0.2.0"
-    if not folder.is_dir():
-        missing("needs the cases beside the real CT (see docs/development.md)")
-    return folder
+    return cases_of("0.2.0", data)
 
 
 @pytest.mark.parametrize(

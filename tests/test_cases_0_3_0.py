@@ -9,7 +9,7 @@ import pytest
 import SimpleITK as sitk
 
 import whe_dask as whe
-from tests.conftest import missing
+from tests.conftest import cases_of
 from tests.formats.test_itk_formats import assert_same_grid
 from tests.pipeline.test_following import pairs
 from tests.support.scans import contents, names, voxels
@@ -19,10 +19,7 @@ pytestmark = pytest.mark.heavy
 
 @pytest.fixture
 def cases(data):
-    folder = data.parent / "cases/0.3.0"
-    if not folder.is_dir():
-        missing("needs the cases beside the real CT (see docs/development.md)")
-    return folder
+    return cases_of("0.3.0", data)
 
 
 @pytest.fixture
