@@ -51,23 +51,23 @@ def suits_tables(settings: Settings, offset: float, grid: Grid) -> bool:
 class Tables(Way[Placed]):
     def __init__(self, settings: Settings, offset: float, grid: Grid, inverted: bool) -> None:
         super().__init__(settings, offset, grid, inverted)
-        self._levels = level_table(settings)
-        self._edges, self._count = self._levels.edges + offset, len(self._levels.weights)
+        self._table = level_table(settings)
+        self._edges = self._table.edges + offset
         self._start, self._cells = math.floor(self._edges[0]), grid.cells[-2:]
         axes = list(zip(grid.shape[-2:], self._cells, strict=True))
         self._lanes, self._neighbours = [lanes(*axis) for axis in axes], [neighbours(*axis) for axis in axes]
-        self._padded = math.ceil(self._count / 8) * 8
-        self._weights = self._per_level(self._levels.weights)
+        self._padded = math.ceil(self.levels / 8) * 8
+        self._weights = self._per_level(self._table.weights)
         self._in_order = np.arange(self._cells[0]), np.arange(self._cells[1])
-        self._caps = lru_cache(maxsize=1)(lambda noise: self._per_level(self._levels.caps(noise)))
+        self._caps = lru_cache(maxsize=1)(lambda noise: self._per_level(self._table.caps(noise)))
 
     @property
     def working_bytes(self) -> int:
         """Two tables, and a layer."""
-        return 12 * math.prod(self._cells) * (self._count + 8)
+        return 12 * math.prod(self._cells) * (self.levels + 8)
 
     def _per_level(self, numbers: np.ndarray) -> np.ndarray:
-        return np.append(numbers, np.zeros(self._padded - self._count)).astype(np.float32)
+        return np.append(numbers, np.zeros(self._padded - self.levels)).astype(np.float32)
 
     def place(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Placed:
         position = buffers.empty("position", plane.shape, np.float32)
@@ -75,7 +75,7 @@ class Tables(Way[Placed]):
         if plane.dtype == np.int16:
             tables.place_whole_numbers(plane, self._start, self._whole_positions, position)
         else:
-            tables.place_reals(plane, np.float32(self._start), *self._pieces, self._count, position)
+            tables.place_reals(plane, np.float32(self._start), *self._pieces, self.levels, position)
         noise = level_axis(self._settings, self._offset).noise(plane)
         return Placed(plane, position, noise, buffers, self._head.shares(plane) if self._head else None)
 
@@ -88,7 +88,7 @@ class Tables(Way[Placed]):
 
         own = CellFilter.of(self._cells[0], self._cells[1], self._padded)
         own.layer.fill(0)
-        tables.count(placed.position, self._count, self._weights, *self._lanes, own.layer, own.places)
+        tables.count(placed.position, self.levels, self._weights, *self._lanes, own.layer, own.places)
         own.apply(self._gains)
         return self._tabulated(own.layer, own.places, placed, "table")
 
@@ -114,12 +114,12 @@ class Tables(Way[Placed]):
         """From the loop for real numbers, so that the type of a scan changes no bit."""
         values = np.arange(self._start, math.ceil(self._edges[-1]) + 1, dtype=np.float32)[None]
         positions = np.empty_like(values)
-        tables.place_reals(values, np.float32(self._start), *self._pieces, self._count, positions)
+        tables.place_reals(values, np.float32(self._start), *self._pieces, self.levels, positions)
         return positions[0]
 
     def _tabulated(self, layer: np.ndarray, places: tables.Places, placed: Placed, name: str) -> np.ndarray:
         """The tone curves of a layer of local histograms, for a slice with its noise."""
-        table = placed.buffers.empty(name, (self._cells[0], self._cells[1] + 1, self._count + 3), np.float32)
+        table = placed.buffers.empty(name, (self._cells[0], self._cells[1] + 1, self.levels + 3), np.float32)
         tables.tabulate(layer, places, self._caps(placed.noise), table)
         return table
 
@@ -145,7 +145,7 @@ class Tables(Way[Placed]):
     def count_pairs(self, placed: Placed, bins: Bins, pairs: range, layer: np.ndarray, share: float) -> None:
         own = placed.buffers.zeros("layer", (*self._cells, self._padded), np.float32)
         weights = self._weights * np.float32(share)
-        tables.count(placed.position, self._count, weights, *self._lanes, own, self._in_order)
+        tables.count(placed.position, self.levels, weights, *self._lanes, own, self._in_order)
         _as_pairs(layer)[..., 0] += np.moveaxis(_as_pairs(own)[..., pairs.start : pairs.stop], -1, 0)
 
     def look_up_slices(
