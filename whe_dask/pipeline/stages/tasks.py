@@ -87,16 +87,14 @@ class CoarseHistogram:
 
 def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> np.ndarray:
     route.at_hand.slices.clear()  # The plan has room for one task in each thread.
-    slab = route.read(frame, slices)
-    return route.write(
-        frame, slices, slab, slab.finished(corrections) if corrections else slab.mapped(route.room(frame, slices))
-    )
+    return map_values(route, frame, slices, route.source.slab(frame, slices), *corrections)
 
 
-def map_values(route: Route, frame: int, slices: range, values: np.ndarray) -> np.ndarray:
+def map_values(route: Route, frame: int, slices: range, values: np.ndarray, *corrections: np.ndarray) -> np.ndarray:
     """The same for a slab that is read already."""
     slab = route.with_mask(frame, slices, values)
-    return route.write(frame, slices, slab, slab.mapped(route.room(frame, slices)))
+    result = slab.finished(corrections) if corrections else slab.mapped(route.room(frame, slices))
+    return route.write(frame, slices, slab, result)
 
 
 def map_levels(route: Route, frame: int, z: int, part: int, parts: int) -> np.ndarray:
