@@ -1,6 +1,6 @@
 """The versions of the package and of what it stores."""
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"
 
 # Of the record in every result, and of batch reports. Raise it only together with a migration.
 FORMAT_VERSION = 1
