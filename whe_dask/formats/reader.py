@@ -71,6 +71,10 @@ class Reader(ABC):
         """
         return self
 
+    def as_labels(self) -> "Reader":
+        """A reader of the same voxels that gives class numbers: it never interpolates, and ignores a palette."""
+        return self
+
     def origin(self, z: int) -> tuple[str, int] | None:
         """For a source of many files: the one that holds slice `z`, and its number in that. None for a blend."""
         return None
@@ -191,6 +195,9 @@ class Turned(Reader):
 
     def limited(self, lo: float, hi: float, padding: float | None) -> Reader:
         return Turned(self.inner.limited(lo, hi, padding), self.order, self.flips)
+
+    def as_labels(self) -> Reader:
+        return Turned(self.inner.as_labels(), self.order, self.flips)
 
     @property
     def unresampled(self) -> Reader:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from whe_dask.errors import SourceError
-from whe_dask.formats.reader import Box, Reader, Turned, check_size
+from whe_dask.formats.reader import Box, Reader, check_size
 from whe_dask.formats.volume import Volume
 
 # Positions are often rounded to a tenth of a millimetre.
@@ -52,6 +52,9 @@ class _Resampled(Reader):
 
     def limited(self, lo: float, hi: float, padding: float | None) -> Reader:
         return replace(self, inner=self.inner.limited(lo, hi, padding), limits=(lo, hi, padding))
+
+    def as_labels(self) -> Reader:
+        return replace(self, inner=self.inner.as_labels(), nearest=True)
 
     @property
     def unresampled(self) -> Reader:
@@ -108,15 +111,11 @@ class EvenReader(_Resampled):
 
 
 def as_labels(volume: Volume) -> Volume:
-    """With the nearest voxel wherever it would be interpolated: there is no label 6 between 1 and 10."""
-
-    def nearest(reader: Reader) -> Reader:
-        if isinstance(reader, Turned):
-            return Turned(nearest(reader.inner), reader.order, reader.flips)
-        return replace(reader, inner=nearest(reader.inner), nearest=True) if isinstance(reader, _Resampled) else reader
-
+    """`volume` read as class numbers. There is no label 6 between 1 and 10, and a palette only colours the labels."""
+    reader = volume.reader.as_labels()
+    reader.keeps = volume.reader.keeps
     notes = tuple(note.replace(" linearly ", " by nearest neighbour ") for note in volume.notes)
-    return volume.replace(reader=nearest(volume.reader), notes=notes)
+    return volume.replace(reader=reader, notes=notes)
 
 
 def untilted(volume: Volume) -> Volume:

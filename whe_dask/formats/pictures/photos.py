@@ -47,7 +47,9 @@ class Photo(Picture):
         with self.header() as image:
             exif = Image.Exif()
             exif.load(image.info.get("exif", b""))
-            if self.format == "png":  # Pillow would cut 16-bit colour to 8 bits without a word.
+            if self.as_indices and image.mode in ("P", "1"):
+                pixels = np.asarray(image).astype(np.uint8)
+            elif self.format == "png":  # Pillow would cut 16-bit colour to 8 bits without a word.
                 pixels = imagecodecs.png_decode(Path(self.path).read_bytes())
             else:
                 pixels = np.asarray(image if image.mode == "L" else image.convert("RGB"))

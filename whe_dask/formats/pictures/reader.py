@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,15 @@ _ORIENTATIONS = {
 
 @dataclass(frozen=True)
 class Picture(ABC):
-    """One picture in a file. Its values are `scaling`, a slope and an intercept, of those that are stored."""
+    """One picture in a file. Its values are `scaling`, a slope and an intercept, of those that are stored.
+
+    A picture with a palette gives its colours, or with `as_indices` their numbers.
+    """
 
     path: str
     _: KW_ONLY
     scaling: tuple[float, float] = (1, 0)
+    as_indices: bool = False
 
     @abstractmethod
     def load(self) -> np.ndarray:
@@ -73,6 +77,11 @@ class PictureReader(Reader):
         self.dtype = rescaled_dtype(self.stored, 8 * self.stored.itemsize, (each.scaling for each in pictures))
         if first.ndim == 3 and (_has_colour(first) or any(_has_colour(self._load(each)) for each in pictures[1:])):
             self.channels = (3,)
+
+    def as_labels(self) -> Reader:
+        if self.pictures[0].as_indices:
+            return self
+        return PictureReader([replace(each, as_indices=True) for each in self.pictures], self.frames)
 
     def origin(self, z: int) -> tuple[str, int] | None:
         return None if self.pictures[0].path == self.pictures[-1].path else (self.pictures[z].path, 0)

@@ -26,7 +26,7 @@ class ConvertingRun(Run):
         """Labels are never interpolated."""
         job = self.job
         volume, mask = (self._following(*job.follows), Mask[Volume]()) if job.follows else super()._open()
-        if volume.resampled and job.is_label:
+        if job.is_label:
             volume = as_labels(volume)
         elif volume.resampled and job.is_label is None and has_labelled_regions(volume):
             volume = as_labels(volume).noting(
