@@ -1,4 +1,4 @@
-"""A mask is placed by its geometry, wherever it is given."""
+"""A mask on another grid is placed by its geometry, wherever it is given."""
 
 import nibabel as nib
 import numpy as np
@@ -54,7 +54,7 @@ def test_an_image_without_a_geometry_is_an_array_and_one_far_off_is_refused():
     scan = nib.Nifti1Image(ct().T, LPS)
     assert np.array_equal(whe.tone_map_image(scan, mask=nib.Nifti1Image(INSIDE.T, np.eye(4))).get_fdata().T, EXPECTED)
     with pytest.raises(whe.WheError, match="lies outside it"):
-        whe.tone_map_image(scan, mask=nib.Nifti1Image(INSIDE.T, LPS + 500 * np.eye(4, k=3)))
+        whe.tone_map_image(scan, mask=nib.Nifti1Image(INSIDE[1:].T, LPS + 500 * np.eye(4, k=3)))
 
 
 def test_xarray_goes_by_its_coordinates():

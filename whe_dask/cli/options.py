@@ -141,7 +141,15 @@ PICTURE, SOURCE, TARGET = "The picture", "The source", "The target"
 _METHOD, _LEVELS, _MACHINE, _MESSAGES = "Fine tuning", "Settings that differ by level", "The machine", "Messages"
 
 config = option(PICTURE, "--config", metavar="FILE", help="A TOML file of settings, [cluster] and [storage_options].")
-mask = usual(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black.")
+mask = together(
+    usual(PICTURE, "--mask", metavar="FILE|fov|body", help="Only pixels inside it count; the others are black."),
+    option(
+        PICTURE,
+        "--labels-by",
+        metavar="voxel|geometry",
+        help="How to place a mask or labels whose header disagrees with the scan's.",
+    ),
+)
 preset = together(
     usual(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct-colour or ct."),
     config,

@@ -14,9 +14,7 @@ from whe_dask.cli.output import reporting
 )
 @options.together(click.argument("source"), click.argument("result", required=False))
 @options.together(options.preset, options.mode, options.method, options.series, options.geometry)
-@options.usual(
-    options.PICTURE, "--labels", metavar="FILE", help="Outline these labels on both sides, placed by their geometry."
-)
+@options.usual(options.PICTURE, "--labels", metavar="FILE", help="Outline these labels on both sides.")
 def view(source: str, result: str | None, **chosen: Any) -> None:
     """Look through a scan, tone-mapped live.
 

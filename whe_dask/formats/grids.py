@@ -22,6 +22,8 @@ class VoxelGrid:
     def of(cls, volume: Volume) -> "VoxelGrid":
         facts = {name: getattr(volume, name) for name in ("format", "geometry", "axes", "nifti", "resampled")}
         more = {"shape": volume.reader.shape, "affine": volume.affine.tolist(), "layout": asdict(volume.layout)}
+        if volume.distances:
+            more["distances"] = volume.distances
         return cls(json.dumps(facts | more))
 
     def volume(self, name: str = "", frames: int = 1) -> Volume:
@@ -31,7 +33,7 @@ class VoxelGrid:
         reader.frames = frames
         layout = facts["layout"] | {"units": tuple(map(tuple, facts["layout"]["units"]))}
         facts |= {"affine": np.array(facts["affine"]), "axes": tuple(facts["axes"]), "layout": Layout(**layout)}
-        return Volume(reader, name=name, **facts)
+        return Volume(reader, name=name, distances=tuple(facts.pop("distances", ())), **facts)
 
     def matches(self, other: "VoxelGrid | None") -> bool:
         """Whether the two files have the same voxels in the same order."""

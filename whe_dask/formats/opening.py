@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask import checks
 from whe_dask.errors import ArgumentError, SourceError, public, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
@@ -71,7 +72,8 @@ class Choice:
     """How a source is opened: the arguments of `open_volume`. `uneven` may be "keep" too.
 
     A batch knows the `format` already, and which `files` of a folder belong to the scan. There the user or the dataset
-    may say that it `is_ct`, which then outranks its header and its name.
+    may say that it `is_ct`, which then outranks its header and its name. `labels_by` is how its mask or label map is
+    placed on it, if the user has said so.
     """
 
     series: str | int | None = None
@@ -82,15 +84,24 @@ class Choice:
     format: Format | None = None
     files: tuple[File, ...] = ()
     is_ct: bool = False
+    labels_by: str | None = None
 
     @classmethod
     def of(
-        cls, series: Any = None, axis: Any = None, uneven: Any = "resample", spacing: Any = None, untilt: Any = False
+        cls,
+        series: Any = None,
+        axis: Any = None,
+        uneven: Any = "resample",
+        spacing: Any = None,
+        untilt: Any = False,
+        labels_by: Any = None,
     ) -> "Choice":
         """From what a user gave."""
         if not isinstance(uneven, str) or uneven.lower() not in ("resample", "fail"):
             raise ArgumentError(f"uneven is {uneven!r}, but it must be resample or fail.")
-        return cls(series, axis, uneven.lower(), None if spacing is None else _checked_spacing(spacing), bool(untilt))
+        spacing = None if spacing is None else _checked_spacing(spacing)
+        labels_by = None if labels_by is None else checks.choice("labels_by", labels_by, ("voxel", "geometry"))
+        return cls(series, axis, uneven.lower(), spacing, bool(untilt), labels_by=labels_by)
 
 
 def _checked_spacing(spacing: Any) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ JITTER_SHARE_OF_GAP = 0.2
 # Resampling may multiply the voxels by this much at most.
 MAX_GROWTH = 20
 # The background of labels is 0, unless it is air, as in masks that were made of a scan.
-_BACKGROUND_HU = -1000
+BACKGROUND_HU = -1000
 
 
 def is_even(distances: np.ndarray) -> bool:
@@ -38,7 +38,16 @@ def evened(volume: Volume, distances: np.ndarray, uneven: str, found: str) -> Vo
         raise SourceError(f"{volume.name} has uneven or missing slices: {found}. {remedy}{keep}.")
     note = f"Uneven or missing slices ({found}): resampled {len(distances)} slices linearly to {count}."
     reader = EvenReader(volume.reader, (count, *volume.reader.shape[1:]), distances)
-    return volume.replace(reader=reader, resampled=True).noting(note)
+    return volume.replace(reader=reader, resampled=True, distances=tuple(distances.tolist())).noting(note)
+
+
+def evened_like(labels: Volume, scan: Volume) -> Volume:
+    """`labels` of the scan's file, with their slices moved as its uneven ones were. Others come back as they are."""
+    if not scan.distances or labels.distances or labels.reader.shape != scan.shape_in_file:
+        return labels
+    stored = labels.replace(axes=scan.axes).as_stored()
+    reader = EvenReader(stored.reader, scan.as_stored().reader.shape, np.array(scan.distances), nearest=True)
+    return stored.replace(reader=reader, resampled=True, distances=scan.distances).turned(scan.axes)
 
 
 @dataclass(eq=False)
@@ -82,7 +91,10 @@ class EvenReader(_Resampled):
     distances: np.ndarray
 
     def __post_init__(self) -> None:
-        self.grain, self.channels = self.inner.grain, self.inner.channels
+        inner = self.inner
+        self.channels, self.sequential, self.overread = inner.channels, inner.sequential, inner.overread
+        # A label map may be stored across the slices.
+        self.grain = (self.shape[0] if inner.grain[0] >= inner.shape[0] else inner.grain[0], *inner.grain[1:])
         self.dtype = self.inner.dtype if self.nearest or self.channels else np.dtype(np.float32)
         self.widened = self.nearest and self.inner.widened
         even = np.linspace(self.distances[0], self.distances[-1], self.shape[0])
@@ -93,19 +105,19 @@ class EvenReader(_Resampled):
         return self.inner.origin(int(self._places[z])) if self._places[z].is_integer() else None
 
     def read(self, frame: int, box: Box) -> np.ndarray:
+        if self.nearest:
+            wanted = self._places[box[0]].astype(int)
+            return self.inner.read(frame, (slice(wanted[0], wanted[-1] + 1), *box[1:]))[wanted - wanted[0]]
         out = self.empty(box)
         planes: dict[int, np.ndarray] = {}
         for target, place in zip(out, self._places[box[0]], strict=True):
             before, after = int(place), int(np.ceil(place))
             planes = {z: planes[z] if z in planes else self._plane(z, box) for z in {before, after}}
-            step = 0 if self.nearest else (planes[after] - planes[before]) * np.float32(place - before)
-            self._store(planes[before] + step, target)
+            self._store(planes[before] + (planes[after] - planes[before]) * np.float32(place - before), target)
         return out
 
     def _plane(self, z: int, box: Box) -> np.ndarray:
         plane = self.inner.read(0, (slice(z, z + 1), *box[1:]))[0]
-        if self.nearest:
-            return plane
         plane = self._unpadded(plane).astype(np.float32, copy=False)
         return plane.clip(*self.limits[:2]) if self.limits else plane
 
@@ -161,7 +173,7 @@ class _Untilted(_Resampled):
         for z, plane, target in zip(slices, self.inner.slab(frame, slices), out, strict=True):
             plane = self._unpadded(plane)
             darkest = (np.fmax if self.inverted else np.fmin).reduce(plane, axis=None)
-            fill = 0 if self.nearest and not darkest <= _BACKGROUND_HU else darkest
+            fill = 0 if self.nearest and not darkest <= BACKGROUND_HU else darkest
             origin = (self.to_inner @ [z, box[1].start, box[2].start, 1])[1:3].round(6)
             options = {"order": int(not self.nearest), "mode": "grid-constant", "cval": fill}
             matrix = self.to_inner[1:3, 1:3].round(9)

@@ -83,12 +83,20 @@ class Volume:
     other_unit: bool = field(default=False, repr=False, kw_only=True)
     # Whether the voxels are interpolated to another grid than the file's.
     resampled: bool = False
+    # If uneven slices were resampled: how far each of the file's lies from the first, along the first stored axis.
+    distances: tuple[float, ...] = field(default=(), repr=False, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(slices, rows, columns), after the frames of 4-D data and before the channels of colour."""
         frames = (self.reader.frames,) if self.reader.frames > 1 else ()
         return (*frames, *self.reader.shape, *self.reader.channels)
+
+    @property
+    def shape_in_file(self) -> tuple[int, ...]:
+        """(slices, rows, columns) before uneven slices were resampled."""
+        sizes = zip(self.reader.shape, self.axes, strict=True)
+        return tuple(len(self.distances) if self.distances and axis == 0 else n for n, axis in sizes)
 
     @property
     def dtype(self) -> np.dtype[Any]:

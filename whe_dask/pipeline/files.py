@@ -44,6 +44,7 @@ def process(
     afterwards: Callable[[Volume, Volume], None] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     anonymous: bool = False,
+    labels_by: str | None = None,
     **settings: Any,
 ) -> Report:
     """Tone-map a scan from file to file, out of core.
@@ -58,7 +59,10 @@ def process(
         The name picks the format: .zarr, .nii, .nii.gz, .nrrd, .nhdr, .mha, .mhd, .png or .tif. The formats
         `"dicom-capture"`, `"dicom"`, `"png-slices"` and `"jpeg-slices"` write a file for each slice into a folder.
     mask
-        `"fov"`, `"body"`, a file, which is placed by its geometry, or an array in the order of `Volume.data`.
+        `"fov"`, `"body"`, a file, or an array in the order of `Volume.data`.
+    labels_by
+        How a mask file is placed where it has the scan's shape, but another geometry: `"voxel"` for voxel, or by its
+        `"geometry"`. By default voxel for voxel with a warning, unless its axes are merely flipped or exchanged.
     preset, config, **settings
         Fields of `Settings` override the TOML file `config`, which overrides the preset.
     memory, workers
@@ -83,7 +87,8 @@ def process(
         bucket, to be read without credentials.
     """
     with chosen_access(storage_options, anonymous, config).granted():
-        target, choice = will_write(places.absolute(target)), Choice.of(series, axis, uneven, spacing, untilt)
+        target = will_write(places.absolute(target))
+        choice = Choice.of(series, axis, uneven, spacing, untilt, labels_by)
         chosen, output = chosen_settings(convert, preset, config, mask, settings), target_output(target, format)
         inside = parse_mask(mask).through(
             lambda each: places.absolute(each) if isinstance(each, str | os.PathLike) else each

@@ -7,10 +7,10 @@ import numpy as np
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.headers import itk_affine
+from whe_dask.formats.opening import Choice
 from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.raw import rescale, rescaled_dtype
 from whe_dask.formats.reader import ArrayReader, FramesReader, check_dtype
-from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.units import millimetres
 from whe_dask.formats.volume import Volume, check_axis, usable_affine
 from whe_dask.method.masks import Mask
@@ -31,6 +31,7 @@ def tone_map_image(
     preset: str | Settings | None = None,
     config: PathLike | None = None,
     workers: int | None = None,
+    labels_by: str | None = None,
     **settings: Any,
 ) -> Any:
     """Tone-map a nibabel, SimpleITK or xarray image, or a `Volume`, into one of the same kind and geometry.
@@ -48,20 +49,20 @@ def tone_map_image(
         The axis that slices are stacked along, in place of the likeliest: i, j or k as 0, 1 or 2 for nibabel and
         SimpleITK; a dimension for xarray; slice, row or column for a `Volume`.
     mask
-        `"fov"`, `"body"`, an array in the image's own order, or an image. That is placed by its own geometry.
-    preset, config, workers, **settings
+        `"fov"`, `"body"`, an array in the image's own order, or an image. That is placed as a mask file is.
+    preset, config, workers, labels_by, **settings
         As for `process`.
     """
     chosen = load_settings(preset, config, settings)
-    libraries = _libraries(image)
+    libraries, choice = _libraries(image), Choice.of(labels_by=labels_by)
     if isinstance(image, Volume):
-        return _volume(image, axis, mask, chosen)
+        return _volume(image, axis, mask, chosen, choice)
     if "xarray" in libraries and hasattr(image, "dtype"):
         return _xarray(image, axis, mask, chosen, workers)
     if "SimpleITK" in libraries:
-        return _itk(image, axis, mask, chosen, workers)
+        return _itk(image, axis, mask, chosen, workers, choice)
     if "nibabel" in libraries and hasattr(image, "affine"):
-        return _nibabel(image, axis, mask, chosen, workers)
+        return _nibabel(image, axis, mask, chosen, workers, choice)
     raise ArgumentError(
         f"The image is a {type(image).__name__}, but it must be one of nibabel, SimpleITK or xarray, or a Volume. "
         "For a plain array use tone_map, and for a file process."
@@ -82,7 +83,6 @@ def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, 
     lazy = is_lazy(values)
     values = plain_array(values, lazy)
     stored = stored_volume(values[0] if len(values) else values, affine)
-    mask = _placed(mask, stored).compute(scheduler="sync") if isinstance(mask, Volume) else mask
     along = stored.likeliest_slice_axis() if axis is None else 2 - check_axis(axis)
     mapping = ArrayMapping(settings, stored.sliced_along(along).spacing, workers)
     return _along(mapping, values, array_mask(mask, values.shape[1:], lazy), along)
@@ -111,31 +111,27 @@ def _as_mask(mask: Any, to_array: Any) -> Any:
     if mask is None or isinstance(mask, str | Volume):
         return mask
     if "SimpleITK" in _libraries(mask):
-        values, affine = _itk_values(mask), _itk_affine(mask)
+        values = _itk_values(mask)
         values = values.max(axis=-1) if mask.GetNumberOfComponentsPerPixel() > 1 else values  # Slicer's layers.
-    elif "nibabel" in _libraries(mask) and hasattr(mask, "affine"):
-        values, affine = _nibabel_values(mask), _nibabel_affine(mask)
-    else:
-        return _as_frames(to_array(mask))[0]
-    return stored_volume(_as_frames(values)[0], affine, "The mask")
+        return stored_volume(_as_frames(values)[0], _itk_affine(mask), "The mask")
+    if "nibabel" in _libraries(mask) and hasattr(mask, "affine"):
+        return _nibabel_volume(mask, _nibabel_values(mask), "The mask")
+    return _as_frames(to_array(mask))[0]
 
 
-def _placed(mask: Volume, scan: Volume) -> Any:
-    """As a lazy array. An image that was made of an array, and never given a geometry, is taken as that array."""
-    is_bare = mask.format == "array" and np.array_equal(np.abs(mask.affine[:, [2, 1, 0, 3]]), np.eye(4))
-    if is_bare and mask.reader.shape == scan.as_stored().reader.shape:
-        mask = mask.replace(geometry="none", format=scan.format)
-    placed = labels_on_grid_of(as_labels(mask), scan)
+def _placed(mask: Volume, scan: Volume, choice: Choice) -> Any:
+    """The mask as a lazy array on the scan's grid."""
+    placed = labels_on_grid_of(mask, scan, choice)
     for note in placed.notes:
         log.warning(note)
     return placed.data if placed.reader.frames == 1 else placed.data[0]
 
 
-def _volume(volume: Volume, axis: Any, mask: Any, settings: Settings) -> Volume:
+def _volume(volume: Volume, axis: Any, mask: Any, settings: Settings, choice: Choice) -> Volume:
     along = 0 if axis is None else check_axis(axis)
     mapping = ArrayMapping(settings, volume.sliced_along(along).spacing, None, volume.claim, volume.inverted)
     mask = _as_mask(mask, lambda array: array) if hasattr(mask, "affine") or hasattr(mask, "GetOrigin") else mask
-    inside = array_mask(_placed(mask, volume) if isinstance(mask, Volume) else mask, volume.reader.shape, True)
+    inside = array_mask(_placed(mask, volume, choice) if isinstance(mask, Volume) else mask, volume.reader.shape, True)
     result = _along(mapping, volume.data if volume.reader.frames > 1 else volume.data[None], inside, along)
     return volume.replace(reader=FramesReader(result), hounsfield=False, inverted=False, record=None, files=())
 
@@ -157,11 +153,19 @@ def _nibabel_affine(image: Any) -> np.ndarray:
     return (header.get_best_affine() if image.affine is None else image.affine) * [[unit], [unit], [unit], [1]]
 
 
-def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
+def _nibabel_volume(image: Any, values: Any, name: str = "The image") -> Volume:
+    """The first frame of the image's `values`, with what a NIfTI header says of their place."""
+    volume = stored_volume(_as_frames(values)[0], _nibabel_affine(image), name)
+    return volume.replace(nifti=dict(image.header.items())) if hasattr(image.header, "get_qform") else volume
+
+
+def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None, choice: Choice) -> Any:
     header, values = image.header.copy(), _nibabel_values(image)
     if settings.tint and not (settings.dtype == "uint8" and hasattr(header, "extensions")):
         raise ArgumentError("nibabel holds colours only as NIfTI of 8 bits. Give a Nifti1Image, and leave out `dtype`.")
     inside = _as_mask(mask, _nibabel_values)
+    if isinstance(inside, Volume):
+        inside = _placed(inside, _nibabel_volume(image, values), choice).compute(scheduler="sync")
     result = map_ijk(_as_frames(values), _nibabel_affine(image), axis, inside, settings, workers)
     if settings.tint:
         result = np.ascontiguousarray(result).view(_RGB24)[..., 0]
@@ -184,13 +188,16 @@ def _itk_affine(image: Any) -> np.ndarray:
     return itk_affine("The image", steps, np.array(image.GetOrigin()))[:, [2, 1, 0, 3]]
 
 
-def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
+def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None, choice: Choice) -> Any:
     import SimpleITK as sitk
 
     if image.GetNumberOfComponentsPerPixel() > 1:
         raise ArgumentError("The image has several values in each pixel. Choose one with VectorIndexSelectionCast.")
-    values = _itk_values(image)
-    result = map_ijk(_as_frames(values), _itk_affine(image), axis, _as_mask(mask, np.asarray), settings, workers)
+    values, affine = _itk_values(image), _itk_affine(image)
+    inside = _as_mask(mask, np.asarray)
+    if isinstance(inside, Volume):
+        inside = _placed(inside, stored_volume(_as_frames(values)[0], affine), choice).compute(scheduler="sync")
+    result = map_ijk(_as_frames(values), affine, axis, inside, settings, workers)
     out = sitk.GetImageFromArray(result.reshape(*values.shape, *settings.channels), isVector=bool(settings.tint))
     out.CopyInformation(image)
     return out

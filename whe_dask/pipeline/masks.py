@@ -31,22 +31,18 @@ def open_on_grid(source: str, choice: Choice, mask: Mask[Any]) -> tuple[Volume, 
         return scan, opened
 
     def follow(volume: Volume) -> Volume:
-        return as_labels(untilted(volume.replace(affine=scan.affine))).replace(notes=volume.notes)
+        return as_labels(untilted(volume)).replace(notes=volume.notes)
 
     return untilted(scan), opened.through(follow)
 
 
 def open_mask(mask: Mask[Any], scan: Volume, choice: Choice) -> Mask[Volume]:
     """With the axes of `scan`."""
-    return mask.through(lambda voxels: _as_volume(voxels, scan, choice))
+    return mask.through(lambda voxels: placed_on(voxels, scan, choice))
 
 
-def placed_on(labels: Any, scan: Volume) -> Volume:
-    """A file, a volume or an array of labels, on the grid of `scan`."""
-    return _as_volume(labels, scan, Choice())
-
-
-def _as_volume(voxels: Any, scan: Volume, choice: Choice) -> Volume:
+def placed_on(voxels: Any, scan: Volume, choice: Choice) -> Volume:
+    """A file, a volume or an array of labels, on the grid of `scan`, which was opened by `choice`."""
     if isinstance(voxels, list | tuple) or (hasattr(voxels, "shape") and not isinstance(voxels, Volume)):
         array: Any = voxels if hasattr(voxels, "shape") else np.asarray(voxels)
         shape = scan.reader.shape
@@ -57,7 +53,7 @@ def _as_volume(voxels: Any, scan: Volume, choice: Choice) -> Volume:
         if not places.is_url(place) and not places.exists(place):
             raise SourceError(f"The mask {place} does not exist. Give a file, fov or body.")
         voxels = open_source(place)
-    return labels_on_grid_of(as_labels(voxels), scan, respaced=bool(choice.spacing))
+    return labels_on_grid_of(voxels, scan, choice)
 
 
 def check_mask_array(array: Any, shape: tuple[int, ...]) -> None:

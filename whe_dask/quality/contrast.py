@@ -38,6 +38,7 @@ def contrast(
     spacing: Any = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    labels_by: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """How visible lesions and anatomy are with the given settings, as a share of the usual windows.
@@ -66,7 +67,7 @@ def contrast(
     `"slices"`, `"sites"`, `"settings"` and `"picture"`.
     """
     chosen, progress = load_settings(preset, config, settings), progress or no_progress
-    trial = Trial.open(source, Choice.of(series, axis, spacing=spacing), mask, slices, progress)
+    trial = Trial.open(source, Choice.of(series, axis, spacing=spacing, labels_by=labels_by), mask, slices, progress)
     outlines = None if lesions is None else trial.on_grid(lesions)
     picture = output and check_document(output, (".png",), [trial.volume, *filter(None, [outlines])], overwrite)
     discs, resolved = find_sites(trial, chosen, faint.DIAMETERS), trial.resolved(chosen)

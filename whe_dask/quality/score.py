@@ -41,13 +41,14 @@ def score(
     overwrite: bool = False,
     progress: Progress | None = None,
     spacing: Any = None,
+    labels_by: str | None = None,
 ) -> dict[str, Any]:
     """Structural fidelity, entropy and gradient magnitude of any tool's `result`, which is on the grid of `source`.
 
     Parameters
     ----------
-    mask
-        `"fov"`, `"body"`, a file or an array: the same mask that `process` would use.
+    mask, labels_by
+        The same mask that `process` would use, and how it is placed.
     structural_map, map_slice
         A PNG file for the local fidelity of one slice, by default the middle one.
     series, axis, spacing
@@ -57,7 +58,7 @@ def score(
     -------
     The figures of each of the `"slices"`, their means as `"overall"`, and `"notes"`. One that is not defined is None.
     """
-    choice, progress = Choice.of(series, axis, spacing=spacing), progress or no_progress
+    choice, progress = Choice.of(series, axis, spacing=spacing, labels_by=labels_by), progress or no_progress
     both = Comparison.open(source, result, choice)
     inside, shape = open_mask(parse_mask(mask), both.source, choice), both.source.reader.shape
     volumes = [both.source, both.result, *inside.inputs]
@@ -83,7 +84,8 @@ def score(
     rows = [{"frame": index // shape[0], "slice": index % shape[0], **_named(row)} for index, row in enumerate(table)]
     means = [column[~np.isnan(column)].mean() if not np.isnan(column).all() else math.nan for column in table.T]
     notes = [metrics.too_small(shape)] * (metrics.scales_that_fit(shape) < len(metrics.SCALE_WEIGHTS))
-    return {"overall": _named(means), "slices": rows, "notes": [*both.source.notes, *notes]}
+    placing = (note for each in inside.inputs for note in each.notes)
+    return {"overall": _named(means), "slices": rows, "notes": [*both.source.notes, *placing, *notes]}
 
 
 def _mask_finder(both: Comparison, source: Volume, mask: Mask[Volume], progress: Progress) -> Equaliser:

@@ -49,6 +49,7 @@ def sweep(
     spacing: Any = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    labels_by: str | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
     """Try a grid of settings. Write a montage to the PNG `output`, and the best setting to a .toml file beside it.
@@ -77,7 +78,7 @@ def sweep(
     if base.mode != "slice" or not 0 < len(exponents) * len(columns) <= MAX_SETTINGS:
         raise ArgumentError(f"A sweep needs slice mode, and a grid of 1 to {MAX_SETTINGS} settings.")
     grid = [[base.updated({"exponent": a, varied: c}) for c in columns] for a in exponents]
-    trial = Trial.open(source, Choice.of(series, axis, spacing=spacing), mask, slices, progress)
+    trial = Trial.open(source, Choice.of(series, axis, spacing=spacing, labels_by=labels_by), mask, slices, progress)
     picture = check_document(output, (".png",), [trial.volume], overwrite)
     best_file = check_document(f"{picture[:-4]}.toml", (".toml",), [trial.volume], overwrite)
     _check_size(trial)

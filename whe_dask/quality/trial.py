@@ -62,6 +62,7 @@ class Trial:
     mask: Mask[Volume]
     slices: list[int]
     scan: Inspection
+    choice: Choice
 
     @classmethod
     def open(cls, source: places.PathLike, choice: Choice, mask: Any, count: int, progress: Progress) -> "Trial":
@@ -72,7 +73,7 @@ class Trial:
             log.warning(note)
         total = volume.reader.shape[0]
         slices = [(2 * at + 1) * total // (2 * min(count, total)) for at in range(min(count, total))]
-        return cls(volume, inside, slices, inspection(volume, progress=progress))
+        return cls(volume, inside, slices, inspection(volume, progress=progress), choice)
 
     def read(self, slices: list[int]) -> tuple[np.ndarray, Mask[np.ndarray]]:
         pick = (np.array(slices), *map(np.arange, self.volume.reader.shape[1:]))
@@ -99,7 +100,7 @@ class Trial:
 
     def on_grid(self, labels: Any) -> Volume:
         """A file or an array of labels, on the grid of the scan."""
-        placed = placed_on(labels, self.volume)
+        placed = placed_on(labels, self.volume, self.choice)
         for note in placed.notes:
             log.warning(note)
         return placed

@@ -56,6 +56,21 @@ def placed(reader: Reader, header: Any, name: str) -> Volume:
     return volume
 
 
+def by_qform(volume: Volume) -> Volume | None:
+    """`volume`, none of whose axes is flipped, where its qform puts it. None unless it has both that and an sform."""
+    if not volume.nifti or min(volume.nifti["qform_code"], volume.nifti["sform_code"]) <= 0:
+        return None
+    header = Nifti2Header()
+    for field in _GEOMETRY_FIELDS:
+        header[field] = volume.nifti[field]
+    header["sform_code"] = 0
+    try:
+        affine, _ = _affine(volume.name, header)
+    except (SourceError, ValueError):  # No program would have used it either.
+        return None
+    return volume.replace(affine=affine[:, [*volume.axes, 3]])
+
+
 def nifti_files(path: str) -> list[str]:
     return list(dict.fromkeys(_header_and_image(path)))
 

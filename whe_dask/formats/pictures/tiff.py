@@ -38,8 +38,8 @@ class _TiffPage(Picture):
             _check(self.path, page, tiff.filehandle.size)
             picture = page.asarray(maxworkers=1).reshape(page.shaped)[:, 0]
             picture = np.moveaxis(picture, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
-            has_palette = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
-            if has_palette and not (tiff.is_imagej or self.as_indices):
+            is_coloured = page.photometric == tifffile.PHOTOMETRIC.PALETTE and not (tiff.is_imagej or self.as_indices)
+            if is_coloured and page.colormap is not None:
                 picture = page.colormap.T[picture[..., 0]]
             return upright(picture, page.tags.valueof("Orientation"))
 

@@ -71,6 +71,7 @@ def process_many(
     prune: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     anonymous: bool = False,
+    labels_by: str | None = None,
     **settings: Any,
 ) -> list[Report]:
     """Tone-map a dataset into `target_dir`, mirroring its layout, and return a report for each volume.
@@ -95,6 +96,8 @@ def process_many(
     others
         What becomes of label maps and all other files: `"skip"`, or `"copy"` or `"link"` to make a whole dataset.
         `"convert"` copies too, but label maps follow their scans into the format and onto the grid.
+    labels_by
+        As for `process`, for label maps too. With `"geometry"`, one may lose more than a fifth outside its scan.
     pictures
         Whether TIFF stacks and folders of slices count as scans. In a list they always do.
     overwrite
@@ -111,7 +114,8 @@ def process_many(
         check_values_fit(str(target_dir), asked, np.dtype(chosen.dtype), chosen.channels)
     if mask is not None and not isinstance(mask, str | os.PathLike):
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
-    selection, choice = Selection(_globs(include), _globs(exclude)), Choice.of(None, axis, uneven, spacing, untilt)
+    selection = Selection(_globs(include), _globs(exclude))
+    choice = Choice.of(None, axis, uneven, spacing, untilt, labels_by)
     template = Job(
         "", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run, in_batch=True
     )
@@ -200,7 +204,7 @@ def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
     looks = role is None or bool(unit.files) or (role is Role.SCAN and roles.may_be_mask(unit))
     measures = None
     if planner.way == "convert" or (template.choice.untilt and not template.settings):
-        measures = replace(template.reading, untilt=False)
+        measures = replace(template.reading, untilt=False, labels_by=None)
     if role is Role.SCAN and not (looks or judges or measures) and unit.source.lower().endswith((".nii", ".nii.gz")):
         return None
     return Probe(unit, looks, is_named_like_labels(unit), judges, pictures, measures, planner.carries)

@@ -55,8 +55,16 @@ class Order:
         kind = Kind.CONVERSION
         if job.settings:
             kind = Kind.MAPPING_OF_CT if job.settings.units == "hu" else Kind.MAPPING
-        grid = job.follows and job.follows[1].text
-        recipe = fingerprint([], stated_settings(job), job.output.name, job.mask.name, job_facts(job), grid)
+        facts = [
+            stated_settings(job),
+            job.output.name,
+            job.mask.name,
+            job_facts(job),
+            job.follows and job.follows[1].text,
+        ]
+        if job.choice.labels_by and (job.follows or masks):
+            facts.append(job.choice.labels_by)
+        recipe = fingerprint([], *facts)
         paths = item.entry.paths
         inputs = fingerprint([*sorted(paths), *masks], stamps=listing.stamps)
         return cls(job.source, job.target, kind, recipe, paths, inputs, tuple(masks), item.entry.series, job)

@@ -132,7 +132,14 @@ class Run(ABC):
         job, volume = self.job, self.volume
         facts = (VERSION, job.output.name, job.compress, job.settings and job.settings.as_dict(), mask, self.plan.slab)
         in_place = exporting.is_written_in_place(job.output, volume, self.executor)
-        choice = (in_place, str(job.choice.series), volume.axes, volume.shape, volume.affine.tolist())
+        choice = (
+            in_place,
+            str(job.choice.series),
+            volume.axes,
+            volume.shape,
+            volume.affine.tolist(),
+            job.choice.labels_by,
+        )
         copies = [sorted(each.staging.fetched.items()) for each in self.inputs if each.staging]
         files = [file for each in self.inputs if not each.staging for file in each.files]
         return fingerprint(files, facts, choice, *copies)

@@ -39,12 +39,8 @@ class ConvertingRun(Run):
 
     def _following(self, name: str, grid: VoxelGrid) -> Volume:
         """On its scan's grid, with the very header that the scan's result gets."""
-        labels = as_labels(open_source(self.job.source, replace(self.choice, untilt=False)))
-        scan = grid.volume(name, labels.reader.frames)
-        placed = labels_on_grid_of(labels, scan, bool(self.choice.spacing))
-        placed = placed.replace(affine=scan.affine, geometry=scan.geometry, axes=scan.axes, nifti=scan.nifti)
-        if labels.reader.frames == 1:
-            placed = placed.replace(layout=scan.layout)
+        labels = open_source(self.job.source, replace(self.choice, untilt=False, spacing=None))
+        placed = labels_on_grid_of(labels, grid.volume(name, labels.reader.frames), self.choice, may_cut=False)
         return untilted(placed) if self.choice.untilt else placed
 
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -55,6 +56,7 @@ def open_window(
     spacing: Any = None,
     mask: str | None = None,
     labels: str | None = None,
+    labels_by: str | None = None,
     preset: str | None = None,
     config: str | None = None,
     **changes: Any,
@@ -68,7 +70,7 @@ def open_window(
     from whe_dask.viewing.live.dock import Dock
     from whe_dask.viewing.live.reader import ask_for_series
 
-    place, choice = places.absolute(source), Choice.of(series, axis, spacing=spacing)
+    place, choice = places.absolute(source), Choice.of(series, axis, spacing=spacing, labels_by=labels_by)
     given = load_settings(preset, config, changes)
     viewer = napari.Viewer(title="whe view")
     viewer.canvas.grid.update({"enabled": True, "shape": (1, -1), "stride": 1})
@@ -85,7 +87,7 @@ def open_window(
             if not (answer := ask_for_series(contents.candidates, dock)):
                 dock.say("No series was chosen.")
                 return
-            chosen = Choice.of(answer[0].key, axis, spacing=spacing)
+            chosen = replace(choice, series=answer[0].key)
         dock.working.start("Opening", lambda progress: _opened(place, chosen, contents, result, labels, progress), show)
 
     def show(opened: tuple[Any, Any, Any]) -> None:
@@ -124,4 +126,5 @@ def _opened(
 
     both = Comparison.open(place, result, choice) if result else None
     scan = Scan(both.source if both else open_source(place, choice, contents), choice, progress)
-    return scan, both and Stored(both.result, progress), labels and Stored(placed_on(labels, scan.volume), progress)
+    outlined = Stored(placed_on(labels, scan.volume, choice), progress) if labels else None
+    return scan, both and Stored(both.result, progress), outlined

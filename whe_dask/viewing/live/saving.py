@@ -27,7 +27,7 @@ def save_result(
     """Through `process`, so a layer that has no file is first written to one."""
     volume, choice = scan.volume, scan.choice
     options: dict[str, Any] = {"preset": settings, "mask": mask.voxels or mask.name, "format": format}
-    options |= {"overwrite": overwrite, "progress": progress}
+    options |= {"overwrite": overwrite, "progress": progress, "labels_by": choice.labels_by}
     if volume.files:
         return process(volume.name, target, series=choice.series, axis=choice.axis, spacing=choice.spacing, **options)
     with tempfile.TemporaryDirectory(prefix="whe-view-") as folder:

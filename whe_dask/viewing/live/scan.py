@@ -163,9 +163,10 @@ class Mapped(Cuttable):
         volume, resolved = scan.volume, resolve(settings, scan.inspection, mask)
         reader = volume.reader.limited(*resolved.limits) if volume.resampled else volume.reader
         super().__init__(reader, settings.dtype, settings.tint)
-        self.scan, self.notes = scan, resolved.notes
+        placed = open_mask(mask, volume, scan.choice)
+        self.scan, self.notes = scan, (*resolved.notes, *(note for each in placed.inputs for note in each.notes))
         self._read = slices_of(reader, 1) if volume.resampled else scan.plane
-        self._mask = open_mask(mask, volume, scan.choice).through(lambda each: each.reader)
+        self._mask = placed.through(lambda each: each.reader)
         self._equaliser = Equaliser.of(resolved, reader.shape, volume.spacing, volume.inverted)
 
     def is_ready(self, axis: int) -> bool:
