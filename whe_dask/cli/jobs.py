@@ -103,6 +103,8 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     lines = list(map(_planned, reports)) if chosen["dry_run"] else []
     doubtful = [report for report in reports if report.role == "doubtful" and report.status == "skipped"]
     lines += [f"Doubtful, so neither mapped nor copied: {each.source}. Give --scans or --labels." for each in doubtful]
+    alone = [each for each in reports if each.role == "label" and each.target and not each.scans]
+    lines += [f"No certain scan, so neither paired nor resampled: {each.source}" for each in alone]
     if not chosen["dry_run"]:
         lines += [
             f"Edited, so kept: {each.target}. --overwrite replaces it." for each in reports if each.status == "edited"

@@ -54,6 +54,8 @@ class Report:
         In a batch: `"scan"`, `"label"`, `"not CT"`, `"other"` or `"doubtful"`, and why.
     files
         In a batch: the source's files, where it has several.
+    scans
+        In a batch, for a label map: the sources of the images that it belongs to. Empty if those are not certain.
     """
 
     source: str
@@ -75,6 +77,7 @@ class Report:
     role: str | None = None
     reason: str | None = None
     files: tuple[str, ...] = ()
+    scans: tuple[str, ...] = ()
     # For whe-pairs.csv.
     slices: tuple[Slice, ...] = dataclasses.field(default=(), repr=False, compare=False)
 

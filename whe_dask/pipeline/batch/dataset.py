@@ -15,7 +15,7 @@ from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
 from whe_dask.method.tally import FOUND_A_BRAIN
-from whe_dask.pipeline.batch import naming, stamps
+from whe_dask.pipeline.batch import stamps
 from whe_dask.pipeline.batch.execution import Execution
 from whe_dask.pipeline.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.pipeline.batch.others import WAYS
@@ -130,16 +130,16 @@ def process_many(
         tree = None if root is None else Tree(root, folder, selection, listing)
         units = [tree.entry(file) for file in tree.files] if tree else list(listed(sources))  # type: ignore[arg-type]
         needs_ct = bool(chosen and chosen.units == "hu")
-        roles = Roles(_globs(labels), _globs(scans), needs_ct, tree)
-        roles.masks = {naming.mask_path(each, unit, root) for unit in units for each in template.mask.inputs}
+        roles = Roles(_globs(labels), _globs(scans), needs_ct, tree, units)
+        planner = Planner(template, folder, tree, selection, roles, asked, way, listing)
+        roles.masks = {path for unit in units for path in planner.mask_of(unit).inputs}
         executor.start(side_by_side(executor.resources()))
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
 
-        planner = Planner(template, folder, tree, selection, roles, asked, way)
         probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
         survey = Survey(f"{folder}/{stamps.FOLDER}/found.json", probe, offset, listing, executor, progress)
         entries = survey.of_tree(tree, selection.excludes) if tree else survey.of_units(units)
-        roles.masks |= {naming.mask_path(each, entry, root) for entry in entries for each in template.mask.inputs}
+        roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)
         items = planner.plan(entries)
@@ -203,7 +203,7 @@ def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
     judges = judges and not unit.files and role in (None, Role.SCAN)
     looks = role is None or bool(unit.files) or (role is Role.SCAN and roles.may_be_mask(unit))
     measures = None
-    if planner.way == "convert" or (template.choice.untilt and not template.settings):
+    if planner.converts_labels:
         measures = replace(template.reading, untilt=False, labels_by=None)
     if role is Role.SCAN and not (looks or judges or measures) and unit.source.lower().endswith((".nii", ".nii.gz")):
         return None

@@ -1,7 +1,6 @@
 """A dataset's own description, the dataset.json of nnU-Net and the Decathlon: what it states, and its new version."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
@@ -9,6 +8,7 @@ from typing import Any
 
 from whe_dask.errors import WheError, reading
 from whe_dask.formats import registry
+from whe_dask.pipeline.batch.cases import without_channel
 from whe_dask.pipeline.batch.finding import Role
 from whe_dask.runtime import log
 from whe_dask.storage import places
@@ -28,8 +28,8 @@ class Description:
     content: dict[str, Any]
     channels: dict[int, str] = field(default_factory=dict)
     listed: dict[PurePosixPath, Role] = field(default_factory=dict)
-    # The scan that is listed with each label map.
-    scans: dict[PurePosixPath, PurePosixPath] = field(default_factory=dict)
+    # The images that are listed with each label map.
+    scans: dict[PurePosixPath, list[PurePosixPath]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, place: str, folder: PurePosixPath) -> "Description | None":
@@ -55,12 +55,11 @@ class Description:
         for images, labels in _cases(content):
             own.listed.update({folder / name: Role.SCAN for name in images})
             own.listed.update({folder / name: Role.LABEL for name in labels})
-            own.scans.update({folder / name: folder / images[0] for name in labels if images})
+            own.scans.update({folder / name: [folder / each for each in images] for name in labels if images})
         return own
 
-    def channels_of(self, stem: str) -> list[str]:
-        """nnU-Net numbers a case's files by channel. The Decathlon has all channels in one file."""
-        number = channel_number(stem)
+    def channels_of(self, number: int | None) -> list[str]:
+        """The name of the channel with this `number`. A file without one, as in the Decathlon, holds all channels."""
         return [name for at, name in self.channels.items() if number in (at, None)]
 
     def rewritten(self, names: Mapping[PurePosixPath, PurePosixPath], ending: str, coloured: set[int]) -> bytes | None:
@@ -81,15 +80,6 @@ class Description:
             if new.get(key) and len(channels) > len(self.channels):
                 new[key] = {str(number): name for number, name in enumerate(channels)}
         return None if new == self.content else json.dumps(new, indent=2).encode()
-
-
-def channel_number(stem: str) -> int | None:
-    return int(found[1]) if (found := re.search(r"_(\d{4})$", stem)) else None
-
-
-def case_name(stem: str) -> str:
-    """Without nnU-Net's channel number."""
-    return stem if channel_number(stem) is None else stem.rpartition("_")[0]
 
 
 def _parsed(place: str, text: bytes) -> Any:
@@ -130,7 +120,7 @@ def _without_channels(names: Mapping[PurePosixPath, PurePosixPath]) -> dict[Pure
 
     def bare(name: PurePosixPath) -> PurePosixPath:
         stem = registry.stem(name.name)
-        return name.parent / (case_name(stem) + name.name.removeprefix(stem))
+        return name.parent / (without_channel(stem) + name.name.removeprefix(stem))
 
     return {bare(old): bare(new) for old, new in names.items()}
 

@@ -1,11 +1,12 @@
 """The names of a batch's targets and masks."""
 
 import re
+from collections.abc import Callable
 from pathlib import PurePosixPath
 
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
-from whe_dask.pipeline.batch.descriptions import case_name
+from whe_dask.pipeline.batch.cases import without_channel
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.storage import places
 from whe_dask.storage.listing import joined
@@ -36,10 +37,21 @@ def _target_name(entry: Entry, output: Output) -> PurePosixPath:
     return entry.relative.parent / (entry.stem + "".join(output.suffixes[:1]))
 
 
-def mask_path(pattern: places.PathLike, entry: Entry, root: str | None) -> str:
-    """Fill in {dir}, the folder of the source; {name}, its name without the ending; {case}, that without _0000."""
+def mask_path(
+    pattern: places.PathLike, entry: Entry, root: str | None, is_channel: bool, exists: Callable[[str], bool]
+) -> str:
+    """Fill in {dir}, the folder of the source; {name}, its name without the ending; {case}, that without a channel.
+
+    If a mask `exists` only with the last number, or only without it, that settles whether it is a channel.
+    """
     text = str(pattern)
-    values = {"dir": places.split(entry.source)[0], "name": entry.stem, "case": case_name(entry.stem)}
-    path = re.sub(r"\{(dir|name|case)\}", lambda found: values[found[1]], text)
-    from_root = root and "{" in text and not text.startswith(("{dir}", "~")) and not places.is_url(text)
-    return places.absolute(joined(root, path) if root and from_root else path)
+
+    def filled(case: str) -> str:
+        values = {"dir": places.split(entry.source)[0], "name": entry.stem, "case": case}
+        path = re.sub(r"\{(dir|name|case)\}", lambda found: values[found[1]], text)
+        from_root = root and "{" in text and not text.startswith(("{dir}", "~")) and not places.is_url(text)
+        return places.absolute(joined(root, path) if root and from_root else path)
+
+    whole, bare = filled(entry.stem), filled(without_channel(entry.stem))
+    paths = (bare, whole) if is_channel else (whole, bare)
+    return whole if whole == bare else next((each for each in paths if each != entry.source and exists(each)), paths[0])

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from whe_dask.pipeline.batch.finding import Entry
+from whe_dask.pipeline.batch.finding import Entry, Role
 from whe_dask.pipeline.batch.planning import Item
 from whe_dask.pipeline.batch.stamps import Stamp, name_in
 from whe_dask.pipeline.report import PAIRS_NAME, Slice, write_table
@@ -29,7 +29,7 @@ def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folde
         (result, label, _source_name(root, item.entry.source + file), *numbers)
         for item in items
         for stamp in made[item.entry.paths[0], item.entry.series]
-        if not (stamp.is_carried or item.scans)
+        if not (stamp.is_carried or item.role is Role.LABEL)
         for result, label, file, *numbers in _rows(stamp, labels[item.entry], folder)
     ]
     if listing.exists(place := f"{folder}/{PAIRS_NAME}") or any(row[0] != row[2] for row in rows):

@@ -4,27 +4,32 @@ import dataclasses
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
+from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
+from whe_dask.formats.opening import Choice
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline import targets
-from whe_dask.pipeline.batch import descriptions, naming
+from whe_dask.pipeline.batch import cases, descriptions, naming
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.pipeline.batch.pairing import Pairing
 from whe_dask.pipeline.batch.roles import Roles
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import OWN_FILES, Report
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
-from whe_dask.storage.listing import joined
+from whe_dask.storage.listing import Listing, joined
 
 LEFT_OUT = "--include leaves it out."
+
+NO_CERTAIN_SCAN = (
+    "It is not certain which scan it belongs to, so it is neither paired nor resampled. "
+    "Name it as its scan is named, or list both in dataset.json."
+)
 
 _CARRIED = (Role.LABEL, Role.NOT_CT, Role.OTHER)
 _IMAGES = (Role.SCAN, Role.NOT_CT)
@@ -70,7 +75,8 @@ class Item:
         report = report or Report(entry.source, None, self.status, self.cause or self.reason)
         files = entry.paths if is_whole and entry.paths != (entry.source,) else ()
         own = {"role": self.role.value, "reason": self.reason, "files": files, "series": entry.series}
-        return dataclasses.replace(report, notes=(*report.notes, *self.notes), **own)  # type: ignore[arg-type]
+        scans = tuple(scan.source for scan in self.scans)
+        return dataclasses.replace(report, notes=(*report.notes, *self.notes), scans=scans, **own)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -87,21 +93,38 @@ class Planner:
     roles: Roles
     asked: Output | None
     way: str
+    listing: Listing
     guard: Guard = field(default_factory=lambda: Guard([]))
 
     @property
     def carries(self) -> bool:
         return self.way != "skip"
 
+    @property
+    def converts_labels(self) -> bool:
+        return self.way == "convert" or not self.template.settings
+
+    def mask_of(self, entry: Entry) -> Mask[Any]:
+        """The mask of a scan, with the path that the pattern gives for it."""
+        root, is_channel = self.tree.root if self.tree else None, self.roles.channel_number(entry) is not None
+        return self.template.mask.through(
+            lambda pattern: naming.mask_path(pattern, entry, root, is_channel, self.listing.exists)
+        )
+
     def plan(self, entries: list[Entry]) -> list[Item]:
-        items = [self._cast(entry) for entry in entries]
-        pairing = Pairing((item.entry for item in items if item.role in _IMAGES), self.roles)
-        items = [
-            replace(item, scans=(*pairing.partners(item.entry),)) if item.role is Role.LABEL else item for item in items
-        ]
+        items = self._paired([self._cast(entry) for entry in entries])
         outputs = self._outputs(items)
-        items = self._with_jobs(items, outputs, pairing)
-        return self._checked(self._with_descriptions(self._with_carried(items), outputs))
+        items = self._with_carried(self._with_jobs(items, outputs))
+        return self._checked(list(map(_with_doubt_said, self._with_descriptions(items, outputs))))
+
+    def _paired(self, items: list[Item]) -> list[Item]:
+        labels, scans, others = (
+            [item.entry for item in items if item.role is role] for role in (Role.LABEL, Role.SCAN, Role.NOT_CT)
+        )
+        masks = [(path, scan) for scan in scans for path in self.mask_of(scan).inputs]
+        listed = [pair for each in self.roles.descriptions.values() for pair in each.scans.items()]
+        found = cases.scans_of_labels(labels, scans, others, self.roles.channel_numbers, masks, listed)
+        return [replace(item, scans=found[item.entry]) if item.role is Role.LABEL else item for item in items]
 
     def _cast(self, entry: Entry) -> Item:
         item = Item(entry, *self.roles.of(entry))
@@ -147,34 +170,39 @@ class Planner:
         if output.keeps_slices or (is_channel and output.slice_files):
             return None
         output = registry.outputs_named(output.for_labels)[0] if output.for_labels else output
-        grid, choice = (scan or entry).grid, self.template.choice
-        is_moved = not grid or choice.spacing or (choice.untilt and grid.volume().is_sheared)
+        grid, choice = (scan or entry).grid, self._choice(item)
+        is_moved = not grid or choice.spacing or _is_resampled(grid, choice)
         fits = not is_moved and grid and grid.matches(entry.grid) and entry.source.lower().endswith(output.suffixes)
         return None if fits else output
 
-    def _with_jobs(self, items: list[Item], outputs: dict[Entry, Output], pairing: Pairing) -> list[Item]:
+    def _choice(self, item: Item) -> Choice:
+        """How its source is opened. A label map without a scan stays on its own grid."""
+        choice = replace(item.entry.narrowing(self.template.choice), is_ct=self.roles.is_called_ct(item.entry))
+        return replace(choice, untilt=False) if item.role is Role.LABEL and not item.scans else choice
+
+    def _with_jobs(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
         def is_made(item: Item) -> bool:
             follows = self.way == "convert" and item.role in _CARRIED
             return item.entry in outputs and not item.cause and (follows or self._is_wanted(item.entry))
 
         made = [item.entry for item in items if is_made(item)]
         names = dict(zip(made, naming.target_names(made, [outputs[entry] for entry in made]), strict=True))
-        on_grid = (item.entry for item in items if item.role is Role.LABEL or item.entry.is_on_grid)
-        kept = (pairing.candidates(entry) for entry in on_grid if self.way in ("copy", "link") and entry not in names)
-        labelled = {scan for own in {id(own): own for own in kept}.values() for scan in own}
+        on_grid = (item for item in items if item.role is Role.LABEL or item.entry.is_on_grid)
+        kept = [item for item in on_grid if self.way in ("copy", "link") and item.entry not in names]
+        images = [item.entry for item in items if item.role in _IMAGES]
+        labelled = {scan for item in kept for scan in item.scans}
+        labelled |= cases.images_near([item.entry for item in kept if not item.scans], images)
 
         def job(item: Item) -> Job:
-            entry, template, root = item.entry, self.template, self.tree.root if self.tree else None
+            entry, template = item.entry, self.template
             is_mapped = template.settings and item.role is Role.SCAN
             scan = _leader(item, outputs)
-            follows = scan and scan.grid and (self.way == "convert" or scan.grid.volume().is_sheared)
+            follows = scan and scan.grid and (self.way == "convert" or _is_resampled(scan.grid, template.choice))
             facts: dict[str, Any] = {
                 "output": outputs[entry],
                 "settings": template.settings if is_mapped else None,
-                "mask": template.mask.through(partial(naming.mask_path, entry=entry, root=root))
-                if is_mapped
-                else Mask(),
-                "choice": replace(entry.narrowing(template.choice), is_ct=self.roles.is_called_ct(entry)),
+                "mask": self.mask_of(entry) if is_mapped else Mask(),
+                "choice": self._choice(item),
                 "has_labels": entry in labelled,
                 "is_label": item.role is Role.LABEL or (item.role is Role.NOT_CT and entry.content is Content.LABELS),
                 "follows": (scan.source, scan.grid) if scan and follows else None,
@@ -221,7 +249,7 @@ class Planner:
             mapped = [entry for entry in own if entry in scans]
             endings = {outputs[entry].ending for entry in mapped}
             is_tinted = self.template.settings and self.template.settings.tint
-            coloured = {descriptions.channel_number(entry.stem) or 0 for entry in mapped if is_tinted}
+            coloured = {self.roles.channel_number(entry) or 0 for entry in mapped if is_tinted}
             names = {entry.relative: name for entry, name in own.items()}
             if (content := description.rewritten(names, endings.pop() if len(endings) == 1 else "", coloured)) is None:
                 return item
@@ -254,6 +282,17 @@ class Planner:
             return item
 
         return list(map(checked, items))
+
+
+def _is_resampled(grid: VoxelGrid, choice: Choice) -> bool:
+    """Whether a scan on this grid gets other voxels than its file has."""
+    volume = grid.volume()
+    return bool(volume.distances) or (choice.untilt and volume.is_sheared)
+
+
+def _with_doubt_said(item: Item) -> Item:
+    is_alone = item.role is Role.LABEL and not item.scans and item.destinations
+    return replace(item, notes=(*item.notes, NO_CERTAIN_SCAN)) if is_alone else item
 
 
 def _leader(item: Item, outputs: dict[Entry, Output]) -> Entry | None:

@@ -4,17 +4,18 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePosixPath
 
+from whe_dask.formats import registry
 from whe_dask.formats.labels import Content
 from whe_dask.formats.naming import MAYBE_CT, claim_of_name
-from whe_dask.pipeline.batch import descriptions
+from whe_dask.pipeline.batch import cases, descriptions
 from whe_dask.pipeline.batch.descriptions import Description
 from whe_dask.pipeline.batch.finding import Entry, Role, Tree, matches
+from whe_dask.pipeline.batch.words import LABEL_WORDS
 from whe_dask.storage import places
 
 # A role with its reason.
 Ruling = tuple[Role, str]
 
-LABEL_WORDS = {"label", "labels", "mask", "masks", "msk", "seg", "segs", "segmentation", "segmentations"}
 # The Decathlon's and nnU-Net's folders, and the suffixes of BIDS.
 _LABEL_FOLDER = re.compile(r"labels(tr|ts|va|val)([_-].*)?|gt_segmentations|predictions?ts", re.IGNORECASE)
 _IMAGE_FOLDER = re.compile(r"images(tr|ts|va|val)([_-].*)?", re.IGNORECASE)
@@ -32,7 +33,9 @@ _CT_CHANNEL = re.compile(r"(?<![a-z])(n?c|ce)?ct", re.IGNORECASE)
 class Roles:
     """`labels` and `scans` are the user's globs, and `masks` the files of --mask. With `needs_ct`, modality counts."""
 
-    def __init__(self, labels: Sequence[str], scans: Sequence[str], needs_ct: bool, tree: Tree | None) -> None:
+    def __init__(
+        self, labels: Sequence[str], scans: Sequence[str], needs_ct: bool, tree: Tree | None, files: Sequence[Entry]
+    ) -> None:
         self._labels, self._scans, self.needs_ct, self._tree = labels, scans, needs_ct, tree
         self.masks: set[str] = set()
         # By their folders.
@@ -41,13 +44,24 @@ class Roles:
             is_one = places.split(file)[1].lower() == descriptions.NAME
             if tree and is_one and (found := Description.read(file, tree.relative(file).parent)):
                 self.descriptions[found.folder] = found
+        images = (each.relative for each in files if registry.format_by_suffix(each.source))
+        self.channel_numbers = cases.channel_numbers(images, lambda place: self._channels_at(place).channels)
 
     def described(self, entry: Entry) -> Iterator[Description]:
         """From the nearest description outwards."""
         return (self.descriptions[each] for each in entry.relative.parents if each in self.descriptions)
 
     def channels(self, entry: Entry) -> list[str]:
-        return next((each.channels_of(entry.stem) for each in self.described(entry) if each.channels), [])
+        """The names that the dataset gives to the file's channels."""
+        return self._channels_at(entry.relative).channels_of(self.channel_number(entry))
+
+    def channel_number(self, entry: Entry) -> int | None:
+        return self.channel_numbers.get(entry.relative.parent / entry.stem)
+
+    def _channels_at(self, place: PurePosixPath) -> Description:
+        """The nearest description that names channels, or else an empty one."""
+        found = (self.descriptions[each] for each in place.parents if each in self.descriptions)
+        return next((each for each in found if each.channels), Description(place, {}))
 
     def flagged(self, entry: Entry) -> Ruling | None:
         own = [entry.relative, *(entry.relative / places.split(path)[1] for path in entry.paths[: len(entry.files)])]
@@ -91,7 +105,7 @@ class Roles:
 
     def may_be_mask(self, entry: Entry) -> bool:
         """Masks are also stored among the images, as a further channel."""
-        is_channel = self.channels(entry) or descriptions.channel_number(entry.stem)
+        is_channel = self.channels(entry) or self.channel_number(entry)
         return self.needs_ct and bool(is_channel) and not self.is_called_ct(entry)
 
     def is_named_like_other(self, entry: Entry) -> bool:
