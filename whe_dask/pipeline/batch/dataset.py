@@ -32,7 +32,7 @@ from whe_dask.pipeline.report import OWN_FILES, Report, write_reports
 from whe_dask.pipeline.targets import check_values_fit
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
-from whe_dask.storage import archives, places
+from whe_dask.storage import places
 from whe_dask.storage.files import NOTE_SUFFIXES
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing
@@ -192,9 +192,10 @@ def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
     """Only what the names leave open is looked at. A scan's own job judges its values, as it reads them anyway."""
     roles, template = planner.roles, planner.template
     if unit.what:
-        is_packed = unit.source.lower().endswith(archives.SUFFIXES)
-        is_open = is_packed or not (places.is_url(unit.source) or unit.source.lower().endswith(NOTE_SUFFIXES))
-        return Probe(unit, False, False, False, pictures, carried=planner.carries) if is_open else None
+        name = unit.source.lower()
+        may_state_pairs = planner.converts_labels and name.endswith(".json")
+        is_opened = planner.carries or may_state_pairs or not name.endswith(NOTE_SUFFIXES)
+        return Probe(unit, False, False, False, pictures, carried=planner.carries) if is_opened else None
     role, _ = roles.stated(unit) or (None, "")
     if template.settings and template.settings.hu_offset != "auto":  # Then the job takes any values for CT's.
         judges = roles.is_named_like_other(unit)

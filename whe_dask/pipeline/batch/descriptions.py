@@ -1,23 +1,25 @@
 """A dataset's own description, the dataset.json of nnU-Net and the Decathlon: what it states, and its new version."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 
 from whe_dask.errors import WheError, reading
-from whe_dask.formats import registry
-from whe_dask.pipeline.batch.cases import without_channel
 from whe_dask.pipeline.batch.finding import Role
+from whe_dask.pipeline.batch.lists import CODE_PAGES
+from whe_dask.pipeline.batch.spellings import Lead, Spellings
 from whe_dask.runtime import log
 from whe_dask.storage import places
 
 NAME = "dataset.json"
 
+# A label map, and the images that are listed with it.
+Pair = tuple[PurePosixPath, list[PurePosixPath]]
+
 _CHANNEL_KEYS = ("channel_names", "modality")
-# Those of Windows in western Europe and America, in Japan, and in China. The last takes any bytes.
-_CODE_PAGES = ("cp1252", "cp932", "gb18030", "latin-1")
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,17 @@ class Description:
     content: dict[str, Any]
     channels: dict[int, str] = field(default_factory=dict)
     listed: dict[PurePosixPath, Role] = field(default_factory=dict)
-    # The images that are listed with each label map.
-    scans: dict[PurePosixPath, list[PurePosixPath]] = field(default_factory=dict)
+    pairs: list[Pair] = field(default_factory=list)
 
     @classmethod
-    def read(cls, place: str, folder: PurePosixPath) -> "Description | None":
+    def read(cls, place: str, folder: PurePosixPath, spellings: Spellings) -> "Description | None":
         """None, with a warning, if it cannot be read."""
         try:
             with reading(place):
                 text = places.read(place) or b""
             content = _parsed(place, text)
             # Many programs use that name.
-            return cls._of(folder, content if isinstance(content, dict) else {})
+            return cls._of(folder, content if isinstance(content, dict) else {}, spellings)
         except (WheError, ValueError, TypeError, AttributeError, RecursionError) as error:
             log.warning(
                 "%s cannot be read (%s), so its lists and channels do not count. Correct it, and run the batch again.",
@@ -48,26 +49,28 @@ class Description:
             return None
 
     @classmethod
-    def _of(cls, folder: PurePosixPath, content: dict[str, Any]) -> "Description":
+    def _of(cls, folder: PurePosixPath, content: dict[str, Any], spellings: Spellings) -> "Description":
         names: Any = next((content[key] for key in _CHANNEL_KEYS if content.get(key)), {})
         numbered = names.items() if isinstance(names, dict) else enumerate(_as_list(names))
-        own = cls(folder, content, {int(number): str(name) for number, name in numbered})
+        channels = {int(number): str(name) for number, name in numbered}
+        own = cls(folder, content, channels, pairs=_pairs(content, folder, spellings))
         for images, labels in _cases(content):
-            own.listed.update({folder / name: Role.SCAN for name in images})
-            own.listed.update({folder / name: Role.LABEL for name in labels})
-            own.scans.update({folder / name: [folder / each for each in images] for name in labels if images})
+            own.listed.update({_meant(name, folder, spellings): Role.SCAN for name in images})
+            own.listed.update({_meant(name, folder, spellings): Role.LABEL for name in labels})
         return own
+
+    @property
+    def paths(self) -> set[str]:
+        """Of its images and label maps, as it spells them."""
+        return {name for images, labels in _cases(self.content) for name in (*images, *labels)}
 
     def channels_of(self, number: int | None) -> list[str]:
         """The name of the channel with this `number`. A file without one, as in the Decathlon, holds all channels."""
         return [name for at, name in self.channels.items() if number in (at, None)]
 
-    def rewritten(self, names: Mapping[PurePosixPath, PurePosixPath], ending: str, coloured: set[int]) -> bytes | None:
-        """With the new `names` of files, their `ending`, and three channels for each that is `coloured`.
-
-        None if nothing changes.
-        """
-        new = _renamed(self.content, self.folder, {**_without_channels(names), **names})
+    def rewritten(self, ending: str, coloured: set[int]) -> bytes | None:
+        """With the new `ending` of its files, and three channels for each `coloured` one; None if nothing changes."""
+        new = dict(self.content)
         if ending and new.get("file_ending", ending) != ending:
             new["file_ending"] = ending
             new.pop("overwrite_image_reader_writer", None)  # It is the reader for the old ending.
@@ -88,7 +91,7 @@ def _parsed(place: str, text: bytes) -> Any:
         return json.loads(text)
     except UnicodeDecodeError as error:
         fault: ValueError = error
-    for page in _CODE_PAGES:
+    for page in CODE_PAGES:
         try:
             content = json.loads(text.decode(page))
         except ValueError as error:
@@ -110,26 +113,37 @@ def _cases(content: dict[str, Any]) -> Iterator[tuple[list[str], list[str]]]:
     by_name = content.get("dataset")
     lists = (_as_list(content.get(part)) for part in ("training", "validation", "test"))
     for case in (*(each for own in lists for each in own), *(by_name.values() if isinstance(by_name, dict) else ())):
-        files = case if isinstance(case, dict) else {"image": case}
-        images, labels = _as_list(files.get("image") or files.get("images")), _as_list(files.get("label"))
-        yield [each for each in images if isinstance(each, str)], [each for each in labels if isinstance(each, str)]
+        yield _files_of(case if isinstance(case, dict) else {"image": case})
 
 
-def _without_channels(names: Mapping[PurePosixPath, PurePosixPath]) -> dict[PurePosixPath, PurePosixPath]:
-    """The first nnU-Net lists a case without the channel number that its files have."""
-
-    def bare(name: PurePosixPath) -> PurePosixPath:
-        stem = registry.stem(name.name)
-        return name.parent / (without_channel(stem) + name.name.removeprefix(stem))
-
-    return {bare(old): bare(new) for old, new in names.items()}
+def _files_of(case: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """Its images and its label maps."""
+    images, labels = _as_list(case.get("image") or case.get("images")), _as_list(case.get("label"))
+    return [each for each in images if isinstance(each, str)], [each for each in labels if isinstance(each, str)]
 
 
-def _renamed(value: Any, folder: PurePosixPath, names: Mapping[PurePosixPath, PurePosixPath]) -> Any:
-    if isinstance(value, dict):
-        return {key: _renamed(each, folder, names) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_renamed(each, folder, names) for each in value]
-    if not isinstance(value, str) or names.get(old := folder / value, old) == old:
-        return value
-    return ("./" if value.startswith("./") else "") + str(names[old].relative_to(folder))
+def pairs_in(place: str, folder: PurePosixPath, spellings: Spellings) -> list[Pair]:
+    """Those that the file at `place` states, if it is JSON. It lies in the dataset's `folder`."""
+    with suppress(WheError, ValueError, RecursionError), reading(place):
+        return _pairs(json.loads(places.read(place) or b""), folder, spellings)
+    return []
+
+
+def _pairs(content: Any, folder: PurePosixPath, spellings: Spellings) -> list[Pair]:
+    """All records with an image and a label map, at any depth."""
+    pairs, pending = [], [content]
+    while pending:
+        if isinstance(value := pending.pop(), list):
+            pending += value
+        elif isinstance(value, dict):
+            pending += value.values()
+            images, labels = ([_meant(name, folder, spellings) for name in own] for own in _files_of(value))
+            pairs += [(label, images) for label in labels if images]
+    return pairs
+
+
+def _meant(name: str, folder: PurePosixPath, spellings: Spellings) -> PurePosixPath:
+    mention = spellings.find(name, folder)
+    return (
+        mention.files[0] if mention and len(mention.files) == 1 and mention.lead is not Lead.UNCLEAR else folder / name
+    )

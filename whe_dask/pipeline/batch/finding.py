@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from whe_dask.errors import SourceError
@@ -15,6 +16,7 @@ from whe_dask.formats.description import Format
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
+from whe_dask.pipeline.batch.spellings import Spellings
 from whe_dask.storage import places
 from whe_dask.storage.files import File
 from whe_dask.storage.listing import Listing, joined
@@ -50,6 +52,8 @@ class Entry:
         What its voxels look like, if that was needed; and what its header states.
     grid
         Where its voxels lie, if labels may have to follow it.
+    list_bytes
+        Its size, if it may be a list of the dataset's files.
     not_ct
         Why its values are not those of CT, once that has been found.
     """
@@ -71,6 +75,7 @@ class Entry:
     grid: VoxelGrid | None = None
     # The name of the scan in a zip that is unpacked.
     inner: str = ""
+    list_bytes: int = 0
 
     @property
     def format(self) -> Format | None:
@@ -148,6 +153,15 @@ class Tree:
     @property
     def files(self) -> list[str]:
         return [file for group in self.groups.values() for file in group]
+
+    @cached_property
+    def names(self) -> set[PurePosixPath]:
+        """Of all files and folders, from the root."""
+        return set(map(self.relative, (*self.files, *self.folders)))
+
+    @cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.root, self.names)
 
     def _labels_in(self, store: str) -> Iterator[str]:
         own, group = self.relative(store), joined(store, "labels")

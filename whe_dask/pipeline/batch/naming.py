@@ -37,6 +37,12 @@ def _target_name(entry: Entry, output: Output) -> PurePosixPath:
     return entry.relative.parent / (entry.stem + "".join(output.suffixes[:1]))
 
 
+def name_of_case(name: PurePosixPath) -> PurePosixPath:
+    """The path of a channel's file, without the channel's number."""
+    stem = registry.stem(name.name)
+    return name.with_name(without_channel(stem) + name.name.removeprefix(stem))
+
+
 def mask_path(
     pattern: places.PathLike, entry: Entry, root: str | None, is_channel: bool, exists: Callable[[str], bool]
 ) -> str:

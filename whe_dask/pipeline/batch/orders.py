@@ -39,7 +39,7 @@ class Order:
     def to_carry(cls, source: str, target: str, kind: Kind, content: bytes | None, listing: Listing) -> "Order":
         recipe = f"link to {source}" if kind is Kind.LINK else "copy"
         if content:
-            recipe = fingerprint([], content.decode())
+            recipe = fingerprint([], content.decode(errors="surrogateescape"))
         return cls(
             source, target, kind, recipe, (source,), fingerprint([source], stamps=listing.stamps), content=content
         )

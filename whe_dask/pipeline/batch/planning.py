@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
 
-from whe_dask.errors import WheError
+from whe_dask.errors import WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.grids import VoxelGrid
@@ -15,7 +15,8 @@ from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline import targets
-from whe_dask.pipeline.batch import cases, descriptions, naming
+from whe_dask.pipeline.batch import cases, descriptions, lists, naming
+from whe_dask.pipeline.batch.descriptions import Description
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
 from whe_dask.pipeline.batch.roles import Roles
 from whe_dask.pipeline.job import Job
@@ -38,6 +39,13 @@ _NAMES_SOURCE = (
     "It refers to the source's images, which the results replace. So it fits the source, and not the results."
 )
 _IS_OUTDATED = "It describes the source's files, and no longer fits the results. With --others convert it follows them."
+_IS_TOO_LONG = (
+    f"If it lists the dataset's files, it is out of date: whe rewrites no list over {lists.MAX_BYTES >> 20} MB."
+)
+_STAYS_OUTDATED = (
+    "It is out of date: it names sources, or files that are not among the results, in a way that whe cannot rewrite. "
+    "Correct it before you use it; whe-report.csv has each source's target."
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Item:
 
     If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
     earlier results, and it `names_patient` if it is held back for that. A label map belongs to the `scans`.
-    A description that is carried over may get a new `content`. `notes` say what no longer fits.
+    A list that is carried over may get a new `content`. `notes` say what no longer fits.
     """
 
     entry: Entry
@@ -115,14 +123,14 @@ class Planner:
         items = self._paired([self._cast(entry) for entry in entries])
         outputs = self._outputs(items)
         items = self._with_carried(self._with_jobs(items, outputs))
-        return self._checked(list(map(_with_doubt_said, self._with_descriptions(items, outputs))))
+        return self._checked(list(map(_with_doubt_said, self._with_lists(items, outputs))))
 
     def _paired(self, items: list[Item]) -> list[Item]:
         labels, scans, others = (
             [item.entry for item in items if item.role is role] for role in (Role.LABEL, Role.SCAN, Role.NOT_CT)
         )
         masks = [(path, scan) for scan in scans for path in self.mask_of(scan).inputs]
-        listed = [pair for each in self.roles.descriptions.values() for pair in each.scans.items()]
+        listed = self.roles.stated_pairs([item.entry for item in items])
         found = cases.scans_of_labels(labels, scans, others, self.roles.channel_numbers, masks, listed)
         return [replace(item, scans=found[item.entry]) if item.role is Role.LABEL else item for item in items]
 
@@ -233,29 +241,59 @@ class Planner:
             planned.append(item)
         return planned
 
-    def _with_descriptions(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
-        """Each dataset.json that is carried over is rewritten for the results, or else said to be out of date."""
-        results: dict[PurePosixPath, dict[Entry, PurePosixPath]] = defaultdict(dict)
-        scans = {item.entry for item in items if item.role is Role.SCAN}
-        for entry, name in zip(outputs, naming.target_names(list(outputs), list(outputs.values())), strict=True):
+    def _with_lists(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
+        """Each list of files that is carried over is rewritten for the results, or else said to be out of date."""
+        found = [item for item in items if item.carried and (item.entry.list_bytes or self._description(item))]
+        if not (found and self.tree):
+            return items
+        moves = lists.Moves(self.tree.root, self.folder, self.tree.names, self._new_names(self.tree, items, outputs))
+        mapped: dict[PurePosixPath, dict[Entry, Output]] = defaultdict(dict)
+        for entry in (item.entry for item in items if item.role is Role.SCAN and item.entry in outputs):
             for description in self.roles.described(entry):
-                results[description.folder][entry] = name
+                mapped[description.folder][entry] = outputs[entry]
 
-        def described(item: Item) -> Item:
-            description = self.roles.descriptions.get(item.entry.relative.parent)
-            if not (description and item.carried and item.entry.relative.name.lower() == descriptions.NAME):
-                return item
-            own = results[description.folder]
-            mapped = [entry for entry in own if entry in scans]
-            endings = {outputs[entry].ending for entry in mapped}
+        def following(item: Item) -> Item:
+            try:
+                return self._following_list(item, moves, mapped.get(item.entry.relative.parent, {}))
+            except WheError as error:
+                return item.failed(str(error))
+
+        followed = {item.entry: item for item in places.each(self.tree.root, following, found)}
+        return [followed.get(item.entry, item) for item in items]
+
+    def _description(self, item: Item) -> Description | None:
+        name = item.entry.relative
+        return self.roles.descriptions.get(name.parent) if name.name.lower() == descriptions.NAME else None
+
+    def _new_names(
+        self, tree: Tree, items: list[Item], outputs: dict[Entry, Output]
+    ) -> dict[PurePosixPath, PurePosixPath]:
+        """The path among the results of each file and folder that has one, or would have without --include."""
+        kept = (*tree.folders, *(source for item in items for source, _ in item.carried))
+        names = {name: name for name in map(tree.relative, kept)}
+        for entry, name in zip(outputs, naming.target_names(list(outputs), list(outputs.values())), strict=True):
+            names[entry.relative] = name
+            if self.roles.channel_number(entry) is not None:  # The first nnU-Net lists its files without that.
+                names.setdefault(naming.name_of_case(entry.relative), naming.name_of_case(name))
+        return names
+
+    def _following_list(self, item: Item, moves: lists.Moves, mapped: dict[Entry, Output]) -> Item:
+        """`mapped` are the scans that it describes, if it is a dataset.json."""
+        entry, description = item.entry, self._description(item)
+        if entry.list_bytes > lists.MAX_BYTES:
+            return replace(item, notes=(*item.notes, _IS_TOO_LONG))
+        with reading(entry.source):
+            content = old = places.read(entry.source) or b""
+        if description:
+            endings = {output.ending for output in mapped.values()}
             is_tinted = self.template.settings and self.template.settings.tint
-            coloured = {self.roles.channel_number(entry) or 0 for entry in mapped if is_tinted}
-            names = {entry.relative: name for entry, name in own.items()}
-            if (content := description.rewritten(names, endings.pop() if len(endings) == 1 else "", coloured)) is None:
-                return item
-            return replace(item, content=content) if self.way == "convert" else replace(item, notes=(_IS_OUTDATED,))
-
-        return list(map(described, items))
+            coloured = {self.roles.channel_number(scan) or 0 for scan in mapped if is_tinted}
+            content = description.rewritten(endings.pop() if len(endings) == 1 else "", coloured) or old
+        new = moves.rewritten(entry.relative, content, description.paths if description else ())
+        if new.content != old and self.way != "convert":
+            return replace(item, notes=(*item.notes, _IS_OUTDATED))
+        notes = item.notes if new.is_complete else (*item.notes, _STAYS_OUTDATED)
+        return replace(item, content=None if new.content == old else new.content, notes=notes)
 
     def _checked(self, items: list[Item]) -> list[Item]:
         """Results are compared regardless of case, as the file systems of macOS and Windows do."""

@@ -14,10 +14,11 @@ from whe_dask.formats.opening import Choice, fetch, is_staged, open_source, sour
 from whe_dask.formats.series import Contents, Rank
 from whe_dask.formats.zipped import scan_in
 from whe_dask.method.values import Kind
+from whe_dask.pipeline.batch import lists
 from whe_dask.pipeline.batch.finding import ARCHIVE, Entry
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.stages.inspecting import inspection
-from whe_dask.storage import archives
+from whe_dask.storage import archives, places
 from whe_dask.storage.files import File
 from whe_dask.storage.places import Stored
 from whe_dask.storage.staging import Staging
@@ -49,6 +50,8 @@ def probed(probe: Probe) -> list[Entry]:
     """One entry for each image in the unit."""
     unit = probe.unit
     try:
+        if unit.what:
+            return [_by_content(probe)]
         if not is_staged(unit.source, unit.format):
             return _probed(probe, None)
         if not unit.files and _is_worth_a_glance(probe) and (found := _at_a_glance(probe)):
@@ -57,6 +60,26 @@ def probed(probe: Probe) -> list[Entry]:
             return _in_copy(probe, staging, fetch(staging, unit.source, unit.files, probe.stored))
     except WheError as error:
         return [replace(unit, problem=str(error))]
+
+
+def _by_content(probe: Probe) -> Entry:
+    """Of a file whose name is no scan's: whether it is an archive, or may be a list."""
+    unit = probe.unit
+    if not places.is_url(unit.source):
+        with reading(unit.source):
+            return _by_its_start(probe, unit.source, Path(unit.source).stat().st_size)
+    is_packed = unit.source.lower().endswith(archives.SUFFIXES)
+    with Staging(1 if is_packed else 0, lists.START_BYTES) as staging, reading(unit.source):
+        path = staging.fetch(unit.source, probe.stored or None)
+        return _by_its_start(probe, path, staging.fetched[unit.source].size or Path(path).stat().st_size)
+
+
+def _by_its_start(probe: Probe, path: str, size: int) -> Entry:
+    """`path` is the unit's file, or a copy of its start."""
+    entry = _as_archive(probe.unit, probe, path)
+    with Path(path).open("rb") as file:
+        is_list = entry.what != ARCHIVE and lists.may_be_list(path, file.read(lists.START_BYTES))
+    return replace(entry, list_bytes=size) if is_list else entry
 
 
 def _is_worth_a_glance(probe: Probe) -> bool:
@@ -94,8 +117,6 @@ def _in_copy(probe: Probe, staging: Staging, path: str) -> list[Entry]:
 
 def _probed(probe: Probe, staging: Staging | None) -> list[Entry]:
     unit = probe.unit
-    if unit.what:
-        return [_as_archive(unit, probe)]
     try:
         if zipped := scan_in(unit.source):
             format = zipped.format
@@ -110,18 +131,18 @@ def _probed(probe: Probe, staging: Staging | None) -> list[Entry]:
     except WheError as error:
         return [replace(unit, problem=str(error), is_dicom=unit.source.lower().endswith(".zip"))]
     if len(entries) == 1 and entries[0].what and not entries[0].files and not unit.files:
-        return [_as_archive(entries[0], probe)]
+        return [_as_archive(entries[0], probe, unit.source)]
     if format.is_picture and not probe.pictures:
         what = "Pictures are left out. Give --pictures to take TIFF stacks and folders of slices."
         return [replace(entry, what=what, problem="") for entry in entries]
     return [entry if entry.what or entry.problem else _looked_at(entry, probe, staging) for entry in entries]
 
 
-def _as_archive(entry: Entry, probe: Probe) -> Entry:
-    with reading(entry.source):
-        if not archives.is_archive(entry.source):
+def _as_archive(entry: Entry, probe: Probe, path: str) -> Entry:
+    with reading(path):
+        if not archives.is_archive(path):
             return entry
-    is_dicom = entry.is_dicom or (probe.carried and archives.may_hold_dicom(entry.source))
+    is_dicom = entry.is_dicom or (probe.carried and archives.may_hold_dicom(path))
     return replace(entry, what=ARCHIVE, is_dicom=is_dicom)
 
 

@@ -8,8 +8,9 @@ from whe_dask.formats import registry
 from whe_dask.formats.labels import Content
 from whe_dask.formats.naming import MAYBE_CT, claim_of_name
 from whe_dask.pipeline.batch import cases, descriptions
-from whe_dask.pipeline.batch.descriptions import Description
+from whe_dask.pipeline.batch.descriptions import Description, Pair, pairs_in
 from whe_dask.pipeline.batch.finding import Entry, Role, Tree, matches
+from whe_dask.pipeline.batch.lists import MAX_BYTES
 from whe_dask.pipeline.batch.words import LABEL_WORDS
 from whe_dask.storage import places
 
@@ -42,10 +43,20 @@ class Roles:
         self.descriptions: dict[PurePosixPath, Description] = {}
         for file in tree.files if tree else ():
             is_one = places.split(file)[1].lower() == descriptions.NAME
-            if tree and is_one and (found := Description.read(file, tree.relative(file).parent)):
+            if tree and is_one and (found := Description.read(file, tree.relative(file).parent, tree.spellings)):
                 self.descriptions[found.folder] = found
         images = (each.relative for each in files if registry.format_by_suffix(each.source))
         self.channel_numbers = cases.channel_numbers(images, lambda place: self._channels_at(place).channels)
+
+    def stated_pairs(self, entries: Sequence[Entry]) -> list[Pair]:
+        """Those of each dataset.json, and of the other JSON lists among `entries` for the label maps that remain."""
+        pairs, tree = [pair for each in self.descriptions.values() for pair in each.pairs], self._tree
+        if tree is None:
+            return pairs
+        described = {label for label, _ in pairs}
+        lists = [each for each in entries if 0 < each.list_bytes <= MAX_BYTES and each.source.lower().endswith(".json")]
+        found = places.each(tree.root, lambda each: pairs_in(each.source, each.relative.parent, tree.spellings), lists)
+        return pairs + [pair for own in found for pair in own if pair[0] not in described]
 
     def described(self, entry: Entry) -> Iterator[Description]:
         """From the nearest description outwards."""

@@ -104,7 +104,7 @@ class Survey:
                 str(probe.measures),
                 probe.carried,
             )
-            facts = (VERSION, str(unit.relative), asked, self.offset)
+            facts = (VERSION, str(unit.relative), unit.what, asked, self.offset)
             return fingerprint(unit.paths, *facts, stamps=self.listing.stamps) if probe or not unit.what else None
         return None
 
