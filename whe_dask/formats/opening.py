@@ -21,7 +21,7 @@ from whe_dask.formats.zipped import Zipped, scan_in
 from whe_dask.runtime import log
 from whe_dask.storage import archives, places
 from whe_dask.storage.deflate import unpacked
-from whe_dask.storage.files import File
+from whe_dask.storage.files import ZIP_MARKS, File
 from whe_dask.storage.staging import UNFINISHED, Staging, transferring, unfinished
 from whe_dask.storage.urls import Access
 
@@ -252,6 +252,17 @@ def source_format(place: str) -> Format:
     if named and named.signatures:
         raise SourceError(f"{place} does not start as a {named.title} file does. Check that it is what its name says.")
     return named or registry.DICOM
+
+
+def format_inside(path: str) -> Format | None:
+    """The format of the volume that a local file seems to hold, whatever its name; None if it holds none."""
+    with suppress(SourceError):
+        format, start = source_format(path), _start(path) or b""
+        if format is registry.DICOM:  # That is what all is taken for which has no mark.
+            return format if start.startswith(ZIP_MARKS) and archives.may_hold_dicom(path) else None
+        is_other_gzip = start.startswith(registry.NIFTI.signatures[0]) and not _is_packed_nifti(path)
+        return None if is_other_gzip or (format.is_picture and not format.contents) else format
+    return None
 
 
 def _is_packed_nifti(place: str) -> bool:

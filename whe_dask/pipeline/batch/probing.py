@@ -10,7 +10,7 @@ from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content, content_of
-from whe_dask.formats.opening import Choice, fetch, is_staged, open_source, source_files, source_format
+from whe_dask.formats.opening import Choice, fetch, format_inside, is_staged, open_source, source_files, source_format
 from whe_dask.formats.series import Contents, Rank
 from whe_dask.formats.zipped import scan_in
 from whe_dask.method.values import Kind
@@ -19,7 +19,7 @@ from whe_dask.pipeline.batch.finding import ARCHIVE, Entry
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.storage import archives, places
-from whe_dask.storage.files import File
+from whe_dask.storage.files import NOTE_SUFFIXES, File
 from whe_dask.storage.places import Stored
 from whe_dask.storage.staging import Staging
 
@@ -63,7 +63,7 @@ def probed(probe: Probe) -> list[Entry]:
 
 
 def _by_content(probe: Probe) -> Entry:
-    """Of a file whose name is no scan's: whether it is an archive, or may be a list."""
+    """Of a file whose name is no scan's: whether it is an archive, may be a list, or has a scan's format."""
     unit = probe.unit
     if not places.is_url(unit.source):
         with reading(unit.source):
@@ -77,6 +77,8 @@ def _by_content(probe: Probe) -> Entry:
 def _by_its_start(probe: Probe, path: str, size: int) -> Entry:
     """`path` is the unit's file, or a copy of its start."""
     entry = _as_archive(probe.unit, probe, path)
+    if not path.lower().endswith(NOTE_SUFFIXES) and (format := format_inside(path)):
+        return replace(entry, format_name=format.name)
     with Path(path).open("rb") as file:
         is_list = entry.what != ARCHIVE and lists.may_be_list(path, file.read(lists.START_BYTES))
     return replace(entry, list_bytes=size) if is_list else entry

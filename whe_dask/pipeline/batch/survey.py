@@ -69,7 +69,7 @@ class Survey:
         found += self.of_units(units)
         taken = {path for entry in found for path in entry.paths}
         found += [tree.entry(file, EXCLUDED) for file in tree.files if file in excluded and file not in taken]
-        found += self.of_units(
+        found += self._of_odd_names(
             [tree.entry(file, _what(file)) for file in tree.files if file not in taken and file not in excluded]
         )
         folders = {file: number for number, group in enumerate(tree.groups.values()) for file in group}
@@ -79,6 +79,14 @@ class Survey:
             return folders.get(each.paths[0], 0), is_of_folder, each.source in tree.stores, each.source
 
         return sorted(found, key=place)
+
+    def _of_odd_names(self, units: list[Entry]) -> list[Entry]:
+        """Files whose names are no scan's. One that can be read as a scan is one all the same."""
+        entries = self.of_units(units)
+        scans = self.of_units([replace(entry, what="") for entry in entries if entry.format])
+        read = {scan.source for scan in scans} - {scan.source for scan in scans if scan.problem}
+        others = (replace(entry, format_name="") for entry in entries if entry.source not in read)
+        return [*(scan for scan in scans if scan.source in read), *others]
 
     def of_units(self, units: list[Entry]) -> list[Entry]:
         graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
