@@ -106,7 +106,10 @@ def write_index(
             cards.append(_Card(report, name, images))
         elif images:
             status, cause = "failed", str(images)
-        if status in ("failed", "skipped", "stale", "edited"):
+        is_unmapped = report.role == "not CT" and status != "failed"
+        if is_unmapped:
+            cause = f"Not CT, so not mapped. {report.reason}"
+        if is_unmapped or status in ("failed", "skipped", "stale", "edited"):
             cells = "".join(f"<td>{_text(cell)}</td>" for cell in (status, name, (cause or "").replace(shared, "")))
             rows.append(f'<tr class="{status}">{cells}</tr>')
     _mark_unusual(cards)

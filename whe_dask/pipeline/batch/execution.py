@@ -120,10 +120,14 @@ class Execution:
             found = {
                 entry: own.reason
                 for entry, own in refused.items()
-                if not (entry.not_ct or self.planner.roles.says_ct(entry))
+                if not (entry.not_ct or self.planner.roles.is_called_ct(entry))
             }
             if not found:
-                items = [item.failed(refused[item.entry].message) if item.entry in refused else item for item in items]
+                items = [
+                    item.unmapped(refused[item.entry].message) if item.entry in refused else item for item in items
+                ]
+                if refused:
+                    self._tidy(items)
                 return items, {entry: own for entry, own in made.items() if isinstance(own, Report)}
             self.not_ct |= found
             items = self.planner.plan(

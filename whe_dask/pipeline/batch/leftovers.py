@@ -78,6 +78,9 @@ def _stem(name: PurePosixPath) -> PurePosixPath:
 
 def _fault(stamp: Stamp, owner: Item) -> str:
     """Why a target must not stay. It would pass for a sound part of the dataset, or stand in the way."""
+    is_mapped = owner.job and owner.job.settings
+    if (stamp.is_carried and is_mapped) or (owner.is_unmapped and (stamp.is_carried or stamp.kind is Kind.CONVERSION)):
+        return "It lay unmapped among the mapped scans."
     if stamp.is_carried:
         if owner.names_patient:
             return "It is DICOM, which names the patient, among results that are not."

@@ -19,6 +19,7 @@ from whe_dask.pipeline.batch import cases, descriptions, lists, naming
 from whe_dask.pipeline.batch.descriptions import Description
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
 from whe_dask.pipeline.batch.roles import Roles
+from whe_dask.pipeline.batch.unmapped import would_pass_for_results
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import OWN_FILES, Report
 from whe_dask.storage import places
@@ -39,6 +40,7 @@ _NAMES_SOURCE = (
     "It refers to the source's images, which the results replace. So it fits the source, and not the results."
 )
 _IS_OUTDATED = "It describes the source's files, and no longer fits the results. With --others convert it follows them."
+_IS_UNMAPPED = "It would lie unmapped among the mapped scans, so it is not carried over. --exclude leaves it out."
 _IS_TOO_LONG = (
     f"If it lists the dataset's files, it is out of date: whe rewrites no list over {lists.MAX_BYTES >> 20} MB."
 )
@@ -53,7 +55,8 @@ class Item:
     """An entry with its role, and what is done with it: a `job`, or its files are `carried` to their targets.
 
     If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
-    earlier results, and it `names_patient` if it is held back for that. A label map belongs to the `scans`.
+    earlier results, and it `names_patient` if it is held back for that. It `is_unmapped` if it fails so as not to
+    lie among the results as it is. A label map belongs to the `scans`.
     A list that is carried over may get a new `content`. `notes` say what no longer fits.
     """
 
@@ -66,6 +69,7 @@ class Item:
     cause: str = ""
     is_selected: bool = False
     names_patient: bool = False
+    is_unmapped: bool = False
     scans: tuple[Entry, ...] = ()
     content: bytes | None = None
     notes: tuple[str, ...] = ()
@@ -76,6 +80,9 @@ class Item:
 
     def failed(self, cause: str) -> "Item":
         return replace(self, job=None, carried=(), status="failed", cause=cause)
+
+    def unmapped(self, cause: str) -> "Item":
+        return replace(self.failed(cause), is_unmapped=True, is_selected=True)
 
     def describing(self, report: Report | None = None) -> Report:
         """`report` with what the plan knows; by default that of an item with nothing to do."""
@@ -120,7 +127,7 @@ class Planner:
         )
 
     def plan(self, entries: list[Entry]) -> list[Item]:
-        items = self._paired([self._cast(entry) for entry in entries])
+        items = self._without_unmapped(self._paired([self._cast(entry) for entry in entries]))
         outputs = self._outputs(items)
         items = self._with_carried(self._with_jobs(items, outputs))
         return self._checked(list(map(_with_doubt_said, self._with_lists(items, outputs))))
@@ -133,6 +140,17 @@ class Planner:
         listed = self.roles.stated_pairs([item.entry for item in items])
         found = cases.scans_of_labels(labels, scans, others, self.roles.channel_numbers, masks, listed)
         return [replace(item, scans=found[item.entry]) if item.role is Role.LABEL else item for item in items]
+
+    def _without_unmapped(self, items: list[Item]) -> list[Item]:
+        """An image fails if it would be carried over as it is, and pass for a result."""
+        if not (self.template.settings and self.carries):
+            return items
+        carried = (item.entry for item in items if item.role in (Role.NOT_CT, Role.OTHER) and not item.cause)
+        found = would_pass_for_results(carried, (item.entry for item in items if item.role is Role.SCAN), self.roles)
+        return [
+            item.unmapped(f"{item.entry.source}: {item.reason} {_IS_UNMAPPED}") if item.entry in found else item
+            for item in items
+        ]
 
     def _cast(self, entry: Entry) -> Item:
         item = Item(entry, *self.roles.of(entry))

@@ -111,8 +111,11 @@ class Roles:
         return ", ".join(names) if is_other else ""
 
     def is_called_ct(self, entry: Entry) -> bool:
+        """Whether the user or the dataset says that it is CT. Values that are not HU are then a failure."""
         names, role = self.channels(entry), (self.stated(entry) or (None,))[0]
-        return self.says_ct(entry) or (role is Role.SCAN and bool(names) and all(map(_CT_CHANNEL.search, names)))
+        return self._is_flagged_as_scan(entry) or (
+            role is Role.SCAN and bool(names) and all(map(_CT_CHANNEL.search, names))
+        )
 
     def may_be_mask(self, entry: Entry) -> bool:
         """Masks are also stored among the images, as a further channel."""
@@ -122,21 +125,22 @@ class Roles:
     def is_named_like_other(self, entry: Entry) -> bool:
         return self.needs_ct and not self.is_called_ct(entry) and claim_of_name(entry.source) == "named other"
 
-    def says_ct(self, entry: Entry) -> bool:
-        """Whether the user wants it mapped in any case. Values that are not HU are then a failure."""
+    def _is_flagged_as_scan(self, entry: Entry) -> bool:
         return (self.flagged(entry) or (None,))[0] is Role.SCAN
 
     def of(self, entry: Entry) -> Ruling:
         if entry.what:
             return Role.OTHER, entry.what
         stated = self.stated(entry)
-        if stated and (stated[0] is not Role.SCAN or self.says_ct(entry)):
+        if stated and (stated[0] is not Role.SCAN or self._is_flagged_as_scan(entry)):
             return stated
         # A label map that is stored as DICOM has the modality of its scan, so that cannot say that it is a scan.
         if not stated and entry.content is Content.LABELS:
             return Role.LABEL, "Its voxels are a label map: few values, or flat regions."
         if self.needs_ct and entry.modality not in MAYBE_CT:
             return Role.NOT_CT, f"Its modality is {entry.modality}."
+        if stated and self.is_called_ct(entry):
+            return stated
         if self.needs_ct and entry.content is Content.LABELS:
             return Role.NOT_CT, "Its voxels are a mask, or all alike."
         if not stated and entry.content is Content.UNCLEAR:
