@@ -13,6 +13,10 @@ from whe_dask.addresses import harmless
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError, ConnectionError)
+# Decoders have no common class of error for data that breaks off or fails its checksum.
+_CORRUPTION = re.compile(
+    r"^(Isal|Png)Error|while decompressing|Zstd decompression|checksum|CRC|Incorrect length|truncated", re.IGNORECASE
+)
 
 # A local copy of a URL lies in such a folder, below the URL's scheme.
 STAGING_PREFIX = "whe-stage-"
@@ -70,6 +74,10 @@ class SourceError(WheError):
     """A source is missing, damaged, ambiguous or past a limit."""
 
 
+class CorruptError(SourceError):
+    """A file is provably damaged: it is cut short, or fails its own checksum."""
+
+
 class NotHounsfieldError(SourceError, ValueError):
     """The settings are in Hounsfield units, and the scan is not."""
 
@@ -115,7 +123,13 @@ def failure(target: str, error: OSError | MemoryError) -> RunError:
 
 
 def damaged(name: str, cause: str) -> SourceError:
+    """The error for a file that makes no sense to us. Another program may have meant to write it so."""
     return SourceError(f"{name} is damaged or cut short: {cause}. Copy or export it again.")
+
+
+def corrupt(name: str, cause: str) -> CorruptError:
+    """The error for a file that is cut short, or fails its own checksum."""
+    return CorruptError(str(damaged(name, cause)))
 
 
 @contextmanager
@@ -135,7 +149,8 @@ def reading(name: str) -> Iterator[None]:
                 f"{name} is laid out in a way that whe does not expect, or whe is at fault ({type(error).__name__}: "
                 f"{cause}). If other programs read it, save it again with one of them, and please report this."
             ) from error
-        raise damaged(name, cause) from error
+        is_corrupt = isinstance(error, EOFError) or _CORRUPTION.search(f"{type(error).__name__}: {error}")
+        raise (corrupt if is_corrupt else damaged)(name, cause) from error
 
 
 def _may_be_our_fault(error: Exception) -> bool:

@@ -47,7 +47,7 @@ def test_edits_are_kept_and_named_until_overwrite(cli):
     fresh = output()
     save_nifti(Path("out", SCAN), ct(seed=5))
     save_nifti(Path("out", LABEL), LABELS * 7)
-    Path("out/dataset.json").write_text("")
+    Path("out/dataset.json").write_text("{")
     edited, command = output(), ("batch", "in", "out", "--preset", "ct", "--others", "copy", "--quiet")
     for more in ((), ("--strength", "0.5", "--prune")):
         summary = cli(*command, *more).out

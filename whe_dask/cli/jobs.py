@@ -83,6 +83,7 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     file. A second run redoes only what is missing, failed or changed.
     --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
+    from whe_dask.pipeline.batch import rule
     from whe_dask.pipeline.report import batch_summary
 
     with reporting(quiet) as progress:
@@ -109,7 +110,8 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         lines += [
             f"Edited, so kept: {each.target}. --overwrite replaces it." for each in reports if each.status == "edited"
         ]
-        lines += [f"Edited, and replaced: {each.target}." for each in reports if each.status in _WRITTEN and each.cause]
+        headings = {rule.REPLACED_EDIT: "Edited, and replaced", rule.REPLACED_DAMAGED: "Damaged, and made again"}
+        lines += [f"{headings[each.cause]}: {each.target}." for each in reports if each.cause in headings]
     lines.append(", ".join(f"{count} {status}" for status, count in summary["counts"].items()))
     show(summary, lines, as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0

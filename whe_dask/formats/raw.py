@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from whe_dask.errors import SourceError, damaged, reading
+from whe_dask.errors import SourceError, corrupt, reading
 from whe_dask.formats.description import Mapper
 from whe_dask.formats.reader import MAX_DEFLATE_RATIO, Box, Reader, Request
 from whe_dask.storage.deflate import GZIP_MARK, Packer, Packing, deflated, unpacked
@@ -78,7 +78,7 @@ class RawReader(Reader):
         self.dtype = rescaled_dtype(stored, 8 * stored.itemsize, [scaling])
         needed, size = offset + frames * math.prod(shape) * stored.itemsize, Path(path).stat().st_size - start
         if offset < 0 or needed > size * _MAX_RATIOS[packing]:
-            raise damaged(path, f"its header claims {needed:,} bytes, more than its {size:,} can hold")
+            raise corrupt(path, f"its header claims {needed:,} bytes, more than its {size:,} can hold")
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         with reading(self.path), spooled(self.path, "", self._pieces) if self.packing else self._open() as file:
@@ -124,7 +124,7 @@ class RawReader(Reader):
         planes = np.empty((box[0].stop - box[0].start, *self.shape[1:]), self.stored)
         room, piece = planes.view(np.uint8).reshape(-1), _UNPACKED_PIECE if self.packing else planes.nbytes or 1
         if sum(file.readinto(room[at : at + piece]) for at in range(0, len(room), piece)) != len(room):
-            raise damaged(self.path, "it ends before its last voxel")
+            raise corrupt(self.path, "it ends before its last voxel")
         planes = planes[:, box[1], box[2]]
         if self.scaling == (1, 0) and self.stored.isnative:
             return planes

@@ -36,7 +36,7 @@ class Series:
     modality: str = ""
     names: tuple[str, ...] = ()
     files: tuple[File, ...] = ()
-    problem: str | None = None
+    problem: SourceError | None = None
     on_request: bool = False
     # What it is called where it is left out.
     what: str = "an image of another plane, size or series"
@@ -46,7 +46,11 @@ class Series:
     def summary(self) -> dict[str, object]:
         return {
             **{"series": self.key, "uid": self.uid, "description": self.description, "shape": list(self.shape)},
-            **{"volume": self.rank <= Rank.VOLUME, "problem": self.problem, "modality": self.modality},
+            **{
+                "volume": self.rank <= Rank.VOLUME,
+                "problem": self.problem and str(self.problem),
+                "modality": self.modality,
+            },
             "details": self.details,
         }
 
@@ -91,7 +95,7 @@ class Contents:
         if len(choices) > 1:
             raise SourceError(f"{source} holds {len(choices)} series: {_listed(choices)}. Choose one with --series.")
         if choices[0].problem:
-            raise SourceError(choices[0].problem)
+            raise choices[0].problem
         return choices[0]
 
     def left_out(self, chosen: Series) -> list[str]:

@@ -39,7 +39,7 @@ class Report:
         and for a file that is carried over `"copied"` or `"linked"`. An earlier batch's result that this one did not
         make is `"stale"`, or `"removed"`. One that someone has changed is `"edited"`, and is kept.
     cause
-        Why it was skipped or failed.
+        Why it was skipped or failed. In a batch also why an earlier result was replaced, if its source is the same.
     settings
         With every default filled in; None for a conversion.
     resumed_slabs

@@ -11,7 +11,7 @@ from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
-from whe_dask.errors import SourceError, damaged, reading
+from whe_dask.errors import SourceError, corrupt, reading
 from whe_dask.storage import places
 from whe_dask.storage.places import is_hidden
 from whe_dask.storage.spool import spooled
@@ -75,7 +75,7 @@ class File:
                 piece = inflater.decompress(packed, _PIECE)
                 allowed -= len(piece)
                 if allowed < 0 or not (packed or piece or inflater.eof):
-                    raise damaged(str(self), "it inflates absurdly" if allowed < 0 else "its deflate stream breaks off")
+                    raise corrupt(str(self), "it inflates absurdly" if allowed < 0 else "its deflate stream breaks off")
                 yield piece
 
 

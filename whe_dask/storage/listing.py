@@ -63,6 +63,12 @@ class Listing:
     def is_folder(self, place: str) -> bool:
         return place not in self._objects and self.exists(place) if self._knows(place) else places.is_folder(place)
 
+    def size(self, file: str) -> int | None:
+        """In bytes; None if the store does not say, or for a link to nothing."""
+        if places.is_url(file):
+            return (self._objects.get(file) or places.Stored.of(store_of(file).info(file))).size
+        return Path(file).stat().st_size if Path(file).exists() else None
+
     def stamps(self, place: str) -> Iterable[tuple[str, str]]:
         if not self._knows(place):
             return places.stamps(place)

@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from pydicom import uid
 
-from whe_dask.errors import SourceError, damaged, reading
+from whe_dask.errors import SourceError, corrupt, damaged, reading
 from whe_dask.formats.dicom.pixels import Encoding, Span, locate_frames
 from whe_dask.formats.dicom.tags import Header, Tags, number, numbers, read_header, tag
 from whe_dask.formats.reader import check_size
@@ -105,7 +105,7 @@ class Image:
     spread: bool
     record: Any
     # Why its pixels cannot be read, which matters only if its series is chosen.
-    problem: str | None
+    problem: SourceError | None
 
     def phase_value(self, keyword: str) -> str:
         return self.phase[[name for _, name in _PHASES].index(keyword)]
@@ -126,7 +126,7 @@ def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
             return []
         if "Rows" not in tags:
             if "Image Storage" in header.sop_class.name or header.elements < 3:
-                raise damaged(name, "its header ends before the image")
+                raise corrupt(name, "its header ends before the image")
             modality = _modality(header)
             return f"{NO_SCANS[modality]} ({modality})" if modality in NO_SCANS else "a report or other document"
         is_grey = (tags.get("SamplesPerPixel") or 1) == 1 and tags.get("PhotometricInterpretation") != "PALETTE COLOR"
@@ -163,7 +163,7 @@ def _images(name: str, header: Header, stream: IO[bytes]) -> list[Image]:
         with reading(name):
             spans = locate_frames(name, stream, header.offset, encoding, count)
     except SourceError as error:
-        problem, spans = str(error), [()]
+        problem, spans = type(error)(str(error)), [()]  # Without the frames that it was raised in.
     shared = _macros(tags.items("SharedFunctionalGroupsSequence")[:1])
     per_frame = [_macros([group]) for group in tags.items("PerFrameFunctionalGroupsSequence")] or [{}] * len(spans)
     if len(per_frame) != len(spans) and not problem:
@@ -193,7 +193,7 @@ def _image(
     encoding: Encoding,
     spans: tuple[Span, ...],
     frame: int | None,
-    problem: str | None,
+    problem: SourceError | None,
 ) -> Image:
     tags = header.tags
 

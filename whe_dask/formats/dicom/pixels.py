@@ -13,7 +13,7 @@ from typing import IO, Any, Literal
 import numpy as np
 from pydicom import uid
 
-from whe_dask.errors import SourceError, damaged
+from whe_dask.errors import SourceError, corrupt, damaged
 from whe_dask.formats.dicom.tags import Tags
 
 # The offset and length of some bytes.
@@ -115,7 +115,8 @@ def locate_frames(name: str, stream: IO[bytes], offset: int, encoding: Encoding,
         needed, present = count * encoding.nbytes, min(length, size - start)
         # More than a row to spare means that the rows or columns in the header are wrong.
         if not needed <= present <= needed + max(1, encoding.nbytes // encoding.shape[0] - 1):
-            raise damaged(name, f"its header claims {needed:,} bytes of pixels, but it has {present:,}")
+            error = corrupt if present < length else damaged
+            raise error(name, f"its header claims {needed:,} bytes of pixels, but it has {present:,}")
         return [((start + frame * encoding.nbytes, encoding.nbytes),) for frame in range(count)]
     fragments = _fragments(name, stream, start, size)
     if count in (1, len(fragments)):
@@ -139,7 +140,7 @@ def _fragments(name: str, stream: IO[bytes], at: int, size: int) -> list[Span]:
             break
         items.append((at + 8, length))
         at += 8 + length
-    raise damaged(name, "its compressed pixel data breaks off")
+    raise corrupt(name, "its compressed pixel data breaks off")
 
 
 def read_spans(stream: IO[bytes], spans: tuple[Span, ...]) -> bytes:

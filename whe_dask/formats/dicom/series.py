@@ -39,7 +39,7 @@ def dicom_contents(source: str, files: tuple[File, ...]) -> Contents:
     blanks = {_name_pattern(name): name for name, what in others.items() if what == BLANK}
     for stack in stacks if blanks else ():
         for pattern in sorted(blanks.keys() & {_name_pattern(str(image.file)) for image in stack.images}):
-            stack.problem = str(damaged(blanks[pattern], "it is blank, but named like the slices beside it"))
+            stack.problem = damaged(blanks[pattern], "it is blank, but named like the slices beside it")
     stacks.sort(key=_order)
     series = [_series(source, stack, key) for stack, key in zip(stacks, _keys(stacks), strict=True)]
     notable = {name for name, what in others.items() if what not in (BLANK, NOT_DICOM)}

@@ -27,7 +27,7 @@ class Stack:
     images: list[Image]
     distances: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
-    problem: str | None = None
+    problem: SourceError | None = None
     # Whether it is another way to group images that are in other stacks already.
     on_request: bool = False
     # Whether it shows one place at many times, as bolus tracking does.
@@ -50,13 +50,13 @@ def stacks_of(images: list[Image]) -> list[Stack]:
     distances = _distances(images)
     if distances is None:
         unclear = len({(image.instance, image.frame) for image in images}) < len(images)
-        problem = f"{images[0].file} and its series have neither positions nor distinct numbers. Export them again."
-        return [Stack(images, problem=problem if unclear else None)]
+        message = f"{images[0].file} and its series have neither positions nor distinct numbers. Export them again."
+        return [Stack(images, problem=SourceError(message) if unclear else None)]
     stack = _unrounded(Stack(images, distances).part(np.argsort(distances, kind="stable").tolist()))
     try:
         return _passes(stack)
     except SourceError as error:
-        return [Stack(images, problem=str(error))]
+        return [Stack(images, problem=error)]
 
 
 def _distances(images: list[Image]) -> np.ndarray | None:
@@ -105,7 +105,7 @@ def _passes(whole: Stack) -> list[Stack]:
     assert stack.distances is not None
     clashes = np.flatnonzero(np.diff(stack.distances) <= SAME_POSITION_MM)
     if len(stack.images) > 2 and len(clashes) == len(stack.images) - 1:
-        problem = (
+        problem = SourceError(
             f"All {len(stack.images)} images of the series of {stack.images[0].file} share one position, so they make "
             "no volume. Give one of the files, or export the series again with the positions of its slices."
         )
@@ -122,7 +122,7 @@ def _passes(whole: Stack) -> list[Stack]:
         if len(clashes) and len(groups) > 1 and (joined := _joined(stack, labels, list(groups.values()), clashes)):
             return [joined, *(replace(stack.part(group), on_request=True) for group in groups.values())]
     if len(clashes):
-        stack.problem = _clash(*stack.images[clashes[0] :][:2])
+        stack.problem = SourceError(_clash(*stack.images[clashes[0] :][:2]))
     return [stack]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
-from whe_dask.errors import SourceError, damaged, reading
+from whe_dask.errors import SourceError, corrupt, damaged, reading
 from whe_dask.formats.raw import RawReader, Rgb, packing_of
 from whe_dask.formats.reader import Reader, check_dtype
 from whe_dask.formats.record import apply_record, from_text
@@ -95,7 +95,7 @@ def read_header(path: str, file: IO[bytes]) -> Any:
             if start == struct.pack(f"{order}i", version.sizeof_hdr):
                 block = start + file.read(version.sizeof_hdr - 4)
                 if len(block) < version.sizeof_hdr:
-                    raise damaged(path, "it ends within its header")
+                    raise corrupt(path, "it ends within its header")
                 header = version(block, order, check=False)
                 if header["magic"] not in (version.single_magic, version.pair_magic):
                     raise SourceError(f"{path} lacks the NIfTI mark: it is damaged, or old Analyze. Save it as NIfTI.")

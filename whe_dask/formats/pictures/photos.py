@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
 
-from whe_dask.errors import damaged
+from whe_dask.errors import corrupt
 from whe_dask.formats.description import Mapper, Result
 from whe_dask.formats.pictures.names import format_by_content
 from whe_dask.formats.pictures.reader import Facts, Picture, PictureReader, upright
@@ -37,7 +37,7 @@ class Photo(Picture):
         try:
             check_size(self.path, (1, image.height, image.width))
             if image.width * image.height > 8 * densest * Path(self.path).stat().st_size:
-                raise damaged(self.path, f"it is too small for its {image.width} × {image.height} pixels")
+                raise corrupt(self.path, f"it is too small for its {image.width} × {image.height} pixels")
         except BaseException:
             image.close()
             raise

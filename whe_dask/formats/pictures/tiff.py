@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from whe_dask.errors import SourceError, damaged
+from whe_dask.errors import SourceError, corrupt, damaged
 from whe_dask.formats.description import Mapper, Result
 from whe_dask.formats.pictures.reader import Facts, Picture, PictureReader, upright
 from whe_dask.formats.pictures.tiff_metadata import calibration, facts_of
@@ -50,7 +50,7 @@ def _check(path: str, page: Any, size: int) -> None:
         raise SourceError(f"{path} is neither grey nor RGB with one slice a page. Save it as a plain TIFF stack.")
     pieces = list(zip(page.dataoffsets, page.databytecounts, strict=True))
     if len(pieces) < math.prod(page.chunked) or any(offset + count > size for offset, count in pieces):
-        raise damaged(path, "a page's pixels lie beyond its end")
+        raise corrupt(path, "a page's pixels lie beyond its end")
     if page.size * page.bitspersample // 8 > sum(page.databytecounts) * (1 if page.compression == 1 else _MAX_RATIO):
         raise damaged(path, f"it is too small for pages of {page.imagewidth} × {page.imagelength} pixels")
 
@@ -62,7 +62,7 @@ def _pages(path: str, tiff: Any) -> list[Picture]:
     # tifffile ends the list quietly at a link that leads nowhere.
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     if not pages or struct.unpack(tiff.tiff.offsetformat, tiff.filehandle.read(tiff.tiff.offsetsize))[0]:
-        raise damaged(path, "its list of pages breaks off")
+        raise corrupt(path, "its list of pages breaks off")
     return pages
 
 

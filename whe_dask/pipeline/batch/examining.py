@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 
-from whe_dask.errors import MemoryLimitError, RunError, TargetError, WheError
+from whe_dask.errors import CorruptError, MemoryLimitError, RunError, TargetError, WheError
 from whe_dask.formats.opening import Choice, open_source, source_files
 from whe_dask.pipeline.batch import earlier
 from whe_dask.pipeline.batch.orders import Order
@@ -15,7 +15,6 @@ from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.pipeline.targets import check_replaceable
 from whe_dask.storage import places
 from whe_dask.storage.digests import digest
-from whe_dask.storage.files import NOTE_SUFFIXES
 from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.staging import UNFINISHED
 
@@ -45,7 +44,8 @@ def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[F
     if _has_edited_rest(stamp, listing):
         return Found.EDITED, stamp
     there = [part for part in stamp.parts if listing.exists(stamp.place(part))]
-    is_whole = len(there) == len(stamp.parts) and not (is_folder and listing.exists(joined(stamp.target, UNFINISHED)))
+    is_unfinished = is_folder and listing.exists(joined(stamp.target, UNFINISHED))
+    is_whole = len(there) == len(stamp.parts) and not is_unfinished
     if not there:
         return Found.DAMAGED if any(map(listing.exists, stamp.places)) else Found.NOTHING, stamp
     if stamp.earlier is not None:
@@ -56,8 +56,10 @@ def condition(stamp: Stamp, listing: Listing, thorough: bool = False) -> tuple[F
         return Found.INTACT, stamp
     else:
         changed = [part for part in there if not _is_as_written(stamp, part, listing)]
+    if is_folder and stamp.mark and not (is_whole or is_unfinished):  # Somebody has taken slices out of it.
+        return Found.EDITED, stamp
     if changed:
-        return Found.DAMAGED if _are_damaged(stamp, changed) else Found.EDITED, stamp
+        return Found.DAMAGED if _are_damaged(stamp, changed, listing) else Found.EDITED, stamp
     return Found.INTACT if is_whole else Found.DAMAGED, stamp
 
 
@@ -68,7 +70,7 @@ def _has_edited_rest(stamp: Stamp, listing: Listing) -> bool:
         return False
     rest = [part for part in old.parts if part and part not in stamp.parts and listing.exists(old.place(part))]
     changed = [part for part in rest if not _is_as_written(old, part, listing)]
-    return bool(changed) and not _are_damaged(old, changed)
+    return bool(changed) and not _are_damaged(old, changed, listing)
 
 
 def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:
@@ -82,30 +84,29 @@ def _is_as_written(stamp: Stamp | None, part: str, listing: Listing) -> bool:
     return found == written or _is_as_written(stamp.before, part, listing)
 
 
-def _are_damaged(stamp: Stamp, parts: list[str]) -> bool:
-    """Slices are images by themselves. A copy counts as one only if its source is a whole image in one file."""
+def _are_damaged(stamp: Stamp, parts: list[str], listing: Listing) -> bool:
+    """Whether all these changed parts are provably damaged. Any other change may be somebody's work."""
     if stamp.kind is Kind.LINK or any(_link_at(stamp.place(part)) for part in parts):
         return False
-    if stamp.is_carried:
-        is_cut = bool(stamp.source) and not _reads_whole(stamp.target) and _reads_whole(stamp.source)
-        return is_cut and len(source_files(stamp.source)) == 1
-    if "" in stamp.parts or "zarr.json" in stamp.parts:
-        return not _reads_whole(stamp.target)
-    slices = [part for part in parts if not part.endswith(NOTE_SUFFIXES)]
-    if stamp.earlier is not None:  # It is not known which have changed.
-        return not all(_reads_whole(stamp.place(part)) for part in slices)
-    return slices == parts and not any(_reads_whole(stamp.place(part)) for part in slices)
+    # A release before 0.4.0 did not note enough to tell which parts have changed.
+    return (all if stamp.earlier is None else any)(_is_damaged(stamp, part, listing) for part in parts)
 
 
-def _reads_whole(place: str) -> bool:
+def _is_damaged(stamp: Stamp, part: str, listing: Listing) -> bool:
+    """Whether it is empty, cut short, or fails its own checksum. Slices and a store's levels are images themselves."""
+    place, is_data_file = stamp.place(part), part.startswith("../")
+    if any(listing.size(file) == 0 for file in listing.files_below(place) if not places.is_litter(Path(file).name)):
+        return True
     try:
-        reader = open_source(place, Choice(uneven="keep")).reader
+        if not is_data_file and len(source_files(place)) > 1:  # What its data file lacks says nothing of a header.
+            return False
+        reader = open_source(stamp.target if is_data_file else place, Choice(uneven="keep")).reader
         deque(reader.stream(reader.boxes(reader.box_shape(_VOXELS_AT_ONCE))), 0)
     except (RunError, MemoryLimitError):  # That says nothing of the file.
         raise
-    except WheError:
-        return False
-    return True
+    except WheError as error:
+        return isinstance(error, CorruptError)
+    return False
 
 
 def found_at(

@@ -25,7 +25,7 @@ from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing, joined
-from whe_dask.storage.staging import UNFINISHED
+from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT
 from whe_dask.version import VERSION, WORK_VERSION
 
 T = TypeVar("T")
@@ -178,9 +178,12 @@ class Execution:
         if action is Action.REMOVE and self.dry_run:
             status, cause = "stale", f"{cause} It would be removed."
         elif action is Action.REMOVE:
+            if "" not in stamp.parts:  # What a kill leaves of it must not look like an edit.
+                places.write(joined(stamp.target, UNFINISHED), UNFINISHED_TEXT)
             for place in stamp.places:
                 self.listing.remove(place)
             if "" not in stamp.parts:
+                places.remove_file(joined(stamp.target, UNFINISHED))
                 self.listing.remove(joined(stamp.target, UNFINISHED))
                 if all(map(places.is_litter, self.listing.names(stamp.target))):
                     self.listing.remove(stamp.target)

@@ -232,5 +232,7 @@ def _entries(unit: Entry, contents: Contents) -> list[Entry]:
             entry = replace(entry, what=f"Series {series.key} is {series.what}.")
         elif series not in volumes:
             entry = replace(entry, what=f"Series {series.key} is an image that is in no volume.")
-        entries.append(replace(entry, modality=series.modality, problem="" if entry.what else series.problem or ""))
+        entries.append(
+            replace(entry, modality=series.modality, problem="" if entry.what else str(series.problem or ""))
+        )
     return entries

@@ -8,7 +8,7 @@ class Found(Enum):
     """What is at a target."""
 
     NOTHING = auto()
-    # A batch wrote these three. Damaged is an image that is cut short or cannot be read. Any other change is an edit.
+    # A batch wrote these three. Damaged is what is empty, cut short, or fails its checksum. All else is an edit.
     INTACT = auto()
     DAMAGED = auto()
     EDITED = auto()
@@ -111,6 +111,7 @@ _OUTCOMES = {
     ),
 }
 REPLACED_EDIT = "Someone had changed it, and --overwrite replaces that."
+REPLACED_DAMAGED = "It was empty, cut short or failed its checksum, so it is made again."
 
 
 def outcome(action: Action, target: str, source: str = "", why: str = "") -> tuple[str, str | None]:

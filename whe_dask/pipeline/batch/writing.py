@@ -51,6 +51,9 @@ class Case:
         return replace(self, stamp=stamp, facts=replace(self.facts, origin=Origin.OUTDATED))
 
     def written(self, report: Report) -> Report:
+        """`report`, which names what was at the target if that was an edit or was damaged."""
+        if self.facts.found is Found.DAMAGED:
+            return replace(report, cause=rule.REPLACED_DAMAGED)
         return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
 
     def reviewed(self, **facts: Any) -> Stamp:
