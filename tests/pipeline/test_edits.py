@@ -1,5 +1,6 @@
 """Only what is provably damaged is made again. Every other change to a batch's output is an edit, and is kept."""
 
+import csv
 import shutil
 from pathlib import Path
 
@@ -91,3 +92,49 @@ def test_damage_is_made_again_and_named(cli, format):
         assert "Damaged, and made again: " in cli(*command).out, name
         assert output().keys() == fresh.keys()
         whe.convert(min(Path("out").glob("p*")), "whole.nii", overwrite=True)
+
+
+def _results_in_table():
+    with Path("out/whe-pairs.csv").open(encoding="utf-8", newline="") as file:
+        return sorted((row["result"], row["label"]) for row in csv.DictReader(file))
+
+
+@pytest.mark.parametrize("has_checksums", [True, False], ids=["0.5.0", "0.4.0"])
+def test_an_edited_table_is_kept_until_overwrite(caplog, has_checksums):
+    dataset()
+    batch(format="nrrd")
+    table = Path("out/whe-pairs.csv")
+    table.write_bytes(edited := table.read_bytes().replace(b"\r\n", b",fold\r\n"))
+    if not has_checksums:
+        Path("out/.whe-batch/documents.json").unlink()
+    save_nifti(Path("in/imagesTr/b_0000.nii.gz"), ct())
+    assert batch(format="nrrd")["whe-pairs.csv"] == "edited" and table.read_bytes() == edited
+    assert "b_0000.nrrd" in Path(caplog.messages[-1].rpartition(" is ")[2].removesuffix(".")).read_text()
+    assert batch(format="nrrd", overwrite=True)["whe-pairs.csv"] == "done" and len(_results_in_table()) == 2
+
+
+def test_a_second_dataset_keeps_the_first_ones_rows():
+    dataset()
+    dicom.save(Path("other/p"), dicom.slices(ct()))
+    batch(format="nrrd", others="convert")
+    first = _results_in_table()
+    assert first == [("imagesTr/a_0000.nrrd", "labelsTr/a.nrrd")]
+    for source, options in (("other", {"format": "png-slices"}), ("in", {"format": "nrrd", "others": "convert"})):
+        assert "edited" not in batch(source, **options).values()
+        assert set(first) < set(_results_in_table()) and len(_results_in_table()) == 1 + len(ct())
+    Path("out/imagesTr/a_0000.nrrd").unlink()
+    batch("other", format="png-slices")
+    assert len(_results_in_table()) == len(ct())
+
+
+def test_the_index_page_spares_the_datasets_own_and_an_edit(cli):
+    dataset()
+    Path("in/index.html").write_text("About this dataset")
+    command = ("batch", "in", "out", "--others", "copy", "--preview")
+    for _ in range(2):
+        assert "edited" not in cli(*command).out
+        assert Path("out/index.html").read_text() == "About this dataset"
+    page = Path("out/whe-index.html")
+    page.write_bytes(edited := page.read_bytes() + b"<p>Checked.</p>")
+    assert f"Edited, so kept: {page.absolute()}" in cli(*command).out and page.read_bytes() == edited
+    assert "another name" in cli(*command, "out/index.html", "--overwrite", code=2).err

@@ -15,8 +15,10 @@ from whe_dask.storage import places
 from whe_dask.version import FORMAT_VERSION
 
 REPORT_NAME, PAIRS_NAME = "whe-report", "whe-pairs.csv"
+# The index page of a dataset that has an index.html of its own.
+SPARE_INDEX_NAME = "whe-index.html"
 # What a batch writes about its results.
-OWN_FILES = (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv", PAIRS_NAME)
+OWN_FILES = (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv", PAIRS_NAME, SPARE_INDEX_NAME)
 
 
 class Slice(NamedTuple):
@@ -111,9 +113,10 @@ def write_table(place: str, content: bytes) -> None:
     try:
         places.write(place, content)
     except PermissionError:
-        names = (f"{place.removesuffix('.csv')}-{number}.csv" for number in itertools.count(2))
+        stem, _, ending = place.rpartition(".")
+        names = (f"{stem}-{number}.{ending}" for number in itertools.count(2))
         places.write(other := next(itertools.filterfalse(places.exists, names)), content)
-        log.warning("%s cannot be replaced, perhaps because it is open. This run's table is %s.", place, other)
+        log.warning("%s cannot be replaced, perhaps because it is open. This run's is %s.", place, other)
 
 
 def _as_text(cell: str | None) -> str:

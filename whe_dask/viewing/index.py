@@ -16,19 +16,22 @@ import numpy as np
 
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
-from whe_dask.display.documents import check_document, write_document
+from whe_dask.display.documents import check_document
 from whe_dask.display.greys import windowed
 from whe_dask.display.legend import legend_element
-from whe_dask.errors import WheError, writing
+from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.batch.dataset import process_many
+from whe_dask.pipeline.batch.documents import Documents
+from whe_dask.pipeline.batch.stamps import name_in
 from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.job import Job, access_in
-from whe_dask.pipeline.report import Report, batch_summary
+from whe_dask.pipeline.report import OWN_FILES, SPARE_INDEX_NAME, Report, batch_summary
 from whe_dask.runtime import log, no_progress
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
+from whe_dask.storage.listing import joined
 from whe_dask.storage.urls import will_write
 from whe_dask.viewing.cuts import View
 from whe_dask.viewing.page import fill
@@ -45,21 +48,46 @@ def process_with_index(
 ) -> list[Report]:
     """`process_many`, then the page `output`; if that is empty, index.html among the results."""
     with access_in(options).granted():
-        place = will_write(places.absolute(output or f"{places.absolute(target_dir)}/index.html"))
+        folder, overwrite = will_write(places.absolute(target_dir)), options.get("overwrite", False)
+        root = places.absolute(sources) if isinstance(sources, str | os.PathLike) else None
+        place = _place_of_page(root, folder, output)
         with writing(place):
             is_there = places.is_url(place) or Path(place).is_file()
-            ours = is_there and _TITLE in (places.read(place) or b"")
-        check_document(place, (".html",), [], ours or options.get("overwrite", False))
-        if isinstance(sources, str | os.PathLike) and not ours and places.exists(place):
-            Guard([], [places.absolute(sources)], places.absolute(target_dir)).check(place)
+            ours = is_there and (Documents(folder, overwrite).knows(place) or _has_title(places.read(place) or b""))
+        check_document(place, (".html",), [], ours or overwrite)
+        if root and not ours and places.exists(place):
+            Guard([], [root], folder).check(place)
         jobs: dict[str | None, Job] = {}
         reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
         if not options.get("dry_run"):
             thumbnails = _thumbnails_of([jobs[each.target] for each in reports if _has_card(each, jobs)], options)
             settings = next((job.settings for job in jobs.values() if job.settings), None)
-            write_index(reports, thumbnails, settings.tint if settings else (), place)
+            page = _page(reports, thumbnails, settings.tint if settings else (), place)
+            with writing(place):
+                reports += filter(None, [Documents(folder, overwrite).write(place, page, _has_title)])
             log.info("Index page: %s", place)
     return reports
+
+
+def _place_of_page(root: str | None, folder: str, output: str) -> str:
+    """Never where a file of the dataset at `root` would be carried to."""
+
+    def is_taken(place: str) -> bool:
+        if not (root and places.lies_in(folder, place)) or (name := name_in(folder, place)) in OWN_FILES:
+            return False
+        with transferring(root):
+            return places.exists(joined(root, name))
+
+    place = will_write(places.absolute(output or joined(folder, "index.html")))
+    if not is_taken(place):
+        return place
+    if output:
+        raise TargetError(f"{place} is where a file of the dataset goes. Give the page another name.")
+    return joined(folder, SPARE_INDEX_NAME)
+
+
+def _has_title(page: bytes) -> bool:
+    return _TITLE in page
 
 
 def _has_card(report: Report, jobs: dict[str | None, Job]) -> bool:
@@ -92,9 +120,7 @@ class _Card:
     unusual: list[str] = field(default_factory=list)
 
 
-def write_index(
-    reports: list[Report], thumbnails: dict[str | None, str | WheError], tint: TintPoints, place: str
-) -> None:
+def _page(reports: list[Report], thumbnails: dict[str | None, str | WheError], tint: TintPoints, place: str) -> bytes:
     separator = "/" if places.is_url(reports[0].source) else os.sep
     folders = zip(*(report.source.split(separator)[:-1] for report in reports if report.role), strict=False)
     shared = "".join(names[0] + separator for names in takewhile(lambda names: len(set(names)) == 1, folders))
@@ -117,7 +143,7 @@ def write_index(
     summary = ", ".join(f"{count} {status}" for status, count in batch_summary(reports)["counts"].items())
     figures = "\n".join(_figure(card, place) for card in cards)
     parts = {"summary": summary, "legend": legend_element(tint), "rows": "\n".join(rows), "figures": figures}
-    write_document(place, fill("index.html", **parts))
+    return fill("index.html", **parts)
 
 
 def _mark_unusual(cards: list[_Card]) -> None:

@@ -61,15 +61,16 @@ class Execution:
             if self._ticket:  # Once it is gone, tasks that still run on a cluster can no longer publish.
                 with suppress(Exception):
                     places.remove_file(self._ticket)
+        table = None
         if not self.dry_run:
             with writing(self.folder):
                 self.ledger.bind()
-                write_pairs(items, self.ledger.stamps, self.root, self.folder)
+                table = write_pairs(items, self.ledger.stamps, self.root, self.folder, self.planner.template.overwrite)
         own = [item.describing(made[item.entry] if item.job else None) for item in items if not item.carried]
         planned = {target for item in items for target in item.destinations}
         left = [report for target, report in sorted(self._left.items()) if target not in planned]
         self._warn_of_mixture([*own, *left])
-        return [*own, *carried, *(item.describing() for item in set_aside), *left]
+        return [*own, *carried, *(item.describing() for item in set_aside), *left, *filter(None, [table])]
 
     def _each(self, function: Callable[[T], Case], things: Sequence[T]) -> list[Case | WheError]:
         def tried(thing: T) -> Case | WheError:

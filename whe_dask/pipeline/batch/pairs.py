@@ -4,18 +4,28 @@ import csv
 import io
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any
+from contextlib import suppress
 
+from whe_dask.pipeline.batch.documents import Documents
 from whe_dask.pipeline.batch.finding import Entry, Role
 from whe_dask.pipeline.batch.planning import Item
-from whe_dask.pipeline.batch.stamps import Stamp, name_in
-from whe_dask.pipeline.report import PAIRS_NAME, Slice, write_table
+from whe_dask.pipeline.batch.stamps import FOLDER, Stamp, name_in
+from whe_dask.pipeline.report import PAIRS_NAME, Report, Slice
+from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing
 
+_HEADER = ["result", "label", "source", "slice", "frame"]
 
-def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folder: str) -> None:
-    """Of all results that are there, whichever run made them. There is no need for it while all keep their names."""
+
+def write_pairs(
+    items: list[Item], stamps: Mapping[str, Stamp], root: str, folder: str, overwrite: bool
+) -> Report | None:
+    """Write the table of all results that are there, whichever run made them. Returns a report if it was edited.
+
+    There is no need for it while all results keep their names. Its rows are kept beside the stamps in any case, since
+    a later batch may be of another dataset.
+    """
     listing, made = Listing(folder), defaultdict(list)
     for stamp in stamps.values():
         if listing.exists(stamp.target):
@@ -25,19 +35,52 @@ def write_pairs(items: list[Item], stamps: Mapping[str, Stamp], root: str, folde
         own = made[item.entry.paths[0], item.entry.series]
         for scan in item.scans:
             labels[scan] += [stamp for stamp in own if stamp.target in item.destinations] or own
-    rows: list[tuple[Any, ...]] = [
-        (result, label, _source_name(root, item.entry.source + file), *numbers)
+    rows = [
+        [*map(_as_path, (result, label, _source_name(root, item.entry.source + file))), *map(str, numbers)]
         for item in items
         for stamp in made[item.entry.paths[0], item.entry.series]
         if not (stamp.is_carried or item.role is Role.LABEL)
         for result, label, file, *numbers in _rows(stamp, labels[item.entry], folder)
     ]
-    if listing.exists(place := f"{folder}/{PAIRS_NAME}") or any(row[0] != row[2] for row in rows):
-        text = io.StringIO()
-        table = csv.writer(text)
-        table.writerow(["result", "label", "source", "slice", "frame"])
-        table.writerows([*map(_as_path, row[:3]), *row[3:]] for row in rows)
-        write_table(place, text.getvalue().encode("utf-8", "surrogateescape"))
+    ours = {(item.entry.paths[0], item.entry.series) for item in items}
+    others = {name_in(folder, stamp.target) for key in made.keys() - ours for stamp in made[key]}
+    place, unedited = f"{folder}/{PAIRS_NAME}", f"{folder}/{FOLDER}/pairs.csv"
+    is_there, old = listing.exists(place), places.read(unedited) if listing.exists(unedited) else None
+    if others:
+        earlier = _parsed(old or places.read(place) or b"")
+        rows += [row[: len(_HEADER)] for row in earlier[1:] if len(row) >= len(_HEADER) and _is_among(row[0], others)]
+    content = _formatted([_HEADER, *rows])
+    if content != old and (rows or old):
+        places.write(unedited, content)
+    if not (is_there or any(row[0] != row[2] for row in rows)):
+        return None
+    report = Documents(folder, overwrite).write(place, content, _looks_unedited)
+    if report and report.status == "edited":
+        log.warning("%s is kept as it was edited, and may be out of date. This run's table is %s.", place, unedited)
+    return report
+
+
+def _parsed(content: bytes) -> list[list[str]]:
+    with suppress(csv.Error):
+        return list(csv.reader(io.StringIO(content.decode("utf-8", "surrogateescape"), newline="")))
+    return []
+
+
+def _formatted(rows: list[list[str]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    return text.getvalue().encode("utf-8", "surrogateescape")
+
+
+def _looks_unedited(content: bytes) -> bool:
+    rows = _parsed(content)
+    return rows[:1] == [_HEADER] and {*map(len, rows)} == {len(_HEADER)} and _formatted(rows) == content
+
+
+def _is_among(result: str, targets: set[str]) -> bool:
+    """Whether the `result` of a row is one of these, or a slice in one."""
+    name = result.removeprefix("./")
+    return name in targets or name.rpartition("/")[0] in targets
 
 
 def _source_name(root: str, source: str) -> str:
