@@ -5,7 +5,7 @@ import shlex
 import numpy as np
 import pytest
 
-from tests.support.scans import LPS
+from tests.support.scans import LPS, SPACING
 from tests.support.trees import TILTED, nnunet_dataset
 from tests.test_docs import blocks
 
@@ -27,6 +27,16 @@ def test_nnunet_accepts_the_result(tmp_path, monkeypatch, cli, flags):
     cli(*command, *flags)
     verify_dataset_integrity(str(tmp_path / command[2]), num_processes=1)
     assert len(list((tmp_path / command[2]).glob("*Tr/*"))) == 4
+
+
+def test_nnunet_finds_the_spacing_of_tiff_results(tmp_path, cli):
+    from nnunetv2.imageio.tif_reader_writer import Tiff3DIO
+
+    cli("batch", nnunet_dataset(tmp_path / "in"), tmp_path / "out", "--preset=ct", "--others=convert", "--format=tif")
+    image, facts = Tiff3DIO().read_images([str(tmp_path / "out/imagesTr/a_0000.tif")])
+    labels, label_facts = Tiff3DIO().read_seg(str(tmp_path / "out/labelsTr/a.tif"))
+    assert image.shape == labels.shape == (1, 4, 96, 96)
+    assert tuple(facts["spacing"]) == tuple(label_facts["spacing"]) == SPACING
 
 
 def test_the_recipe_for_a_model_of_pictures(tmp_path, monkeypatch, cli):

@@ -1,7 +1,7 @@
 """Telling formats apart, and opening a source. Each format's libraries are imported only when it turns up."""
 
 import stat
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +13,7 @@ from whe_dask import checks
 from whe_dask.errors import ArgumentError, SourceError, public, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
+from whe_dask.formats.pictures.spacing_file import spacing_file
 from whe_dask.formats.reader import check_size
 from whe_dask.formats.resampling import untilted
 from whe_dask.formats.series import Contents
@@ -284,6 +285,11 @@ def _start(place: str) -> bytes | None:
         raise SourceError(f"{place} is empty, or not a regular file. Copy or export it again.")
     with Path(place).open("rb") as file:
         return file.read(_START_BYTES)
+
+
+def sidecar_files(files: Iterable[str], exists: Callable[[str], bool]) -> list[str]:
+    """The files beside these that say something of them, and that several sources may share."""
+    return sorted({found for file in files if (found := spacing_file(file, exists))})
 
 
 def source_files(place: str) -> list[str]:

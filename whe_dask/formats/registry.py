@@ -4,7 +4,7 @@ from whe_dask.errors import ArgumentError
 from whe_dask.formats import dicom, metaimage, nifti, nrrd, pictures, zarr
 from whe_dask.formats.description import Format, Output
 
-DICOM, NIFTI, STACK = dicom.DICOM, nifti.NIFTI, pictures.STACK
+DICOM, NIFTI, STACK, TIFF = dicom.DICOM, nifti.NIFTI, pictures.STACK, pictures.TIFF
 # The first to claim a source gets it. What none recognises is tried as the last, whose files need no name or mark.
 FORMATS: list[Format] = [zarr.ZARR, nifti.NIFTI, nrrd.NRRD, metaimage.METAIMAGE, *pictures.FORMATS, dicom.DICOM]
 

@@ -13,6 +13,7 @@ import tifffile
 from whe_dask.errors import SourceError, corrupt, damaged
 from whe_dask.formats.description import Mapper, Result
 from whe_dask.formats.pictures.reader import Facts, Picture, PictureReader, upright
+from whe_dask.formats.pictures.spacing_file import with_stated_spacing
 from whe_dask.formats.pictures.tiff_metadata import calibration, facts_of
 from whe_dask.formats.raw import RawReader
 from whe_dask.formats.reader import Reader, check_size
@@ -86,6 +87,7 @@ def tiff_contents(path: str, files: tuple[File, ...]) -> Contents:
             reader, facts = _reader(path, tiff, image, own), facts_of(tiff, number, alone=True)
             volume = facts.volume(reader, path, "tiff", tuple(dict.fromkeys((path, *(page.path for page in own)))))
             volume = apply_record(volume, from_text(tiff.pages.first.description), (1, 2) if facts.pixel else ())
+            volume = volume if is_ome else with_stated_spacing(volume, path)
             rank = Rank.VOLUME if reader.shape[0] > 1 else Rank.IMAGE
             opener = partial(_opened, volume)
             found.append(Series(str(number + 1), opener, reader.shape, rank, files=(File(path),), what="a lone image"))

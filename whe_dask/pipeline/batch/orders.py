@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from whe_dask.errors import SourceError
-from whe_dask.formats.opening import source_files
+from whe_dask.formats.opening import sidecar_files, source_files
 from whe_dask.pipeline.batch.planning import Item
 from whe_dask.pipeline.batch.stamps import Kind
 from whe_dask.pipeline.job import Job
@@ -19,7 +19,7 @@ _SETTINGS_OF_VERSION = {1: 12, 2: 21}
 
 @dataclass(frozen=True)
 class Order:
-    """`paths` are the files of the `source`, and `masks` those of its mask. `inputs` is the mark of both.
+    """`paths` are the files of the `source`, `masks` those of its mask and its sidecars. `inputs` marks both.
 
     A file that is carried over may get a new `content`.
     """
@@ -66,6 +66,7 @@ class Order:
             facts.append(job.choice.labels_by)
         recipe = fingerprint([], *facts)
         paths = item.entry.paths
+        masks += sidecar_files(paths, listing.exists)
         inputs = fingerprint([*sorted(paths), *masks], stamps=listing.stamps)
         return cls(job.source, job.target, kind, recipe, paths, inputs, tuple(masks), item.entry.series, job)
 

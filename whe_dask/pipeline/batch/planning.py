@@ -19,6 +19,7 @@ from whe_dask.pipeline.batch import cases, descriptions, lists, naming
 from whe_dask.pipeline.batch.descriptions import Description
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
 from whe_dask.pipeline.batch.roles import Roles
+from whe_dask.pipeline.batch.spacing_files import spacing_file_of, with_spacing
 from whe_dask.pipeline.batch.unmapped import would_pass_for_results
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import OWN_FILES, Report
@@ -41,6 +42,7 @@ _NAMES_SOURCE = (
 )
 _IS_OUTDATED = "It describes the source's files, and no longer fits the results. With --others convert it follows them."
 _IS_UNMAPPED = "It would lie unmapped among the mapped scans, so it is not carried over. --exclude leaves it out."
+_IS_SPACING_FILE = "nnU-Net takes the spacing of a TIFF stack from such a file."
 _IS_TOO_LONG = (
     f"If it lists the dataset's files, it is out of date: whe rewrites no list over {lists.MAX_BYTES >> 20} MB."
 )
@@ -130,7 +132,8 @@ class Planner:
         items = self._without_unmapped(self._paired([self._cast(entry) for entry in entries]))
         outputs = self._outputs(items)
         items = self._with_carried(self._with_jobs(items, outputs))
-        return self._checked(list(map(_with_doubt_said, self._with_lists(items, outputs))))
+        items = self._with_spacing_files(self._with_lists(items, outputs))
+        return self._checked(list(map(_with_doubt_said, items)))
 
     def _paired(self, items: list[Item]) -> list[Item]:
         labels, scans, others = (
@@ -312,6 +315,30 @@ class Planner:
             return replace(item, notes=(*item.notes, _IS_OUTDATED))
         notes = item.notes if new.is_complete else (*item.notes, _STAYS_OUTDATED)
         return replace(item, content=None if new.content == old else new.content, notes=notes)
+
+    def _with_spacing_files(self, items: list[Item]) -> list[Item]:
+        """nnU-Net's TIFF results get one for each case. Unless it is carried, its source is the dataset.json."""
+        described = {item.entry.relative.parent: item for item in items if item.carried and self._description(item)}
+        wanted = {}
+        for item in items if self.way == "convert" else ():
+            entry, job = item.entry, item.job
+            owner = next((described[each] for each in entry.relative.parents if each in described), None)
+            if owner and job and job.output in registry.TIFF.outputs and entry.grid:
+                is_channel = item.role is not Role.LABEL and self.roles.channel_number(entry) is not None
+                target, spacing = spacing_file_of(job, entry.grid, is_channel)
+                wanted[target] = owner.entry, spacing
+
+        def updated(item: Item) -> Item:
+            if not (item.carried and (found := wanted.pop(item.carried[0][1], None))):
+                return item
+            with reading(item.entry.source):
+                return replace(item, content=with_spacing(item.content or places.read(item.entry.source), found[1]))
+
+        items = list(map(updated, items))
+        for target, (entry, spacing) in wanted.items():
+            carried, content = ((entry.source, target),), with_spacing(None, spacing)
+            items.append(Item(entry, Role.OTHER, _IS_SPACING_FILE, carried=carried, content=content))
+        return items
 
     def _checked(self, items: list[Item]) -> list[Item]:
         """Results are compared regardless of case, as the file systems of macOS and Windows do."""

@@ -11,6 +11,7 @@ from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
+from whe_dask.formats.opening import sidecar_files
 from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Tree
 from whe_dask.pipeline.batch.probing import Probe, probed
 from whe_dask.pipeline.execution.graph import Graph
@@ -113,7 +114,8 @@ class Survey:
                 probe.carried,
             )
             facts = (VERSION, str(unit.relative), unit.what, asked, self.offset)
-            return fingerprint(unit.paths, *facts, stamps=self.listing.stamps) if probe or not unit.what else None
+            files = (*unit.paths, *sidecar_files(unit.paths, self.listing.exists))
+            return fingerprint(files, *facts, stamps=self.listing.stamps) if probe or not unit.what else None
         return None
 
     def _recalled(self, key: str | None, unit: Entry) -> list[Entry] | None:
