@@ -1,6 +1,7 @@
 """Outputs that the earlier releases really write, from the repository's history: repaired where wrong, or left."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,7 +14,8 @@ import SimpleITK as sitk
 import whe_dask as whe
 from tests.pipeline.test_roles import MR
 from tests.support import dicom
-from tests.support.scans import contents, head, names, save_nifti, torso, voxels
+from tests.support.labels import HEADERS, marked_scan, save_labels
+from tests.support.scans import LPS, contents, head, names, save_nifti, torso, voxels
 
 
 def release(commit, folder):
@@ -21,10 +23,10 @@ def release(commit, folder):
     archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True, check=True)
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
 
-    def batch(*arguments):
+    def batch(*arguments, codes=(0,)):
         command = [sys.executable, "-m", "whe_dask", "batch", *map(str, arguments)]
         done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True)
-        assert done.returncode == 0, done.stderr
+        assert done.returncode in codes, done.stderr
 
     return batch
 
@@ -111,3 +113,65 @@ def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, form
     assert found == kept | {"opened": "done", "notes": "edited"}
     assert sorted(again(tmp_path, **options).values()) == ["edited", *["unchanged"] * 4]
     assert (target / "notes.txt").read_text() == "my notes"
+
+
+def _save_cases(folder):
+    """With four-digit numbers, which 0.4.0 took for channels; and with one label map for each kind of header."""
+    for number, header in enumerate(HEADERS, 1):
+        values, labels = marked_scan(number)
+        save_nifti(folder / f"named/images/case{number}.nii.gz", values)
+        save_labels(folder / f"named/labels/case{number}.nii.gz", labels, header)
+    for number in (251, 252):
+        values, labels = marked_scan(number)
+        affine = LPS + np.eye(4, k=3) * 3 * (number - 251)
+        save_nifti(folder / f"numbered/studies/study_0{number}.nii.gz", values, affine)
+        save_nifti(folder / f"numbered/masks/study_0{number}_mask.nii.gz", labels, affine)
+
+
+@pytest.mark.parametrize("format", ["nii.gz", "nrrd", "zarr", "png-slices"])
+def test_0_4_0s_misplaced_labels_are_made_again_and_named(tmp_path, cli, format):
+    _save_cases(tmp_path / "in")
+    flags = ("--preset=ct", "--others=convert", f"--format={format}")
+    release("17ccb20", tmp_path / "old")(tmp_path / "in", tmp_path / "out", *flags, codes=(0, 3))
+    cli("batch", tmp_path / "in", tmp_path / "right", *flags)
+    labels = [path.relative_to(tmp_path / "right") for path in tmp_path.glob("right/*/[lm]*/*")]
+
+    def wrong():
+        made = [name for name in labels if (tmp_path / "out" / name).exists()]
+        return {
+            name for name in made if not np.array_equal(*(voxels(tmp_path / each / name) for each in ("out", "right")))
+        }
+
+    misplaced, command = wrong(), ("batch", tmp_path / "in", tmp_path / "out", *flags)
+    assert len(misplaced) >= 4
+    assert cli(*command, "--dry-run").out.count("An earlier release had put") == len(misplaced) and wrong() == misplaced
+    named = re.findall("Misplaced by an earlier release, and made again: (.*)\\.", cli(*command, "--quiet").out)
+    assert {Path(each).relative_to(tmp_path / "out") for each in named} == misplaced
+    assert not wrong() and all((tmp_path / "out" / name).exists() for name in labels)
+    assert set(again(tmp_path, preset="ct", others="convert", format=format).values()) == {"unchanged"}
+
+
+def test_0_4_0s_label_that_is_refused_now_is_removed_unless_it_was_edited(tmp_path, cli):
+    values, labels = marked_scan()
+    for name in "ab":
+        save_nifti(tmp_path / f"in/imagesTr/{name}.nii.gz", values)
+        save_nifti(tmp_path / f"in/labelsTr/{name}.nii.gz", labels[:, 1:], LPS + np.eye(4, k=3) * 9)
+    release("17ccb20", tmp_path / "old")(tmp_path / "in", tmp_path / "out", "--preset=ct", "--others=convert")
+    save_nifti(tmp_path / "out/labelsTr/b.nii.gz", labels)
+    printed = cli("batch", tmp_path / "in", tmp_path / "out", "--preset=ct", "--others=convert", code=3)
+    assert "lies outside" in printed.err and "and removed: " in printed.out and "Edited, so kept: " in printed.out
+    assert names(tmp_path / "out/labelsTr") == ["b.nii.gz"]
+
+
+def test_0_4_0s_misplaced_mask_and_unmapped_copies_are_repaired(tmp_path):
+    source, (values, labels) = tmp_path / "in", marked_scan()
+    z_scored = ((values - values.mean()) / values.std()).astype("f4")
+    for name, header in (("a", "same"), ("b", "shifted"), ("c", "same")):
+        save_nifti(source / f"imagesTr/{name}_0000.nii.gz", values if name != "c" else z_scored)
+        save_labels(source / f"labelsTr/{name}.nii.gz", labels, header)
+    (source / "dataset.json").write_text('{"channel_names": {"0": "CT"}}')
+    options = {"preset": "ct", "others": "copy", "mask": "labelsTr/{case}.nii.gz"}
+    release("17ccb20", tmp_path / "old")(source, tmp_path / "out", *(f"--{k}={v}" for k, v in options.items()))
+    found = again(tmp_path, **options)
+    assert [found[f"imagesTr/{name}_0000.nii.gz"] for name in "abc"] == ["unchanged", "done", "removed"]
+    assert np.array_equal(*(voxels(tmp_path / f"out/imagesTr/{name}_0000.nii.gz") for name in "ab"))

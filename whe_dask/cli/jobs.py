@@ -84,6 +84,7 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
     from whe_dask.pipeline.batch import rule
+    from whe_dask.pipeline.batch.misplaced import MISPLACED
     from whe_dask.pipeline.report import batch_summary
 
     with reporting(quiet) as progress:
@@ -110,8 +111,15 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         lines += [
             f"Edited, so kept: {each.target}. --overwrite replaces it." for each in reports if each.status == "edited"
         ]
-        headings = {rule.REPLACED_EDIT: "Edited, and replaced", rule.REPLACED_DAMAGED: "Damaged, and made again"}
-        lines += [f"{headings[each.cause]}: {each.target}." for each in reports if each.cause in headings]
+        headings = {
+            rule.REPLACED_EDIT: "Edited, and replaced",
+            rule.REPLACED_DAMAGED: "Damaged, and made again",
+            MISPLACED: "Misplaced by an earlier release, and made again",
+        }
+        written = (each for each in reports if each.status in _WRITTEN)
+        lines += [f"{headings[each.cause]}: {each.target}." for each in written if each.cause in headings]
+        removed = (each for each in reports if each.status == "removed" and each.cause == MISPLACED)
+        lines += [f"Misplaced by an earlier release, and removed: {each.target}." for each in removed]
     lines.append(", ".join(f"{count} {status}" for status, count in summary["counts"].items()))
     show(summary, lines, as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0

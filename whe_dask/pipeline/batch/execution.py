@@ -11,6 +11,7 @@ from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.batch import earlier, examining, others, rule
 from whe_dask.pipeline.batch.finding import Entry
 from whe_dask.pipeline.batch.leftovers import Leftovers
+from whe_dask.pipeline.batch.misplaced import MISPLACED, misplaced_labels
 from whe_dask.pipeline.batch.orders import Order, settings_key
 from whe_dask.pipeline.batch.pairs import write_pairs
 from whe_dask.pipeline.batch.planning import Item, Planner
@@ -55,6 +56,7 @@ class Execution:
             earlier.migrate(self.ledger, self.listing)
         try:
             self._follow_moved_dataset(items)
+            misplaced = self._remove_misplaced(items)
             items, made = self._settled(items)
             carried = self._carry(items)
         finally:
@@ -67,7 +69,9 @@ class Execution:
                 self.ledger.bind()
                 table = write_pairs(items, self.ledger.stamps, self.root, self.folder, self.planner.template.overwrite)
         own = [item.describing(made[item.entry] if item.job else None) for item in items if not item.carried]
-        planned = {target for item in items for target in item.destinations}
+        own, carried = ([_named_if(each, misplaced, self.dry_run) for each in some] for some in (own, carried))
+        failed = {each.target for each in (*own, *carried) if each.status == "failed"}
+        planned = {target for item in items for target in item.destinations} - (misplaced & failed)
         left = [report for target, report in sorted(self._left.items()) if target not in planned]
         self._warn_of_mixture([*own, *left])
         return [*own, *carried, *(item.describing() for item in set_aside), *left, *filter(None, [table])]
@@ -108,6 +112,20 @@ class Execution:
             for stamp in list(self.ledger.stamps.values()):
                 if places.lies_in(old, stamp.source) and not places.lies_in(self.root, stamp.source):
                     self.ledger.put(stamp.amended(source=joined(self.root, name_in(old, stamp.source)), disk=""))
+
+    def _remove_misplaced(self, items: list[Item]) -> set[str]:
+        """Remove the label maps that an earlier release misplaced, unless they were edited. Returns their targets."""
+        removed = set()
+        for stamp in misplaced_labels(items, self.ledger.stamps.values(), self.executor, self.progress):
+            with writing(stamp.target):
+                report = self._tidied(stamp, Wish.WRONG, MISPLACED)
+            if report and report.status != "edited":
+                self._left[stamp.target] = report
+                removed.add(stamp.target)
+        if removed and not self.dry_run:
+            with writing(self.folder):
+                self.ledger.bind()
+        return removed
 
     def _settled(self, items: list[Item]) -> tuple[list[Item], dict[Entry, Report]]:
         """Run the jobs. If a scan turns out to be no CT, plan again as a later run would, and run what differs."""
@@ -280,6 +298,13 @@ class Execution:
                 "%s mixes settings: %d of its results, such as %s, were made with others, or by an earlier release.",
                 *(self.folder, len(other), other[0]),
             )
+
+
+def _named_if(report: Report, misplaced: set[str], dry_run: bool) -> Report:
+    """`report`, which says so if its target was one of the `misplaced` label maps."""
+    if report.target not in misplaced or report.status == "failed":
+        return report
+    return replace(report, status="planned" if dry_run else report.status, cause=MISPLACED)
 
 
 def _may_exist(folder: str) -> bool:

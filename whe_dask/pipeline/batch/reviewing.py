@@ -1,5 +1,7 @@
 """Whether a result of an earlier release is what this one would make."""
 
+from typing import Any
+
 import numpy as np
 
 from whe_dask.errors import SourceError
@@ -12,16 +14,22 @@ from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import open_on_grid
+from whe_dask.pipeline.runs.base import traced_slices
 from whe_dask.pipeline.stages.inspecting import inspection
 
 
-def source_if_right(job: Job, stamp: Stamp, executor: Executor) -> Volume | None:
-    """None unless the result has the offset, range, brain and geometry that it would get now.
+def facts_if_right(job: Job, stamp: Stamp, executor: Executor) -> dict[str, Any] | None:
+    """The facts that its stamp gains; None unless it has the offset, range, brain and geometry that it would get now.
 
     A scan that is now refused raises.
     """
+    if job.is_label and stamp.earlier is None:  # Its voxels have been compared already.
+        return {}
     source, mask = open_on_grid(job.source, job.reading, job.mask)
-    return source if _is_right(job, stamp, source, mask, executor) else None
+    # A mask that is placed in another way than it was then has another warning.
+    is_placed_alike = all(note in stamp.facts.get("notes", ()) for each in mask.inputs for note in each.notes)
+    is_right = is_placed_alike and _is_right(job, stamp, source, mask, executor)
+    return {"slices": traced_slices(job, source)} if is_right else None
 
 
 def _is_right(job: Job, stamp: Stamp, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:

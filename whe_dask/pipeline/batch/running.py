@@ -7,7 +7,7 @@ from functools import partial
 
 from whe_dask.errors import MemoryLimitError, NotCTError, NoWorkersError, RunError, WheError, public, writing
 from whe_dask.formats.volume import Volume
-from whe_dask.pipeline.batch.reviewing import source_if_right
+from whe_dask.pipeline.batch.reviewing import facts_if_right
 from whe_dask.pipeline.batch.rule import Action
 from whe_dask.pipeline.batch.stamps import Page, Stamp
 from whe_dask.pipeline.batch.writing import Case, Withheld, finished
@@ -17,7 +17,6 @@ from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.running import needs_one_machine, run, unsaid
-from whe_dask.pipeline.runs.base import traced_slices
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.storage import places
 
@@ -113,10 +112,10 @@ def _made(task: Task, executor: Executor) -> Report:
         case = case.continued(stamp)
         if stamp.mark:
             return case.written(case.report("done"))
-    if task.review and case.stamp and (source := source_if_right(job, case.stamp, executor)):
+    if task.review and case.stamp and (facts := facts_if_right(job, case.stamp, executor)) is not None:
         if not job.dry_run:
             with writing(job.target):
-                task.page.write([case.reviewed(slices=traced_slices(job, source))])
+                task.page.write([case.reviewed(**facts)])
         return case.report()
     announced: list[Stamp] = []
 
