@@ -18,8 +18,9 @@ from whe_dask.method.tally import FOUND_A_BRAIN
 from whe_dask.pipeline.batch import stamps
 from whe_dask.pipeline.batch.execution import Execution
 from whe_dask.pipeline.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.others import WAYS
-from whe_dask.pipeline.batch.planning import Item, Planner
+from whe_dask.pipeline.batch.planning import Planner
 from whe_dask.pipeline.batch.probing import Probe
 from whe_dask.pipeline.batch.roles import Roles, is_named_like_labels
 from whe_dask.pipeline.batch.running import side_by_side

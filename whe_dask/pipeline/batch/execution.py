@@ -10,11 +10,12 @@ from typing import TypeVar
 from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.batch import earlier, examining, others, rule
 from whe_dask.pipeline.batch.finding import Entry
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.leftovers import Leftovers
 from whe_dask.pipeline.batch.misplaced import MISPLACED, misplaced_labels
 from whe_dask.pipeline.batch.orders import Order, settings_key
 from whe_dask.pipeline.batch.pairs import write_pairs
-from whe_dask.pipeline.batch.planning import Item, Planner
+from whe_dask.pipeline.batch.planning import Planner
 from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.pipeline.batch.running import NotCT, Task, run_all
 from whe_dask.pipeline.batch.stamps import FOLDER, Kind, Ledger, Page, Stamp, name_in

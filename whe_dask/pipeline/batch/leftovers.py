@@ -8,7 +8,7 @@ from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.pipeline.batch.finding import Role, Selection
-from whe_dask.pipeline.batch.planning import Item
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.rule import Wish
 from whe_dask.pipeline.batch.stamps import Kind, Stamp, name_in
 from whe_dask.storage import places

@@ -13,7 +13,7 @@ from whe_dask.formats.placing import on_grid_of
 from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.batch.finding import Role
-from whe_dask.pipeline.batch.planning import Item
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.stamps import Kind, Stamp
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor

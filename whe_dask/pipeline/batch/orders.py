@@ -5,7 +5,7 @@ from typing import Any
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import sidecar_files, source_files
-from whe_dask.pipeline.batch.planning import Item
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.stamps import Kind
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.resume.journal import fingerprint

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from whe_dask.pipeline.batch.documents import Documents
 from whe_dask.pipeline.batch.finding import Entry, Role
-from whe_dask.pipeline.batch.planning import Item
+from whe_dask.pipeline.batch.items import Item
 from whe_dask.pipeline.batch.stamps import FOLDER, Stamp, name_in
 from whe_dask.pipeline.report import PAIRS_NAME, Report, Slice
 from whe_dask.runtime import log

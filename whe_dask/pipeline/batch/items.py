@@ -1,0 +1,52 @@
+"""What a batch's plan says of one scan, label map or other file."""
+
+import dataclasses
+from dataclasses import dataclass, replace
+
+from whe_dask.pipeline.batch.finding import Entry, Role
+from whe_dask.pipeline.job import Job
+from whe_dask.pipeline.report import Report
+
+
+@dataclass(frozen=True)
+class Item:
+    """An entry with its role, and what is done with it: a `job`, or its files are `carried` to their targets.
+
+    If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
+    earlier results, and it `names_patient` if it is held back for that. It `is_unmapped` if it fails so as not to
+    lie among the results as it is. A label map belongs to the `scans`.
+    A list that is carried over may get a new `content`. `notes` say what no longer fits.
+    """
+
+    entry: Entry
+    role: Role
+    reason: str
+    job: Job | None = None
+    carried: tuple[tuple[str, str], ...] = ()
+    status: str = "skipped"
+    cause: str = ""
+    is_selected: bool = False
+    names_patient: bool = False
+    is_unmapped: bool = False
+    scans: tuple[Entry, ...] = ()
+    content: bytes | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def destinations(self) -> list[str]:
+        return [self.job.target, *self.job.companions] if self.job else [target for _, target in self.carried]
+
+    def failed(self, cause: str) -> "Item":
+        return replace(self, job=None, carried=(), status="failed", cause=cause)
+
+    def unmapped(self, cause: str) -> "Item":
+        return replace(self.failed(cause), is_unmapped=True, is_selected=True)
+
+    def describing(self, report: Report | None = None) -> Report:
+        """`report` with what the plan knows; by default that of an item with nothing to do."""
+        entry, is_whole = self.entry, not self.carried
+        report = report or Report(entry.source, None, self.status, self.cause or self.reason)
+        files = entry.paths if is_whole and entry.paths != (entry.source,) else ()
+        own = {"role": self.role.value, "reason": self.reason, "files": files, "series": entry.series}
+        scans = tuple(scan.source for scan in self.scans)
+        return dataclasses.replace(report, notes=(*report.notes, *self.notes), scans=scans, **own)  # type: ignore[arg-type]
