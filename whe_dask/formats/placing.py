@@ -150,7 +150,15 @@ def _qform_agrees(labels: Volume, scan: Volume) -> bool:
 
     ours, theirs = by_qform(labels), by_qform(scan)
     pairs = ((ours, scan), (labels, theirs), (ours, theirs))
-    return any(one and other and not _difference(one, other) for one, other in pairs)
+    # A qform cannot hold shear, and programs drop it in different ways. All keep the first voxel and the axes' senses.
+    agree = _start_alike if scan.is_sheared else lambda one, other: not _difference(one, other)
+    return any(one and other and agree(one, other) for one, other in pairs)
+
+
+def _start_alike(one: Volume, other: Volume) -> bool:
+    """Whether their first voxels lie in one place, and no axis is flipped or exchanged."""
+    apart = np.linalg.norm(one.affine[:3, 3] - other.affine[:3, 3])
+    return bool(apart <= _SAME_PLACE_IN_VOXELS * min(other.spacing)) and _aligned(one, other) is one
 
 
 def _difference(other: Volume, scan: Volume) -> str:
