@@ -166,7 +166,7 @@ def unfinished(place: str) -> SourceError:
 def is_present(path: Path) -> bool:
     """Whether the file that a header names is there. Beside a local copy, it is fetched now."""
     owner = next((each for root, each in _living.items() if path.is_relative_to(root)), None)
-    if owner and not path.exists():
+    if owner and owner.fetched and not path.exists():  # What is unpacked from an archive has no URL.
         with suppress(SourceError):
             owner.fetch(owner.url(str(path)))
     return path.is_file()
