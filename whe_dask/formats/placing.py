@@ -171,7 +171,7 @@ def _difference(other: Volume, scan: Volume) -> str:
     if _have_positions(other, scan):
         apart = np.linalg.norm((other.affine - scan.affine) @ _corners(shape), axis=0).max()
         is_apart = apart > _SAME_PLACE_IN_VOXELS * min(scan.spacing)
-        return f"its voxels lie up to {apart:.3g} mm from the scan's" if is_apart else ""
+        return f"its voxels lie up to {float(f'{apart:.3g}'):g} mm from the scan's" if is_apart else ""
     # A format that knows no spacing gives 1 mm.
     known = not any(np.allclose(each.spacing, 1) for each in (other, scan))
     if known and not np.allclose(other.spacing, scan.spacing, rtol=1e-3):
