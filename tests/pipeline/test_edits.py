@@ -109,7 +109,8 @@ def test_an_edited_table_is_kept_until_overwrite(caplog, has_checksums):
         Path("out/.whe-batch/documents.json").unlink()
     save_nifti(Path("in/imagesTr/b_0000.nii.gz"), ct())
     assert batch(format="nrrd")["whe-pairs.csv"] == "edited" and table.read_bytes() == edited
-    assert "b_0000.nrrd" in Path(caplog.messages[-1].rpartition(" is ")[2].removesuffix(".")).read_text()
+    (warning,) = (each for each in caplog.messages if "kept as it was edited" in each)
+    assert "b_0000.nrrd" in Path(warning.rpartition(" is ")[2].removesuffix(".")).read_text()
     assert batch(format="nrrd", overwrite=True)["whe-pairs.csv"] == "done" and len(_results_in_table()) == 2
 
 
