@@ -205,9 +205,16 @@ def _mix(
 def filter_cells(
     execute: Any, plans: np.ndarray, layer: np.ndarray, gains: np.ndarray, twiddles: tuple[np.ndarray, np.ndarray]
 ) -> None:
-    """Filter a `layer` of (row, column, bin) in place. All bins of a frequency get the same steps, as one vector."""
-    (height, width), bins, stride = gains.shape, layer.shape[2], layer.shape[1] * layer.shape[2]
+    """Filter a `layer` of (row, column, bin) in place."""
     execute(plans[0, 0])
+    _weigh_frequencies(layer, gains, twiddles)
+    execute(plans[0, 1])
+
+
+@kernel
+def _weigh_frequencies(layer: np.ndarray, gains: np.ndarray, twiddles: tuple[np.ndarray, np.ndarray]) -> None:
+    """Multiply the DCT of a transformed `layer` by `gains`. All bins of a frequency are one vector."""
+    (height, width), bins, stride = gains.shape, layer.shape[2], layer.shape[1] * layer.shape[2]
     for y in range(height // 2 + 1):
         y_mirror, down = (height - y) % height, twiddles[0][y]
         y_cos, y_sin = repeat(down.real, down.real), repeat(-down.imag, down.imag)
@@ -230,7 +237,6 @@ def filter_cells(
                 store(layer, at_c + z, c)
                 store(layer, at_b + z, b)
                 store(layer, at_a + z, a)
-    execute(plans[0, 1])
 
 
 @inner

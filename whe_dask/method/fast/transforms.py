@@ -61,7 +61,10 @@ class Plans:
         return self._plans[number]
 
     def drive(self, loop: Any, *arguments: Any) -> None:
-        """Run the kernel `loop(execute, plans, *arguments)`, in which `execute(plans[i, j])` runs a plan."""
+        """Run the kernel `loop(execute, plans, *arguments)`, in which `execute(plans[i, j])` runs a plan.
+
+        With an unknown pyFFTW, `loop` runs as Python. So it may call kernels, but nothing from simd.py.
+        """
         if _execute is None:
             loop.py_func(pyfftw.FFTW.execute, self._plans, *arguments)
         else:
