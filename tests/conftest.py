@@ -41,6 +41,8 @@ def pytest_itemcollected(item):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("heavy") and not item.config.getoption("--partners"):
         pytest.skip("is slow, or needs a heavy partner that .ci/run installs; add --partners")
+    if os.name == "nt" and (marker := item.get_closest_marker("posix")):
+        pytest.skip(f"Windows has no {marker.args[0]}")
 
 
 @pytest.fixture(scope="session")

@@ -35,6 +35,6 @@ def test_the_wheel_works_outside_the_checkout_with_no_writable_cache(tmp_path):
     assert str(installed) in python("-c", "import whe_dask; print(whe_dask.__file__)", env=environment).stdout
     save_nifti(tmp_path / "a.nii", ct())
     printed = python("-m", "whe_dask", "map", "a.nii", "b.nii", "--preset", "paper", "--preview", env=environment)
-    assert "Compiling about" in printed.stderr and re.search(r"Compiling: \d+ done after \d+ s", printed.stderr)
+    assert "Set NUMBA_CACHE_DIR" in printed.stderr and re.search(r"Compiling: \d+ done after \d+ s", printed.stderr)
     assert np.array_equal(nifti_values(tmp_path / "b.nii"), whe.tone_map(ct(), spacing=SPACING, preset="paper"))
     assert {"b.preview.html", "b.preview.png"} <= set(names(tmp_path))

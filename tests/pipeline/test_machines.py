@@ -1,11 +1,9 @@
 """Memory, disks and caches as real machines have them."""
 
-import os
 import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import dask.array as da
@@ -75,27 +73,3 @@ def test_a_volume_too_large_for_the_disk_is_refused_at_once_and_alone(tmp_path, 
     assert names(tmp_path) == ["in"]
     assert [report.status for report in whe.process_many(tmp_path / "in", tmp_path / "out")] == ["failed", "done"]
     assert not list(tmp_path.glob("out/.*.whe-work"))
-
-
-def one_kernel(tmp_path, preamble=""):
-    """Runs a kernel in a new process, and returns what it logged."""
-    (tmp_path / "own.py").exists() or (tmp_path / "own.py").write_text(
-        "from whe_dask.method.fast.jit import kernel\n@kernel\ndef double(x):\n    return 2 * x\n"
-    )
-    code = f"import own\n{preamble}\nprint(own.double(21), len(own.double.stats.cache_hits))"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    return subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
-
-
-def test_a_cache_that_cannot_grow_does_not_fail_the_run(tmp_path):
-    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
-    assert one_kernel(tmp_path, full).stdout == "42 0\n"
-
-
-@pytest.mark.heavy
-def test_a_change_to_the_intrinsics_empties_the_cache(tmp_path):
-    copy = shutil.copytree(Path(whe.__file__).parent, tmp_path / "whe_dask", ignore=shutil.ignore_patterns("*.nb?"))
-    assert [one_kernel(tmp_path).stdout for _ in range(2)] == ["42 0\n", "42 1\n"]
-    with (copy / "method/fast/simd.py").open("a") as file:
-        file.write("# changed\n")
-    assert one_kernel(tmp_path).stdout == "42 0\n"

@@ -54,17 +54,24 @@ def run(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return error.exit_code
-    except (click.Abort, KeyboardInterrupt):
+    except (click.Abort, KeyboardInterrupt) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes that for Ctrl-D at a prompt, but we ask nothing.
+            return _internal_error(error.__cause__)
         say("Interrupted. The same command continues from the finished slabs.")
         return INTERRUPTED
     except WheError as error:
         say(f"Error: {error}")
         return error.exit_code
     except Exception as error:
-        if os.environ.get("WHE_DEBUG"):
-            traceback.print_exc()
-        say(f"Error: the run failed with {type(error).__name__}: {error}. Set WHE_DEBUG=1 to see where.")
-        return 1
+        return _internal_error(error)
+
+
+def _internal_error(error: Exception) -> int:
+    """Report an error that we did not foresee. Returns its exit code."""
+    if os.environ.get("WHE_DEBUG"):
+        traceback.print_exception(error)
+    say(f"Error: the run failed with {type(error).__name__}: {error}. Set WHE_DEBUG=1 to see where.")
+    return 1
 
 
 def _without_secrets(text: str, arguments: Sequence[str]) -> str:

@@ -1,24 +1,24 @@
 """How the serial loops are compiled."""
 
-import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import resources
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numba
-from numba.core import event
+from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 
-from whe_dask.runtime import log
+from whe_dask.errors import ArgumentError
+from whe_dask.method.fast.compiling import explain_compiling, note_damaged_cache
 
 # numba tests every signed index for wrap-around, which costs a third of a tight loop; unsigned ones go straight in.
 index = numba.uint64
 
 _SIMD_STAMP = f"{zlib.crc32(resources.files(__package__).joinpath('simd.py').read_bytes()):08x}"
-_SECONDS_BETWEEN_LINES = 2
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,12 +26,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     A kernel may use simd.py, but nothing else from another file: numba's cache would miss changes there.
     """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse
     # numba names the cache's files after this, so a change to simd.py leads to new ones.
     function.__qualname__ += f"_{_SIMD_STAMP}"
     compiled: Any = numba.njit(function, nogil=True, error_model="numpy")
     with suppress(RuntimeError):
         compiled.enable_caching()
-    compiled.compile = partial(_compile_despite_cache, compiled.compile)
+    compiled.compile = partial(_compile_despite_cache, compiled, compiled.compile)
     return compiled
 
 
@@ -39,35 +41,27 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 inner = register_jitable(error_model="numpy")
 
 
-def _compile_despite_cache(compile: Callable[[Any], Any], signature: Any) -> Any:
-    """If the cache's disk is full, numba raises, but keeps what it compiled."""
+def _compile_despite_cache(dispatcher: Any, compile: Callable[[Any], Any], signature: Any) -> Any:
+    """What numba's `compile` gives, even if the cache is full or damaged."""
     try:
         return compile(signature)
-    except OSError:
-        return compile(signature)
+    except NumbaError:
+        raise
+    except Exception:
+        # If the cache's disk is full, numba raises, but keeps what it compiled. Otherwise a file did not load.
+        if signature not in dispatcher.signatures and dispatcher.stats.cache_path:
+            note_damaged_cache()
+            for file in Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.py_func.__qualname__}-*.nb[ic]"):
+                file.unlink(missing_ok=True)
+    with suppress(OSError):
+        compile(signature)
+    return compile(signature)
 
 
-class _CompileProgress(event.Listener):
-    """Explains the pause when our kernels are not in the cache, and counts them. numba compiles one at a time."""
-
-    def __init__(self) -> None:
-        self._done, self._began, self._said = 0, 0.0, 0.0
-
-    def on_start(self, started: Any) -> None:
-        if _is_kernel(started) and not self._began:
-            self._began = self._said = time.monotonic()
-            log.info("Compiling about a dozen inner loops for this machine. Later runs reuse them.")
-
-    def on_end(self, ended: Any) -> None:
-        if _is_kernel(ended):
-            self._done += 1
-            if (now := time.monotonic()) - self._said >= _SECONDS_BETWEEN_LINES:
-                self._said = now
-                log.info("Compiling: %d done after %.0f s.", self._done, now - self._began)
+def _refuse(*_: Any) -> NoReturn:
+    raise ArgumentError("NUMBA_DISABLE_JIT is set, but whe maps only with compiled code. Unset that variable.")
 
 
-def _is_kernel(compiling: Any) -> bool:
-    return bool(compiling.data["dispatcher"].py_func.__qualname__.endswith(_SIMD_STAMP))
+_refuse.py_func = _refuse  # type: ignore[attr-defined]
 
-
-event.register("numba:compile", _CompileProgress())
+explain_compiling(lambda dispatcher: dispatcher.py_func.__qualname__.endswith(_SIMD_STAMP))
