@@ -8,19 +8,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# pip writes no bytecode for an editable install, and numba compiles each inner loop on first use, for each pixel type.
-_COMPILE = """
-import compileall, itertools, logging, sys, numpy, whe_dask
-compileall.compile_dir(whe_dask.__path__[0], quiet=2)
-logging.disable()
-settings = [{"preset": "ct-colour"}, {"preset": "ct"}, {"mode": "volume"}, {"dtype": "uint16"}, {"preset": "paper"}]
-jobs = list(itertools.product(("int16", "float32", "float64"), settings))
-for number, (dtype, chosen) in enumerate(jobs, 1):
-    print(f"\\rCompiling for this machine: step {number} of {len(jobs)}", end="", file=sys.stderr, flush=True)
-    whe_dask.tone_map(numpy.resize(numpy.array([-1000, 40, 700], dtype), (2, 64, 64)), **chosen)
-print(file=sys.stderr)
-"""
-
 
 def run(extras: list[str], *arguments: str) -> None:
     """Replace this process by the environment's Python, with the package and its `extras` installed."""
@@ -50,4 +37,6 @@ def _install(folder: Path, python: Path, extras: list[str]) -> None:
     package = f".[{','.join(extras)}]" if extras else "."
     if subprocess.call([*pip, "install", "--quiet", "--editable", package], cwd=ROOT, stdout=sys.stderr):
         sys.exit("The installation failed; pip's message is above.")
-    subprocess.call([python, "-c", _COMPILE])
+    # pip writes no bytecode for an editable install.
+    subprocess.call([python, "-m", "compileall", "-qq", ROOT / "whe_dask"])
+    subprocess.call([python, "-P", "-m", "whe_dask", "warm-up"], stdout=sys.stderr)

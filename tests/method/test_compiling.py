@@ -67,3 +67,14 @@ def test_an_internal_error_does_not_look_like_ctrl_c(cli, monkeypatch):
     monkeypatch.setattr(whe, "process", fail, raising=False)
     said = cli("map", "a.nii", "b.nii", code=1).err
     assert "EOFError" in said and "Interrupted" not in said
+
+
+@pytest.mark.heavy
+def test_after_a_warm_up_no_run_compiles(tmp_path, data):
+    def messages(*arguments):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.run([*WHE, *arguments], env=environment, capture_output=True, text=True, check=True).stderr
+
+    assert all(line.startswith(("Compiling", "Warming")) for line in messages("warm-up", "--preset=ct").splitlines())
+    for scan, mode in (("dicom/head-tilted-uneven", "slice"), ("nifti/sarcoma-float32.nii.gz", "volume")):
+        assert "Compiling" not in messages("map", data / scan, tmp_path / f"{mode}.nii", "--preset=ct", "--mode", mode)

@@ -179,6 +179,21 @@ def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json
     _show_report(report, previews, as_json)
 
 
+@click.command("warm-up", cls=Command, examples=["--quiet", "--preset ct-colour"])
+@usual(options.PICTURE, "--preset", metavar="NAME", help="Only what this preset needs. [all]")
+@options.quiet
+def warm_up(preset: str | None, quiet: bool) -> None:
+    """Compile the inner loops now.
+
+    Otherwise the first run that needs them does. Use it while you build a container or a cluster's environment. The
+    loops are kept beside the package, or in NUMBA_CACHE_DIR, and serve processors of this machine's model.
+    """
+    from whe_dask.pipeline import warming
+
+    with reporting(quiet) as progress:
+        warming.warm_up(preset, progress)
+
+
 def _say_outcome(report: "Report") -> None:
     name = report.target if report.status in ("stale", "removed") else report.source
     text = report.cause or f"Not CT, so not mapped. {report.reason}"
@@ -222,4 +237,4 @@ def _show_report(report: "Report", previews: list[str], as_json: bool) -> None:
     show(report.as_dict() | {"previews": previews}, text, as_json)
 
 
-COMMANDS = [map_, batch, convert, info, demo]
+COMMANDS = [map_, batch, convert, info, demo, warm_up]

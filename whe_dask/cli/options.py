@@ -216,10 +216,10 @@ geometry = together(
 dtype = _setting(TARGET, "--dtype", "uint8|uint16|float32", "The type of the result's values. [uint8]")
 overwrite = usual(TARGET, "--overwrite", is_flag=True, help="Replace what exists.")
 preview = usual(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE.")
-messages = together(
-    option(_MESSAGES, "--quiet", "-q", is_flag=True, is_eager=True, help="No progress and no messages, except errors."),
-    option(_MESSAGES, "--json", "as_json", is_flag=True, help="Print the result as JSON."),
+quiet = option(
+    _MESSAGES, "--quiet", "-q", is_flag=True, is_eager=True, help="No progress and no messages, except errors."
 )
+messages = together(quiet, option(_MESSAGES, "--json", "as_json", is_flag=True, help="Print the result as JSON."))
 resources = together(
     usual(_MACHINE, "--memory", metavar="SIZE", help="Peak memory of the whole run, such as 1GB. [half the machine's]"),
     option(_MACHINE, "--workers", type=int, metavar="N", help="Tasks at a time. [all cores]"),
