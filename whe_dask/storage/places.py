@@ -206,6 +206,11 @@ def files_below(place: str) -> list[str]:
     return [file for name in names(place) for file in files_below(f"{place}/{name}")]
 
 
+def open_descriptor(path: PathLike, flags: int) -> int:
+    """`os.open` in binary mode. In text mode, Windows cuts a final byte 0x1A off a file that may be written."""
+    return os.open(Path(path), flags | getattr(os, "O_BINARY", 0), 0o666)  # noqa: TID251
+
+
 def start_syncing(descriptor: int, offset: int = 0, size: int = 0) -> None:
     """Have Linux write part of a file to the disk now, so that a later `sync` need not wait for all of it."""
     if hasattr(os, "posix_fadvise"):
@@ -216,7 +221,7 @@ def start_syncing(descriptor: int, offset: int = 0, size: int = 0) -> None:
 def sync(place: str) -> None:
     """Wait until a local file or folder is on the disk, where the system can tell."""
     try:
-        descriptor = os.open(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        descriptor = open_descriptor(place, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
     except PermissionError:  # Windows opens no folders.
         return
     try:

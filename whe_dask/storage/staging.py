@@ -216,12 +216,12 @@ def _hold(folder: str) -> int | None:
     if sys.platform == "win32":  # There a file cannot be removed while any process has it open.
         try:
             Path(folder, _HELD).unlink(missing_ok=True)
-            return os.open(Path(folder, _HELD), os.O_CREAT | os.O_EXCL | os.O_WRONLY)
+            return places.open_descriptor(Path(folder, _HELD), os.O_CREAT | os.O_EXCL | os.O_WRONLY)
         except OSError:
             return None
     import fcntl
 
-    descriptor = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
+    descriptor = places.open_descriptor(folder, os.O_RDONLY | os.O_NOFOLLOW)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:

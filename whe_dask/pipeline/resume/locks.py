@@ -79,7 +79,7 @@ def _flock(place: str, target: str) -> int | None:
         return None
     import fcntl
 
-    descriptor = os.open(place, os.O_RDWR | os.O_CREAT, 0o666)
+    descriptor = places.open_descriptor(place, os.O_RDWR | os.O_CREAT)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
