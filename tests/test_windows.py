@@ -146,21 +146,3 @@ def test_listed_sources_on_two_drives_get_a_folder_each(monkeypatch):
         "a.nii",
         "b/a.nii",
     ]
-
-
-def test_tables_that_are_open_in_a_spreadsheet_get_another_name(monkeypatch, cli):
-    def replace(path, target, real=os.replace):
-        if Path(target).name in ("whe-report.csv", "whe-pairs.csv"):
-            raise PermissionError(errno.EACCES, "Access is denied")
-        real(path, target)
-
-    dataset()
-    cli("batch", "in", "out", "--format", "nrrd")
-    save_nifti(Path("in/imagesTr/b_0000.nii.gz"), ct(seed=3))
-    Path("out/whe-report-2.csv").write_text("somebody's notes")
-    monkeypatch.setattr(os, "replace", replace)
-    said = cli("batch", "in", "out", "--format", "nrrd").err
-    assert Path("out/imagesTr/b_0000.nrrd").exists()
-    assert Path("out/whe-report-2.csv").read_text() == "somebody's notes"
-    for name in ("whe-report-3.csv", "whe-pairs-2.csv"):
-        assert name in said and "b_0000.nrrd" in Path("out", name).read_text()

@@ -112,6 +112,10 @@ class NoWorkersError(RunError):
     """The cluster has none left. That ends a whole batch."""
 
 
+class InUseError(RunError):
+    """A file cannot be replaced or removed. On Windows that means that a program has it open."""
+
+
 class DiskFullError(RunError):
     """There is no room for the work or the result."""
 

@@ -101,7 +101,7 @@ def test_death_between_the_two_renames_loses_nothing(tmp_path, scan, monkeypatch
     whe.process(scan, target)
     old = contents(target)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pathlib.Path, "replace", lambda self, to: die() if to == str(target) else replace(self, to))
+        patch.setattr(pathlib.Path, "replace", lambda self, to: die() if str(to) == str(target) else replace(self, to))
         whe.process(scan, target, overwrite=True, clip_limit=2)
     with pytest.raises(whe.WheError, match="exists"):
         whe.process(scan, target, clip_limit=3)

@@ -8,6 +8,7 @@ import json
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from whe_dask.errors import InUseError
 from whe_dask.pipeline.plan import Plan
 from whe_dask.runtime import log
 from whe_dask.settings import Settings
@@ -98,21 +99,21 @@ def batch_summary(reports: list[Report]) -> dict[str, Any]:
 
 def write_reports(folder: str, reports: list[Report]) -> None:
     """A batch's JSON and CSV report."""
-    places.write(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
+    write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
     text = io.StringIO()
     table = csv.writer(text)
     table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])
     for report in reports:
         cells = (report.source, report.target, report.status, report.cause)
         table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
-    write_table(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+    write_or_number(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
 
 
-def write_table(place: str, content: bytes) -> None:
-    """Windows replaces no file that a spreadsheet has open. The table then gets the next free name."""
+def write_or_number(place: str, content: bytes) -> None:
+    """Write a report or a page. If a program holds the old one open, the new one gets the next free number."""
     try:
         places.write(place, content)
-    except PermissionError:
+    except InUseError:
         stem, _, ending = place.rpartition(".")
         names = (f"{stem}-{number}.{ending}" for number in itertools.count(2))
         places.write(other := next(itertools.filterfalse(places.exists, names)), content)

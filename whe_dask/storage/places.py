@@ -18,6 +18,7 @@ from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
 from whe_dask.storage.guard import permit
+from whe_dask.storage.refusals import changing
 from whe_dask.storage.remote import store_of
 from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, canonical
 from whe_dask.storage.urls import is_http as is_http
@@ -141,7 +142,7 @@ def write(place: str, content: Any) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
     try:
         partial.write_bytes(content)
-        partial.replace(target)
+        changing(target, lambda: partial.replace(target))
     finally:
         partial.unlink(missing_ok=True)
 
@@ -161,7 +162,8 @@ def rename(path: str, target: str) -> None:
     """Put a local file or folder in the place of `target`, which must not be a folder with anything in it."""
     permit(path)
     permit(target)
-    Path(path).replace(target)
+    old, new = Path(path), Path(target)
+    changing(new if exists(target) else old, lambda: old.replace(new))
 
 
 def write_checked(place: str, content: Any) -> Checksums:
@@ -305,9 +307,9 @@ def remove(place: str) -> None:
     if is_url(place):
         store_of(place).remove(place)
     elif Path(place).is_dir() and not Path(place).is_symlink():
-        shutil.rmtree(place)
+        changing(Path(place), lambda: shutil.rmtree(Path(place)))
     else:
-        Path(place).unlink(missing_ok=True)
+        remove_file(place)
 
 
 def remove_file(place: str) -> None:
@@ -316,4 +318,4 @@ def remove_file(place: str) -> None:
     if is_url(place):
         store_of(place).remove_file(place)
     else:
-        Path(place).unlink(missing_ok=True)
+        changing(Path(place), lambda: Path(place).unlink(missing_ok=True))

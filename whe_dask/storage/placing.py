@@ -9,13 +9,14 @@ from pathlib import Path
 
 from whe_dask.errors import TargetError
 from whe_dask.storage import places
+from whe_dask.storage.refusals import is_read_only
 from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT, upload
 
 
 class Way(Enum):
     COPY = auto()
     SYMBOLIC_LINK = auto()
-    # For each file. One on another drive cannot have that, and is copied.
+    # For each file. One on another drive is copied. So is one that is read-only, since its link would be so too.
     HARD_LINK = auto()
 
 
@@ -38,6 +39,8 @@ def put(source: str, place: str, spared: Collection[str] = (), way: Way = Way.CO
         upload(source, place, spared)
         return
     target = Path(place)
+    if way is Way.HARD_LINK and not target.is_symlink() and is_linked(source, place) and is_linked(place, source):
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
     beside, old = (str(target.with_name(f".{uuid.uuid4().hex[:8]}.partial")) for _ in range(2))
     try:
@@ -73,13 +76,14 @@ def _copy(source: str, target: Path, way: Way) -> None:
     for file in places.files_below(source):
         copy = target / Path(file).relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
-        if way is Way.HARD_LINK:
+        if way is Way.HARD_LINK and not is_read_only(Path(file)):
             with suppress(OSError):
                 copy.hardlink_to(places.real(file))
         if not copy.exists():
-            shutil.copyfile(file, copy)
+            shutil.copyfile(Path(file), copy)
 
 
 def is_linked(source: str, place: str) -> bool:
     """Whether the local `place` shares its files with `source`."""
-    return all(Path(place, Path(file).relative_to(source)).samefile(file) for file in places.files_below(source))
+    links = ((Path(place, Path(file).relative_to(source)), Path(file)) for file in places.files_below(source))
+    return all(link.exists() and link.samefile(file) for link, file in links)

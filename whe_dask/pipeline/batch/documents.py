@@ -7,7 +7,7 @@ from contextlib import suppress
 from whe_dask.pipeline.batch import rule
 from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.pipeline.batch.stamps import FOLDER, name_in
-from whe_dask.pipeline.report import Report, write_table
+from whe_dask.pipeline.report import Report, write_or_number
 from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.version import WORK_VERSION
@@ -47,7 +47,7 @@ class Documents:
             self._checksums[name] = [checksum, old_checksum] if is_intact else [checksum]
             places.write(self._record, json.dumps({"version": WORK_VERSION, "checksums": self._checksums}).encode())
         if old != content:
-            write_table(place, content)
+            write_or_number(place, content)
         return Report(place, place, "done", rule.REPLACED_EDIT) if action is Action.REPLACE_EDIT else None
 
     def _name(self, place: str) -> str:

@@ -18,7 +18,10 @@ from whe_dask.storage.staging import Staging
 
 WAYS = {"skip": "skipped", "copy": "copied", "link": "linked", "convert": "copied"}
 
-_NO_SYMBOLIC_LINKS = "The target allows no symbolic links, so files are hard-linked, or copied from another drive."
+_NO_SYMBOLIC_LINKS = (
+    "The target allows no symbolic links, so files are hard-linked. "
+    "Those that are read-only or on another drive are copied."
+)
 # One task carries this much, under one page of stamps.
 _MOST_FILES, _MOST_BYTES = 64, 256 << 20
 

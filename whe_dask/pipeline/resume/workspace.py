@@ -126,13 +126,25 @@ class Workspace:
             merge(self.result, self.target, spared)
             places.sync(self.target)
             return
-        if data:  # An old header must not describe the new voxels.
-            places.remove(self.target)
+        if data:
+            self._remove_old_pair()
             places.rename(data[0], self._companions[0])
         if result.is_dir() and places.exists(self.target):
             places.rename(self.target, self._previous)
         places.rename(self.result, self.target)
         places.sync(places.split(self.target)[0])
+
+    def _remove_old_pair(self) -> None:
+        """Remove the old header and its data file, or neither. The header must not describe the new voxels."""
+        (old_data,), aside = self._companions, f"{self.folder}/old"
+        if places.exists(old_data):
+            places.rename(old_data, aside)
+        try:
+            places.remove(self.target)
+        except BaseException:
+            if places.exists(aside):
+                places.rename(aside, old_data)
+            raise
 
     def _check_whole(self) -> None:
         """Someone who frees disk space during the run may have removed a finished slab."""
