@@ -18,13 +18,19 @@ from tests.support.labels import HEADERS, marked_scan, save_labels
 from tests.support.scans import LPS, contents, head, names, save_nifti, torso, voxels
 
 
-def release(commit, folder):
+def release(commit, folder, patch=""):
     folder.mkdir()
     archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True, check=True)
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
 
     def batch(*arguments, codes=(0,)):
-        command = [sys.executable, "-m", "whe_dask", "batch", *map(str, arguments)]
+        command = [
+            sys.executable,
+            "-c",
+            f"{patch}\nfrom whe_dask.cli import main; main()",
+            "batch",
+            *map(str, arguments),
+        ]
         done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True)
         assert done.returncode in codes, done.stderr
 
@@ -175,3 +181,30 @@ def test_0_4_0s_misplaced_mask_and_unmapped_copies_are_repaired(tmp_path):
     found = again(tmp_path, **options)
     assert [found[f"imagesTr/{name}_0000.nii.gz"] for name in "abc"] == ["unchanged", "done", "removed"]
     assert np.array_equal(*(voxels(tmp_path / f"out/imagesTr/{name}_0000.nii.gz") for name in "ab"))
+
+
+# As on Windows, if each file of voxels had ended in 0x1A.
+_CUTTING = """
+import os
+from whe_dask.storage import places
+def sync(place):
+    name = os.path.basename(place)
+    is_voxels = name.startswith(("result", "c.")) or name.endswith(".dcm")
+    if is_voxels and os.path.isfile(place) and not os.path.exists(place + ".data"):
+        os.truncate(place, os.path.getsize(place) - 1)
+places.sync = sync
+"""
+
+
+@pytest.mark.parametrize("commit", ["d9761f8", "17ccb20"], ids=["0.3.0", "0.4.0"])
+def test_a_result_that_was_cut_on_windows_is_found_and_made_again(tmp_path, cli, commit):
+    dicom.save(tmp_path / "in/a", dicom.slices(torso()))
+    batch = release(commit, tmp_path / "old", _CUTTING)
+    for format in ("nii", "nii.gz", "nrrd", "mha", "mhd", "zarr", "dicom"):
+        out, flags = tmp_path / format, ("--convert", f"--format={format}")
+        batch(tmp_path / "in", out, *flags)
+        (result,) = (each for each in out.glob("a*") if each.suffix not in (".raw", ".zraw"))
+        assert "damaged" in cli("convert", result, tmp_path / "check.nii", "--overwrite", code=2).err
+        assert "Damaged, and made again" in cli("batch", tmp_path / "in", out, *flags).out
+        cli("convert", result, tmp_path / "check.nii", "--overwrite")
+        assert np.array_equal(voxels(tmp_path / "check.nii"), torso())

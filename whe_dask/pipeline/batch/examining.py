@@ -92,6 +92,11 @@ def _are_damaged(stamp: Stamp, parts: list[str], listing: Listing) -> bool:
     return (all if stamp.earlier is None else any)(_is_damaged(stamp, part, listing) for part in parts)
 
 
+def is_cut_short(stamp: Stamp) -> bool:
+    """Whether a result on a disk is provably damaged, whatever its stamp says. It is read to its end for that."""
+    return not places.is_url(stamp.target) and any(_is_damaged(stamp, part, Listing()) for part in stamp.parts)
+
+
 def _is_damaged(stamp: Stamp, part: str, listing: Listing) -> bool:
     """Whether it is empty, cut short, or fails its own checksum. Slices and a store's levels are images themselves."""
     place, is_data_file = stamp.place(part), part.startswith("../")

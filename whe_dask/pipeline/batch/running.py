@@ -7,8 +7,9 @@ from functools import partial
 
 from whe_dask.errors import MemoryLimitError, NotCTError, NoWorkersError, RunError, WheError, public, writing
 from whe_dask.formats.volume import Volume
+from whe_dask.pipeline.batch.examining import is_cut_short
 from whe_dask.pipeline.batch.reviewing import facts_if_right
-from whe_dask.pipeline.batch.rule import Action
+from whe_dask.pipeline.batch.rule import REPLACED_DAMAGED, Action
 from whe_dask.pipeline.batch.stamps import Page, Stamp
 from whe_dask.pipeline.batch.writing import Case, Withheld, finished
 from whe_dask.pipeline.execution.graph import Graph
@@ -112,7 +113,9 @@ def _made(task: Task, executor: Executor) -> Report:
         case = case.continued(stamp)
         if stamp.mark:
             return case.written(case.report("done"))
-    if task.review and case.stamp and (facts := facts_if_right(job, case.stamp, executor)) is not None:
+    # On Windows, releases before 0.5.0 could cut a result after they had taken its checksum.
+    is_cut = bool(task.review and case.stamp and is_cut_short(case.stamp))
+    if task.review and case.stamp and not is_cut and (facts := facts_if_right(job, case.stamp, executor)) is not None:
         if not job.dry_run:
             with writing(job.target):
                 task.page.write([case.reviewed(**facts)])
@@ -134,7 +137,7 @@ def _made(task: Task, executor: Executor) -> Report:
         with writing(job.target):
             # A run that finds its result in place already, after a kill, announces nothing.
             task.page.write([finished(announced[0] if announced else case.reviewed(), report)])
-    return case.written(report)
+    return dataclasses.replace(report, cause=REPLACED_DAMAGED) if is_cut else case.written(report)
 
 
 def _local_copy(inputs: list[Volume], place: str) -> str:
