@@ -17,6 +17,7 @@ from whe_dask.addresses import is_chain
 from whe_dask.errors import ArgumentError, RunError
 from whe_dask.runtime import thread_pool
 from whe_dask.storage.deflate import crc32
+from whe_dask.storage.file_urls import path_of
 from whe_dask.storage.guard import permit
 from whe_dask.storage.refusals import changing
 from whe_dask.storage.remote import store_of
@@ -53,7 +54,7 @@ def absolute(place: PathLike) -> str:
     """A form of `place` that means the same in any working directory."""
     if not isinstance(place, str | os.PathLike) or not os.fspath(place) or "\0" in os.fspath(place):
         raise ArgumentError(f"Expected a path or a URL, not {type(place).__name__} {str(place)[:40]!r}.")
-    text = re.sub(r"(?i)^(file|local)(://(localhost(?=/))?|:(?=/))", "", os.fspath(place))
+    text = path_of(os.fspath(place))
     if is_url(text) or is_chain(text):
         return access().shown(text)
     # The last part stays as it is, because the name of a link tells its format.

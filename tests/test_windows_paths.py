@@ -1,0 +1,35 @@
+"""The ways in which Windows spells a path, and prints one."""
+
+import os
+import subprocess
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import whe_dask as whe
+from tests.support import dicom
+from tests.support.processes import WHE, interrupt_after
+from tests.support.scans import SPACING, ct, names, save_nifti, voxels
+from whe_dask.formats import registry
+from whe_dask.storage import file_urls
+
+
+def test_the_url_of_a_path_is_that_path(tmp_path):
+    source, target = save_nifti(tmp_path / "my scans/é #1.nii", ct()), tmp_path / "100% mapped/b c.nii"
+    assert whe.convert(source.as_uri(), target.as_uri()).target == str(target)
+    assert np.array_equal(voxels(target), ct())
+
+
+def test_a_url_that_escapes_nothing_still_leads_to_its_file(tmp_path):
+    source = save_nifti(tmp_path / "a%20b/c.nii", ct())
+    whe.convert(f"file://{source}", f"file://{source.parent}/d.nii")
+    assert names(source.parent) == ["c.nii", "d.nii"]
+
+
+@pytest.mark.parametrize("path", ["C:/my scans/a.nii.gz", "//server/share/a.nii"])
+def test_the_url_of_a_drive_or_a_share(monkeypatch, path):
+    monkeypatch.setattr(file_urls, "sys", SimpleNamespace(platform="win32"))
+    url = "file:" + ("" if path.startswith("//") else "///") + path.replace(" ", "%20")
+    assert file_urls.path_of(url) == path
