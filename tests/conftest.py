@@ -43,6 +43,8 @@ def pytest_runtest_setup(item):
         pytest.skip("is slow, or needs a heavy partner that .ci/run installs; add --partners")
     if os.name == "nt" and (marker := item.get_closest_marker("posix")):
         pytest.skip(f"Windows has no {marker.args[0]}")
+    if os.name != "nt" and (marker := item.get_closest_marker("windows")):
+        pytest.skip(f"only Windows has {marker.args[0]}")
 
 
 @pytest.fixture(scope="session")

@@ -33,3 +33,17 @@ def test_the_url_of_a_drive_or_a_share(monkeypatch, path):
     monkeypatch.setattr(file_urls, "sys", SimpleNamespace(platform="win32"))
     url = "file:" + ("" if path.startswith("//") else "///") + path.replace(" ", "%20")
     assert file_urls.path_of(url) == path
+
+
+@pytest.mark.windows("the prefix \\\\?\\")
+@pytest.mark.parametrize("output", [each for each in registry.outputs() if each.name != "png"], ids=lambda o: o.name)
+def test_paths_with_the_prefix_for_long_ones(tmp_path, output):
+    source = dicom.save(tmp_path / "in/a", dicom.slices(ct()))
+    target = tmp_path / ("b" + "".join(output.suffixes[:1]))
+    for _ in range(2):
+        whe.process(f"\\\\?\\{source}", f"\\\\?\\{target}", format=output.name, mode="volume", overwrite=True)
+    expected = whe.tone_map(ct(), spacing=SPACING, mode="volume")
+    assert np.abs(voxels(f"\\\\?\\{target}") - expected.astype(int)).mean() < (3 if "jpeg" in output.name else 1e-9)
+    for status in ("done", "unchanged"):
+        (report,) = whe.process_many(f"\\\\?\\{source.parent}", f"\\\\?\\{tmp_path / 'out'}", format=output.name)
+        assert report.status == status

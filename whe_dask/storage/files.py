@@ -133,7 +133,7 @@ def walk(root: str, unreadable: Callable[[str, OSError], None] = _refuse) -> Ite
         try:
             if (real := places.real(folder)) in above:
                 continue
-            with os.scandir(folder) as entries:
+            with os.scandir(Path(folder)) as entries:
                 shown = sorted(entry.name for entry in entries if not is_hidden(entry.name))
             modes = {name: _mode(Path(folder, name)) for name in shown}
         except OSError as error:

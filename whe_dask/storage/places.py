@@ -1,6 +1,7 @@
 """Paths and fsspec URLs behind the same few operations.
 
 Names are never treated as patterns, which fsspec's own `rm` and `copy` would do with brackets.
+A path reaches the system only as a `Path`: after Windows's prefix for long paths, a / would separate nothing.
 """
 
 import errno
@@ -110,7 +111,7 @@ def each(place: str, function: Callable[[T], U], things: Sequence[T]) -> list[U]
 
 def exists(place: str) -> bool:
     if not is_url(place):
-        return os.path.lexists(place)
+        return os.path.lexists(Path(place))
     # A web server need not list folders, so a Zarr store is known there by its metadata.
     return store_of(place).exists(place) or (is_http(place) and has_zarr_metadata(place))
 

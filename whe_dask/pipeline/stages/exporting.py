@@ -45,7 +45,7 @@ class _InPlace:
 
     def finish(self, head: bytes) -> None:
         write_region(self.place, 0, head)
-        os.truncate(self.place, self._size(self.shape[0] * self.shape[1]))
+        os.truncate(Path(self.place), self._size(self.shape[0] * self.shape[1]))
 
     def _size(self, slices: int) -> int:
         return self.offset + slices * math.prod(self.shape[2:]) * self.dtype.itemsize
