@@ -47,3 +47,13 @@ def test_paths_with_the_prefix_for_long_ones(tmp_path, output):
     for status in ("done", "unchanged"):
         (report,) = whe.process_many(f"\\\\?\\{source.parent}", f"\\\\?\\{tmp_path / 'out'}", format=output.name)
         assert report.status == status
+
+
+@pytest.mark.parametrize("command", ["map", "batch"])
+def test_a_missing_drive_is_named(tmp_path, cli, monkeypatch, command):
+    source, drive = save_nifti(tmp_path / "in/a.nii", ct()), Path("Q:\\" if os.name == "nt" else "/")
+    if os.name != "nt":
+        exists = Path.exists
+        monkeypatch.setattr(Path, "exists", lambda path, **how: path != drive and exists(path, **how))
+    said = cli(command, source if command == "map" else source.parent, drive / "absent/b.nii", code=2).err
+    assert f"there is no drive or share {drive}" in said

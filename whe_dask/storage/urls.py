@@ -7,11 +7,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 from whe_dask.addresses import URL, Address
-from whe_dask.errors import ArgumentError, hide
+from whe_dask.errors import ArgumentError, TargetError, hide
 from whe_dask.runtime import log
 
 # A series has a file for each slice, so the wait for each answer must overlap with many others.
@@ -155,6 +156,9 @@ def access() -> Access:
 
 
 def will_write(place: str) -> str:
-    """Note that the bucket of `place` needs credentials, even if the sources are read without."""
-    access().written.add(_bucket(place))
+    """The target `place`, whose drive must exist. Its bucket gets credentials, even if the sources are read without."""
+    if is_url(place):
+        access().written.add(_bucket(place))
+    elif not (drive := Path(Path(place).anchor)).exists():
+        raise TargetError(f"{place} cannot be written: there is no drive or share {drive}. Connect it.")
     return place
