@@ -57,3 +57,11 @@ def test_a_missing_drive_is_named(tmp_path, cli, monkeypatch, command):
         monkeypatch.setattr(Path, "exists", lambda path, **how: path != drive and exists(path, **how))
     said = cli(command, source if command == "map" else source.parent, drive / "absent/b.nii", code=2).err
     assert f"there is no drive or share {drive}" in said
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("résumé.nii", "cp1252"), ("結果.nii", "utf-8")])
+def test_a_redirected_path_leads_to_the_result(tmp_path, name, encoding):
+    command = [*WHE, "convert", save_nifti(tmp_path / "胸部.nii", ct()), tmp_path / name]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
+    assert np.array_equal(voxels(done.stdout.decode(encoding).strip()), ct())
+    assert (b"is in UTF-8" in done.stderr) == (encoding == "utf-8")

@@ -19,7 +19,7 @@ def at_home(tmp_path, monkeypatch):
     save_nifti(tmp_path / "a.nii", torso())
 
 
-@pytest.mark.parametrize("words", [["map", "--help"], ["info", "胸部.nii"], ["map", "胸部.nii", "結果.nii"]], ids=str)
+@pytest.mark.parametrize("words", [["map", "--help"], ["info", "胸部.nii"]], ids=str)
 def test_output_in_a_windows_code_page(tmp_path, words):
     save_nifti(tmp_path / "胸部.nii", ct())
     done = subprocess.run([*WHE, *words], env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)

@@ -1,5 +1,6 @@
 """Progress and messages go to standard error, results to standard output."""
 
+import io
 import json
 import logging
 import re
@@ -27,7 +28,16 @@ def say(text: str) -> None:
 
 
 def show(result: Any, lines: Iterable[str], as_json: bool) -> None:
-    click.echo(json.dumps(result, indent=2) if as_json else "\n".join(map(plain, lines)))
+    """Print a command's result. Where the code page lacks a letter of a path, all of it is printed in UTF-8."""
+    text = json.dumps(result, indent=2) if as_json else "\n".join(map(plain, lines))
+    if isinstance(sys.stdout, io.TextIOWrapper) and not _can_encode(text, sys.stdout.encoding):
+        say(f"The output is in UTF-8, because {sys.stdout.encoding} lacks some of its letters.")
+        sys.stdout.reconfigure(encoding="utf-8")
+    click.echo(text)
+
+
+def _can_encode(text: str, encoding: str) -> bool:
+    return text.encode(encoding, "replace").decode(encoding) == text
 
 
 class _Messages(logging.Handler):
