@@ -10,7 +10,7 @@ import pytest
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.processes import WHE, interrupt_after
+from tests.support.processes import WHE
 from tests.support.scans import SPACING, ct, names, save_nifti, voxels
 from whe_dask.formats import registry
 from whe_dask.storage import file_urls
@@ -65,3 +65,20 @@ def test_a_redirected_path_leads_to_the_result(tmp_path, name, encoding):
     done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
     assert np.array_equal(voxels(done.stdout.decode(encoding).strip()), ct())
     assert (b"is in UTF-8" in done.stderr) == (encoding == "utf-8")
+
+
+@pytest.mark.parametrize("name", ["b.zarr", "b.nii.gz", "b.mhd"])
+def test_work_paths_are_little_longer_than_the_targets(tmp_path, monkeypatch, name):
+    """Windows allows 260 characters. Files that live only for a moment count too."""
+    source, paths = save_nifti(tmp_path / "a.nii.gz", ct((40, 60, 60))), []
+
+    def replace(path, target, real=os.replace):
+        paths.extend((path, target))
+        real(path, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    whe.process(
+        source, tmp_path / name, mode="volume", workers=1, progress=lambda *_: paths.extend(tmp_path.rglob("*"))
+    )
+    result = (tmp_path / name, *(tmp_path / name).rglob("*"))
+    assert 0 < max(len(str(path)) for path in paths) - max(len(str(path)) for path in result) <= 36

@@ -41,7 +41,8 @@ def test_seeded_rounds_of_kill_damage_and_resume(tmp_path):
 @pytest.mark.parametrize("damage", [None, lambda _: b"", lambda whole: bytes(len(whole))], ids=range(3))
 def test_a_damaged_piece_is_made_again_and_the_rest_kept(tmp_path, scan, name, part, damage):
     work = interrupted(scan, tmp_path / name)
-    files = [path for folder in work.glob(f"*/{part}*") for path in folder.rglob("*") if path.is_file()]
+    part = "slabs" if (name, part) == ("out.nii.gz", "result") else part
+    files = [path for folder in work.glob(f"*/{part}") for path in folder.rglob("*") if path.is_file()]
     file = max(files, key=lambda path: (path.name.startswith("slab"), path.stat().st_size))
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
     assert whe.process(scan, tmp_path / name).resumed_slabs == (3 if part == "source" else 2)
@@ -121,12 +122,6 @@ def test_without_flock_the_first_run_works_and_a_second_is_refused(tmp_path, sca
     monkeypatch.setattr(fcntl, "flock", no_locks)
     whe.process(scan, tmp_path / "out.zarr", workers=1, progress=second_run)
     assert names(tmp_path) == ["out.zarr", scan.name]
-
-
-@pytest.mark.parametrize("name", ["out.zarr", "out.nii.gz"])
-def test_work_paths_are_little_longer_than_the_target(tmp_path, scan, name):
-    work = interrupted(scan, tmp_path / name, mode="volume")
-    assert max(len(str(path)) for path in work.rglob("*")) - len(str(tmp_path / name)) < 64
 
 
 @pytest.mark.parametrize(("size", "resumed"), [(0, 0), (200_000, 1), (10**7, 3)])

@@ -169,7 +169,18 @@ def rename(path: str, target: str) -> None:
 
 
 def write_checked(place: str, content: Any) -> Checksums:
-    write(place, content)
+    """Write a file of a work folder. A kill may leave it torn, which the checksum that comes back will show.
+
+    It is never emptied first. So a task that runs twice, and writes the same bytes, disturbs no reader.
+    """
+    if is_url(place):
+        write(place, content)
+    else:
+        permit(place)
+        _make_folder(Path(place).parent)
+        with os.fdopen(open_descriptor(place, os.O_WRONLY | os.O_CREAT), "wb") as file:
+            file.write(content)
+            file.truncate()
     return {place: checksum_of([memoryview(content).cast("B")])}
 
 

@@ -134,7 +134,7 @@ def write_index(result: Result, mapper: Mapper) -> None:
             for name, frame, z in layout.files(suffix)
         ],
     }
-    places.write(f"{result.place}/{INDEX}", json.dumps(index, indent=1, allow_nan=False).encode())
+    places.write_checked(f"{result.place}/{INDEX}", json.dumps(index, indent=1, allow_nan=False).encode())
 
 
 def _index(folder: str) -> dict[str, Any] | None:

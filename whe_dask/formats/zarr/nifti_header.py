@@ -44,7 +44,7 @@ def write_header(result: Result) -> None:
     header = np.frombuffer(header_of(dataclasses.replace(result, like=like)).binaryblock, np.uint8)
     metadata = array_metadata(shape=header.shape, chunks=header.shape, dtype=header.dtype, compressors=None)
     for name, content in {"zarr.json": metadata, **encoded(metadata, ..., header)}.items():
-        places.write(f"{result.place}/{NAME}/{name}", content)
+        places.write_checked(f"{result.place}/{NAME}/{name}", content)
 
 
 class _Rescaled(Reader):

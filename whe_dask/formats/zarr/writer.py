@@ -71,7 +71,7 @@ def seal(result: Result, mapper: Mapper) -> None:
     """Write the metadata that makes the shards an image."""
     place, volume = result.place, result.like
     for level, metadata in enumerate(_arrays(result)):
-        places.write(f"{place}/{level}/zarr.json", metadata)
+        places.write_checked(f"{place}/{level}/zarr.json", metadata)
     if result.name.lower().endswith(nifti_header.SUFFIX) and not result.channels:
         nifti_header.write_header(result)
     outer = _outer_axes(result)
@@ -103,7 +103,7 @@ def seal(result: Result, mapper: Mapper) -> None:
         "omero": {"channels": channels, "rdefs": {"model": model, "defaultZ": volume.reader.shape[0] // 2}},
     }
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, KEY: with_geometry(volume)}}
-    places.write(f"{place}/zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
+    places.write_checked(f"{place}/zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
 
 
 def is_result(place: str) -> bool:

@@ -32,7 +32,7 @@ class Journal:
         if self.folder:
             files = {place.removeprefix(f"{self.folder}/"): checksum for place, checksum in (written or {}).items()}
             text = json.dumps({"value": value, "files": files}).encode()
-            places.write(self.place(step), _seal(step, text) + b"\n" + text)
+            places.write_checked(self.place(step), _seal(step, text) + b"\n" + text)
 
     def place(self, step: str) -> str:
         return f"{self.folder}/{_STEPS}/{step}"

@@ -1,4 +1,7 @@
-"""The hidden folder beside a target in which a result grows until it is whole."""
+"""The hidden folder beside a target in which a result grows until it is whole.
+
+The names in it are short, because Windows allows paths of only 260 characters.
+"""
 
 import hashlib
 import os
@@ -22,8 +25,8 @@ from whe_dask.version import WORK_VERSION
 
 _MARKER = "version"
 _PUBLISHING = "publishing"
-# Windows allows paths of 260 characters, and most file systems names of 255 bytes.
-_KEY_LENGTH, _LONGEST_NAME = 12, 240
+# Most file systems allow names of 255 bytes.
+_LONGEST_NAME = 240
 # A file system commits requests that wait together in one go.
 _SYNCS_AT_ONCE = 16
 
@@ -31,7 +34,7 @@ _SYNCS_AT_ONCE = 16
 def _beside(target: str, ending: str) -> str:
     folder, name = places.split(target)
     if len(os.fsencode(name)) > _LONGEST_NAME:
-        name = hashlib.sha256(os.fsencode(name)).hexdigest()[:_KEY_LENGTH]
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()[:12]
     return f"{folder}/.{name}{ending}"
 
 
@@ -54,11 +57,11 @@ class Workspace:
         self._previous = f"{self._root}/previous"
         if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
             places.rename(self._previous, target)
-        # The random part keeps a cluster's stragglers from an earlier attempt out of this one.
-        self.folder = f"{self._root}/{key[:_KEY_LENGTH]}{uuid.uuid4().hex[:4]}"
+        # The random name keeps a cluster's stragglers from an earlier attempt out of this one.
+        self.folder = f"{self._root}/{uuid.uuid4().hex[:4]}"
         marker = f"{WORK_VERSION} {key}".encode()
         for name in places.names(self._root):
-            if name.startswith(key[:_KEY_LENGTH]) and places.read(f"{self._root}/{name}/{_MARKER}") == marker:
+            if places.read(f"{self._root}/{name}/{_MARKER}") == marker:
                 if lock.was_taken_over and not places.is_url(root):  # The lost task knows only the old name.
                     places.rename(f"{self._root}/{name}", self.folder)
                 else:
@@ -101,9 +104,6 @@ class Workspace:
         """The result and its data files, once they are whole and this is still the run that may publish them."""
         self._confirm_lock()
         self._check_whole()
-        for file in [] if places.is_url(self.folder) else places.files_below(self.result):
-            if file.endswith(".partial"):
-                places.remove(file)
         return [self.result, *(f"{self.result}.data" for _ in self._companions)]
 
     def publish(self, spared: Sequence[str] = ()) -> None:

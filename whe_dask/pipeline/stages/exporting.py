@@ -16,6 +16,7 @@ from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.plan import export_chunks
 from whe_dask.runtime import Progress, checkpoint
+from whe_dask.storage import places
 from whe_dask.storage.places import Checksums
 from whe_dask.storage.regions import write_region
 
@@ -63,7 +64,7 @@ def open_sink(output: Output, result: Result, executor: Executor, in_memory: boo
     chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
     if in_memory:
         return HeldReader(reader, result.channels, result.dtype, chunks)
-    return WorkReader(f"{result.place}-slabs", reader, result.channels, result.dtype, chunks)
+    return WorkReader(f"{places.split(result.place)[0]}/slabs", reader, result.channels, result.dtype, chunks)
 
 
 def finish(output: Output, result: Result, sink: Sink, executor: Executor, progress: Progress) -> None:

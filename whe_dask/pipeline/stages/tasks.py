@@ -79,10 +79,10 @@ class CoarseHistogram:
     name: str
 
     def count_step(self, layers: range) -> str:
-        return f"{self.name}-count-{layers.start}"
+        return f"{self.name}-c{layers.start}"
 
     def convolve_step(self, pairs: range) -> str:
-        return f"{self.name}-convolve-{pairs.start}"
+        return f"{self.name}-s{pairs.start}"
 
 
 def map_slab(route: Route, frame: int, slices: range, *corrections: np.ndarray) -> np.ndarray:
