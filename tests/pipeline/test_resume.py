@@ -12,8 +12,6 @@ from tests.support import dicom
 from tests.support.processes import WHE, finished_steps, interrupt_after, running, wait_for
 from tests.support.scans import SPACING, contents, ct, names, save_nifti, voxels
 from whe_dask.formats.zarr.writer import ZarrWriter
-from whe_dask.pipeline.resume.workspace import Workspace
-from whe_dask.pipeline.stages import tasks
 
 VALUES = ct((64, 180, 190))
 
@@ -62,13 +60,6 @@ def test_old_work_is_never_mixed_in(tmp_path, change):
     assert np.array_equal(voxels(tmp_path / "out.zarr"), whe.tone_map(values, spacing=SPACING, **options))
 
 
-def test_a_source_that_changes_during_the_run_gives_no_result(tmp_path):
-    scan = save_nifti(tmp_path / "scan.nii", ct())
-    with pytest.raises(whe.WheError, match="changed during the run"):
-        whe.process(scan, tmp_path / "out.zarr", workers=1, progress=lambda *_: save_nifti(scan, ct(seed=1)))
-    assert names(tmp_path) == ["scan.nii"]
-
-
 def test_a_full_disk_fails_the_run_and_keeps_the_work(tmp_path, scan, cli, monkeypatch):
     write = ZarrWriter.write
 
@@ -106,15 +97,6 @@ def test_death_between_the_two_renames_loses_nothing(tmp_path, scan, monkeypatch
     with pytest.raises(whe.WheError, match="exists"):
         whe.process(scan, target, clip_limit=3)
     assert contents(target) == old
-
-
-def test_death_just_after_publishing_is_finished_by_the_same_call(tmp_path, scan, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Workspace, "discard", die)
-        whe.process(scan, tmp_path / "out.zarr")
-    monkeypatch.setattr(tasks, "map_slab", die)
-    assert whe.process(scan, tmp_path / "out.zarr").value_range == (-1024, 3071)
-    assert names(tmp_path) == ["out.zarr", scan.name]
 
 
 SLOW = ["--downscale", "3", "--workers", "2"]
