@@ -98,10 +98,14 @@ class _Body:
 
     def ball(self, centre: Point, radius: float, value: float, within: np.ndarray | None = None) -> None:
         """With soft edges, so that a vessel thinner than a voxel fades."""
-        axes = list(zip((self.z, self.y, self.x), centre[::-1], strict=True))
-        box = tuple(slice(*np.searchsorted(axis.ravel(), (at - radius - 1, at + radius + 1))) for axis, at in axes)
-        z, y, x = np.ix_(*((axis.ravel()[side] - at) ** 2 for (axis, at), side in zip(axes, box, strict=True)))
-        share = np.clip(radius + 0.5 - np.sqrt(x + y + z), 0, 1) * (1 if within is None else within[box])
+        axes = list(zip((self.z.ravel(), self.y.ravel(), self.x.ravel()), centre[::-1], strict=True))
+        box = tuple(slice(*axis.searchsorted((at - radius - 1, at + radius + 1))) for axis, at in axes)
+        if any(side.start == side.stop for side in box):  # It lies between two slices.
+            return
+        z, y, x = ((axis[side] - at) ** 2 for (axis, at), side in zip(axes, box, strict=True))
+        share = np.clip(radius + 0.5 - np.sqrt(x + y[:, None] + z[:, None, None]), 0, 1) * (
+            1 if within is None else within[box]
+        )
         self.values[box] += (value - self.values[box]) * share
 
     def add_wall(self) -> None:
