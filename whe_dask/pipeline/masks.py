@@ -26,7 +26,12 @@ def parse_mask(mask: Any) -> Mask[Any]:
 def open_on_grid(source: str, choice: Choice, mask: Mask[Any]) -> tuple[Volume, Mask[Volume]]:
     """A scan and its mask, which is placed on the grid of the scan's file and follows it to that of `choice`."""
     scan = open_source(source, replace(choice, untilt=False))
-    opened = open_mask(mask, scan, choice)
+    try:
+        opened = open_mask(mask, scan, choice)
+    except BaseException:
+        if scan.staging:
+            scan.staging.close()
+        raise
     if not choice.untilt:
         return scan, opened
 
