@@ -1,15 +1,23 @@
+import gc
 import os
 import shutil
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask
 import pytest
 
+from tests.support.scans import phantom
 from tests.support.store import Bucket, gate, object_store, use_dummy_credentials
 from whe_dask.cli import run
 
+ERROR_PRIVILEGE_NOT_HELD = 1314
+
 use_dummy_credentials()
+# As in the `whe` command: the libraries' objects all stay, and sweeping them again and again takes a tenth of the time.
+gc.set_threshold(100_000)
 os.environ["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "10s"
 dask.config.refresh()
 
@@ -17,6 +25,11 @@ dask.config.refresh()
 def missing(reason):
     """CI has everything, so there a skip would hide tests."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def program(name):
+    """The path of a program, beside this Python or on the PATH."""
+    return shutil.which(name, path=Path(sys.executable).parent) or shutil.which(name) or missing(f"needs {name}")
 
 
 def cases_of(release, data):
@@ -29,13 +42,20 @@ def cases_of(release, data):
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--partners", action="store_true", help="also the slow tests, and those with napari, torch or SLURM"
+        "--partners",
+        action="store_true",
+        help="also the slow tests, and those with real CT, a browser, napari, torch or SLURM",
     )
 
 
 def pytest_itemcollected(item):
-    if item.path.parent.name == "partners":
+    is_on_real_ct = "data" in item.fixturenames and not item.path.name.startswith("test_cases")
+    if item.path.parent.name == "partners" or is_on_real_ct or "chromium" in item.fixturenames:
         item.add_marker("heavy")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -45,6 +65,16 @@ def pytest_runtest_setup(item):
         pytest.skip(f"Windows has no {marker.args[0]}")
     if os.name != "nt" and (marker := item.get_closest_marker("windows")):
         pytest.skip(f"only Windows has {marker.args[0]}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except OSError as error:
+        if getattr(error, "winerror", None) == ERROR_PRIVILEGE_NOT_HELD:
+            pytest.skip("makes a symbolic link, which Windows allows only to some users")
+        raise
 
 
 @pytest.fixture(scope="session")
@@ -61,6 +91,12 @@ def chromium():
     if not path:
         missing("needs a browser to drive the HTML pages: put chromium on PATH or set WHE_CHROMIUM")
     return path
+
+
+@pytest.fixture
+def small_demo(monkeypatch):
+    """`whe demo` makes its phantom with fewer voxels."""
+    monkeypatch.setattr("whe_dask.viewing.demo.chest_and_head", partial(phantom, 22, 64))
 
 
 @pytest.fixture

@@ -20,16 +20,17 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
 
 
-def test_the_tutorial_with_the_demo_and_then_with_another_scan(tmp_path, monkeypatch, cli):
+def test_the_tutorial_with_the_demo_and_then_with_another_scan(tmp_path, monkeypatch, cli, small_demo):
     monkeypatch.chdir(tmp_path)
     viewed, results = [], []
     monkeypatch.setattr("whe_dask.viewing.live.launching.launch", lambda source, *_, **__: viewed.append(source))
-    own = dicom.zipped(dicom.save(tmp_path / "own", dicom.slices(torso((3, 96, 96)))))
+    own = dicom.zipped(dicom.save(tmp_path / "own", dicom.slices(torso((3, 64, 64)))))
     demo, *lines = "".join(blocks("tutorial.md", "sh")).splitlines()
     cli(*shlex.split(demo)[1:])
-    for scan in (PHANTOM, own.name):
+    # Starting a cluster takes seconds, and once is enough.
+    for scan, scheduler in ((PHANTOM, "threads"), (own.name, "local")):
         for line in lines:
-            cli(*shlex.split(line.replace(PHANTOM, scan))[1:])
+            cli(*shlex.split(line.replace(PHANTOM, scan).replace("--scheduler local", f"--scheduler {scheduler}"))[1:])
         results.append([whe.open_volume(name).shape[0] for name in ("result.nii.gz", "mapped/imagesTr/second.zarr")])
     assert viewed == [PHANTOM, own.name]
     assert results == [[whe.open_volume(PHANTOM).shape[0]] * 2, [3, 3]]

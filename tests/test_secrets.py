@@ -38,7 +38,7 @@ def server(tmp_path):
 
     save_nifti(tmp_path / "served/a.nii", ct())
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path / "served")) as own:
-        threading.Thread(target=own.serve_forever, daemon=True).start()
+        threading.Thread(target=own.serve_forever, args=[0.01], daemon=True).start()
         yield f"127.0.0.1:{own.server_port}", logins
         own.shutdown()
 

@@ -96,7 +96,7 @@ def test_a_name_cannot_drive_the_terminal(cli):
     assert "\\x1b[2J[bold]" in cli("info", "\x1b[2J[bold].nii", code=2).err
 
 
-def test_the_demo_can_be_run_again_but_replaces_nothing_else(cli, tmp_path):
+def test_the_demo_can_be_run_again_but_replaces_nothing_else(cli, tmp_path, small_demo):
     for _ in range(2):
         cli("demo", tmp_path / "demo", "--preview", tmp_path / "demo/sheet.png")
     phantom = whe.open_volume(tmp_path / "demo/phantom.nii.gz")

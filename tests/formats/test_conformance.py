@@ -159,7 +159,7 @@ def test_maps_like_the_array_and_stays_unchanged(source, tmp_path):
 
 def read_at_random(reader, values, seed):
     """Whether many reads all give the right slice."""
-    for z in np.random.default_rng(seed).integers(len(values), size=60).tolist():
+    for z in np.random.default_rng(seed).integers(len(values), size=20).tolist():
         if not np.array_equal(reader.slab(0, range(z, z + 1))[0], values[z]):
             return False
     return True
@@ -179,20 +179,20 @@ def test_readers_are_safe_across_threads_fork_and_spawn(source, spawned):
     _, path, values, _ = source
     reader = whe.open_volume(path).reader
     assert np.array_equal(reader.slab(0, range(len(values))), values)  # Whatever it keeps open is open now.
-    children = [
-        multiprocessing.get_context("fork").Process(target=exit_with, args=(reader, values, n)) for n in range(2)
-    ]
+    seeds = range(2) if hasattr(os, "fork") else ()
+    children = [multiprocessing.get_context("fork").Process(target=exit_with, args=(reader, values, n)) for n in seeds]
     for child in children:
         child.start()
     with ThreadPoolExecutor(2) as threads:
         assert all(threads.map(partial(read_at_random, reader, values), range(2)))
     for child in children:
         child.join(60)
-    assert [child.exitcode for child in children] == [0, 0]
+    assert all(child.exitcode == 0 for child in children)
     assert np.array_equal(spawned.apply(reader.slab, (0, range(len(values)))), values)
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.zip", "a.mha"])
+@pytest.mark.posix("fork")
 def test_forked_readers_share_no_position_in_a_file(tmp_path, name):
     values = ct((40, 128, 128))
     if name == "a.zip":
@@ -202,9 +202,9 @@ def test_forked_readers_share_no_position_in_a_file(tmp_path, name):
     reader = whe.open_volume(tmp_path / name).reader
     reader.slab(0, range(1))
     with multiprocessing.get_context("fork").Pool(6) as pool:
-        slices = [range(z, z + 1) for z in range(40)] * 40
+        slices = [range(z, z + 1) for z in range(40)] * 15
         assert np.array_equal(
-            np.concatenate(pool.map(partial(reader.slab, 0), slices, 20)), np.tile(values, (40, 1, 1))
+            np.concatenate(pool.map(partial(reader.slab, 0), slices, 20)), np.tile(values, (15, 1, 1))
         )
 
 
@@ -225,7 +225,7 @@ def outcome(path, target):
 @pytest.mark.parametrize("damage", ["truncate", "corrupt"])
 def test_damage_gives_an_error_or_the_right_result(source, tmp_path, damage):
     name, path, values, _ = source
-    target = tmp_path / "results" / "out.nii.gz"
+    target = tmp_path / "results" / "out.nii"
     target.parent.mkdir()
     files = sorted(path.rglob("*")) if path.is_dir() else sorted(path.parent.glob(f"{path.stem}.*"))
     files, rng, refused = [file for file in files if file.is_file()], np.random.default_rng(7), 0

@@ -13,7 +13,7 @@ from tests.support import fuzzing, itk_headers
 from tests.support.scans import ct, voxels
 
 
-@pytest.mark.parametrize("seeds", [range(start, start + 50) for start in range(0, 200, 50)], ids=str)
+@pytest.mark.parametrize("seeds", [range(50), pytest.param(range(50, 200), marks=pytest.mark.heavy)], ids=str)
 @pytest.mark.parametrize("write", [itk_headers.nrrd, itk_headers.metaimage])
 def test_we_read_what_itk_reads_and_it_pairs_our_result_with_the_source(tmp_path, write, seeds):
     compared = 0

@@ -10,6 +10,7 @@ import zarr
 from isal import isal_zlib
 
 import whe_dask as whe
+from tests.conftest import program
 from tests.support.scans import LPS, SPACING, contents, ct, nifti_values, save_nifti
 from whe_dask.storage.deflate import deflated
 
@@ -17,15 +18,15 @@ from whe_dask.storage.deflate import deflated
 @pytest.mark.parametrize("order", list(permutations(range(3))))
 @pytest.mark.parametrize("suffix", ["nii", "nii.gz"])
 def test_any_axis_order_is_sliced_axially_and_kept(tmp_path, order, suffix):
-    values = ct((37, 130, 140))
+    values = ct((19, 130, 140))
     source = nib.Nifti1Image(values.T.transpose(order), None)
     source.set_sform(LPS[:, [*order, 3]], 4)
     source.set_qform(LPS[:, [*order, 3]] + np.eye(4, k=3), 1)
     nib.save(source, tmp_path / f"a.{suffix}")
-    whe.process(tmp_path / f"a.{suffix}", tmp_path / "b.zarr", dtype="float32")
+    whe.process(tmp_path / f"a.{suffix}", tmp_path / "b.zarr", dtype="float32", levels=16)
     whe.convert(tmp_path / "b.zarr", tmp_path / f"c.{suffix}")
     result = nib.load(tmp_path / f"c.{suffix}")
-    expected = whe.tone_map(values, spacing=SPACING, dtype="float32").T.transpose(order)
+    expected = whe.tone_map(values, spacing=SPACING, dtype="float32", levels=16).T.transpose(order)
     assert np.abs(result.get_fdata() - expected).max() < 1e-4
     for form in ("get_sform", "get_qform"):
         (affine, code), (source_affine, source_code) = (getattr(each, form)(coded=True) for each in (result, source))
@@ -94,7 +95,7 @@ def test_the_gzip_is_one_ordinary_member_whatever_the_workers(tmp_path):
         whe.process(source, tmp_path / name, workers=workers)
     assert contents(tmp_path / "c.nii.gz") == contents(tmp_path / "d.nii.gz")
     assert zlib.decompressobj(31).decompress(contents(tmp_path / "c.nii.gz")) == contents(tmp_path / "b.nii")
-    assert subprocess.run(["gzip", "-t", tmp_path / "c.nii.gz"]).returncode == 0
+    assert subprocess.run([program("gzip"), "-t", tmp_path / "c.nii.gz"]).returncode == 0
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])

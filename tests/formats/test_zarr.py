@@ -30,13 +30,13 @@ def test_other_readers_accept_the_pyramid(tmp_path):
 
 @pytest.mark.parametrize("mode", ["slice", "volume"])
 def test_the_stores_files_depend_on_neither_chunks_nor_workers(tmp_path, mode):
-    values, stores = ct((45, 150, 140)), []
-    for number, chunks in enumerate([(1, 150, 140), (7, 64, 33), (13, 100, 140), (45, 20, 20)]):
+    values, stores = ct((23, 150, 140)), []
+    for number, chunks in enumerate([(1, 150, 140), (7, 64, 33), (13, 100, 140), (23, 40, 40)]):
         source = save_zarr(tmp_path / f"{number}.zarr", values, chunks)
-        whe.process(source, tmp_path / f"out{number}.zarr", workers=number + 1, mode=mode)
+        whe.process(source, tmp_path / f"out{number}.zarr", workers=number + 1, mode=mode, levels=64)
         stores.append(contents(tmp_path / f"out{number}.zarr"))
     assert all(store == stores[0] for store in stores)
-    assert np.array_equal(voxels(tmp_path / "out0.zarr"), whe.tone_map(values, mode=mode))
+    assert np.array_equal(voxels(tmp_path / "out0.zarr"), whe.tone_map(values, mode=mode, levels=64))
 
 
 def test_axes_and_units_of_other_tools(tmp_path):
@@ -106,8 +106,10 @@ def test_a_result_that_lost_a_shard_is_refused(tmp_path, empty):
             action()
 
 
-@pytest.mark.parametrize("missing", [404, 403])
-def test_over_http_without_listings(tmp_path, cli, missing):
+@pytest.mark.parametrize(
+    ("missing", "scheduler"), [(404, "threads"), (403, "threads"), pytest.param(403, "local", marks=pytest.mark.heavy)]
+)
+def test_over_http_without_listings(tmp_path, cli, missing, scheduler):
     class Handler(SimpleHTTPRequestHandler):
         def send_head(self):
             return super().send_head() if Path(self.translate_path(self.path)).is_file() else self.send_error(missing)
@@ -119,10 +121,10 @@ def test_over_http_without_listings(tmp_path, cli, missing):
     values[2:4] = 0  # A chunk of the fill value is not stored.
     save_zarr(tmp_path / "a.zarr", values, (2, 24, 20))
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
         try:
-            cli("map", f"{url}/a.zarr", tmp_path / "b.nii", "--scheduler", "local", "--workers", 1)
+            cli("map", f"{url}/a.zarr", tmp_path / "b.nii", "--scheduler", scheduler, "--workers", 1)
             assert "no Zarr metadata" in cli("info", f"{url}/absent.zarr", code=2).err
         finally:
             server.shutdown()

@@ -17,11 +17,11 @@ def mapped(image, **settings):
 @pytest.mark.parametrize("mode", ["slice", "volume"])
 @pytest.mark.parametrize("mask", [None, "body"])
 def test_same_bytes_in_memory_lazily_and_from_file(tmp_path, mode, mask):
-    image = np.concatenate([torso((20, 90, 100), noise) for noise in (3, 7, 15)])
+    image = np.concatenate([torso((7, 200, 210), noise) for noise in (3, 7, 15)])
     settings = {"mode": mode, "mask": mask}
     expected = mapped(image, spacing=SPACING, workers=1, **settings)
     assert np.array_equal(mapped(image, spacing=SPACING, workers=3, **settings), expected)
-    assert np.array_equal(mapped(da.from_array(image, (7, 33, 50)), spacing=SPACING, **settings).compute(), expected)
+    assert np.array_equal(mapped(da.from_array(image, (5, 77, 110)), spacing=SPACING, **settings).compute(), expected)
     assert np.array_equal(mapped(image.astype(float), spacing=SPACING, **settings), expected)
     report = whe.process(save_nifti(tmp_path / "a.nii.gz", image), tmp_path / "b.zarr", preset="all-in-one", **settings)
     assert np.array_equal(voxels(tmp_path / "b.zarr"), expected)

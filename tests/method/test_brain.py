@@ -19,11 +19,18 @@ def mapped(image, spacing, preset="ct", **settings):
 
 
 def arc(brain, middle, degrees):
-    y, x = np.indices(brain.shape) - np.reshape(ndimage.center_of_mass(brain), (2, 1, 1))
+    y, x = np.ix_(
+        *(np.arange(n) - np.average(np.arange(n), weights=brain.sum(1 - a)) for a, n in enumerate(brain.shape))
+    )
     return abs((np.degrees(np.arctan2(y, x)) - middle + 180) % 360 - 180) <= degrees / 2
 
 
-def change_under_opening(image, spacing, brain, middle, degrees, flap_mm=0, preset="ct"):
+def as_closed(image, spacing, brain, preset="ct"):
+    """The outer 20 mm of the brain, and the picture."""
+    return brain & (ndimage.distance_transform_edt(brain, spacing) < 20), mapped(image, spacing, preset)
+
+
+def change_under_opening(image, spacing, brain, middle, degrees, flap_mm=0, preset="ct", closed=None):
     """In the outer 20 mm of the brain, if an arc of the skull is gone, or has moved outwards as a flap."""
     sector = arc(brain, middle, degrees)
     bone = sector & (image > 100)
@@ -31,8 +38,8 @@ def change_under_opening(image, spacing, brain, middle, degrees, flap_mm=0, pres
     if flap_mm:
         shift = [round(flap_mm * way(np.radians(middle)) / spacing[0]) for way in (np.sin, np.cos)]
         opened = np.where(np.roll(bone, shift, (0, 1)), np.roll(image, shift, (0, 1)), opened)
-    under = brain & sector & (opened == image) & (ndimage.distance_transform_edt(brain, spacing) < 20)
-    return abs((mapped(opened, spacing, preset) - mapped(image, spacing, preset))[under].mean())
+    outer, before = closed or as_closed(image, spacing, brain, preset)
+    return abs((mapped(opened, spacing, preset) - before)[outer & sector & (opened == image)].mean())
 
 
 def bleed_kept(image, spacing, brain, preset="ct"):
@@ -100,10 +107,12 @@ def test_real_skulls_can_be_opened_on_any_side(data, real_head, z):
     else:
         image, spacing = real_head[0][z], real_head[1][1:]
     brain = Regions(image, spacing).brain
+    closed = as_closed(image, spacing, brain)
     for middle in range(0, 360, 45):
         for degrees, flap_mm in ((30, 0), (90, 0), (150, 0), (100, 6 if middle % 90 else -5)):
             if (brain & arc(brain, middle, degrees)).any():
-                assert change_under_opening(image, spacing, brain, middle, degrees, flap_mm) <= 5, (middle, degrees)
+                change = change_under_opening(image, spacing, brain, middle, degrees, flap_mm, closed=closed)
+                assert change <= 5, (middle, degrees)
 
 
 @pytest.mark.parametrize("degrees", [0, 25])

@@ -166,7 +166,10 @@ def test_percentiles_are_numpys(tmp_path, dtype, ends):
     if dtype[0] == "f":
         values[3, :9], values[4, 0, 0] = np.nan, np.inf
     report = whe.process(
-        save_zarr(tmp_path / "a.zarr", values, (3, 50, 50)), tmp_path / "b.zarr", value_range=[f"{e}%" for e in ends]
+        save_zarr(tmp_path / "a.zarr", values, (7, 70, 120)),
+        tmp_path / "b.nii",
+        value_range=[f"{e}%" for e in ends],
+        levels=4,
     )
     assert report.value_range == pytest.approx(
         np.percentile(values[np.isfinite(values)].astype(float), ends), rel=1e-12

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,24 +18,27 @@ from tests.support import dicom
 from tests.support.labels import HEADERS, marked_scan, save_labels
 from tests.support.scans import LPS, contents, head, names, save_nifti, torso, voxels
 
+pytestmark = pytest.mark.xdist_group("earlier releases")
 
-def release(commit, folder, patch=""):
-    folder.mkdir()
-    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True, check=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
 
-    def batch(*arguments, codes=(0,)):
-        command = [
-            sys.executable,
-            "-c",
-            f"{patch}\nfrom whe_dask.cli import main; main()",
-            "batch",
-            *map(str, arguments),
-        ]
-        done = subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True)
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """Gives `whe batch` of a commit, with some code as a `patch` before it. Each release compiles its loops once."""
+
+    @cache
+    def checkout(commit):
+        folder, root = tmp_path_factory.mktemp(commit), Path(__file__).parents[2]
+        archive = subprocess.run(["git", "archive", commit], cwd=root, capture_output=True, check=True)
+        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        return folder
+
+    def batch(commit, patch, *arguments, codes=(0,)):
+        command = [sys.executable, "-c", f"{patch}\nfrom whe_dask.cli import main; main()", "batch", *arguments]
+        environment = os.environ | {"PYTHONPATH": str(checkout(commit))}
+        done = subprocess.run(list(map(str, command)), cwd=checkout(commit), env=environment, capture_output=True)
         assert done.returncode in codes, done.stderr
 
-    return batch
+    return lambda commit, patch="": partial(batch, commit, patch)
 
 
 def again(tmp_path, **options):
@@ -43,12 +47,12 @@ def again(tmp_path, **options):
 
 
 @pytest.mark.parametrize("by_way_of_0_2_0", [False, True])
-def test_0_1_0s_white_picture_of_offset_ct_is_redone(tmp_path, by_way_of_0_2_0):
+def test_0_1_0s_white_picture_of_offset_ct_is_redone(tmp_path, release, by_way_of_0_2_0):
     save_nifti(tmp_path / "in/right.nii.gz", torso())
     save_nifti(tmp_path / "in/offset.nii.gz", torso() + 1024)
     dicom.save(tmp_path / "in/series", dicom.slices(torso()))
     for commit in ("4480fab", "c6a8a77")[: 1 + by_way_of_0_2_0]:
-        release(commit, tmp_path / commit)(tmp_path / "in", tmp_path / "out", "--preset", "soft-tissue")
+        release(commit)(tmp_path / "in", tmp_path / "out", "--preset", "soft-tissue")
     right = contents(tmp_path / "out/right.nii.gz")
     assert np.median(voxels(tmp_path / "out/offset.nii.gz")) > 200
     assert again(tmp_path, preset="soft-tissue") == {
@@ -62,7 +66,7 @@ def test_0_1_0s_white_picture_of_offset_ct_is_redone(tmp_path, by_way_of_0_2_0):
 
 
 @pytest.mark.parametrize("others", ["copy", "skip"])
-def test_0_2_0s_mapped_labels_and_lost_origins_are_repaired(tmp_path, others):
+def test_0_2_0s_mapped_labels_and_lost_origins_are_repaired(tmp_path, release, others):
     source, target = tmp_path / "in", tmp_path / "out"
     save_nifti(source / "a/ct.nii.gz", torso())
     save_nifti(source / "a/mask.nii.gz", np.where(torso() > 300, 1, -1024).astype("i2"))
@@ -70,7 +74,7 @@ def test_0_2_0s_mapped_labels_and_lost_origins_are_repaired(tmp_path, others):
     (dicom.save(source / "p", dicom.slices(torso())) / "notes.txt").write_text("notes")
     head = "NDims = 3\nDimSize = 96 96 4\nOffset = 5 6 7\nElementSpacing = 1 1 2\nElementType = MET_SHORT\n"
     (source / "b.mha").write_bytes(f"{head}ElementDataFile = LOCAL\n".encode() + torso().tobytes())
-    release("c6a8a77", tmp_path / "old")(source, target, "--preset", "all-in-one", "--others", others)
+    release("c6a8a77")(source, target, "--preset", "all-in-one", "--others", others)
     assert contents(target / "a/mask.nii.gz") != contents(source / "a/mask.nii.gz")
     repaired = "copied" if others == "copy" else "removed"
     expected = {
@@ -88,20 +92,18 @@ def test_0_2_0s_mapped_labels_and_lost_origins_are_repaired(tmp_path, others):
     assert set(again(tmp_path, preset="all-in-one", others=others).values()) == {"unchanged"}
 
 
-def test_0_2_0s_dicom_among_nifti_is_removed(tmp_path):
+def test_0_2_0s_dicom_among_nifti_is_removed(tmp_path, release):
     scout = dicom.slices(torso()[:1], series=7, ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])
     dicom.save(tmp_path / "in/p", dicom.slices(torso()) + scout)
     flags = {"format": "nifti", "others": "copy", "convert": True}
-    release("c6a8a77", tmp_path / "old")(
-        tmp_path / "in", tmp_path / "out", "--convert", "--format=nifti", "--others=copy"
-    )
+    release("c6a8a77")(tmp_path / "in", tmp_path / "out", "--convert", "--format=nifti", "--others=copy")
     assert len(list(tmp_path.glob("out/p/*"))) == 1
     assert sorted(again(tmp_path, **flags).values()) == ["removed", "unchanged"]
     assert not list(tmp_path.glob("out/p/*"))
 
 
 @pytest.mark.parametrize("format", [None, "png-slices", "mhd", "zarr"])
-def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, format):
+def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, release, format):
     source, target, grid = tmp_path / "then", tmp_path / "out", np.diag([-1.5, -1.5, 3, 1])
     opened = head()
     opened[:, 40:105, :35] = np.minimum(opened[:, 40:105, :35], 32)
@@ -110,7 +112,7 @@ def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, form
     dicom.save(source / "series", dicom.slices(torso()))
     (source / "notes.txt").write_text("notes")
     flags = ("--preset=ct", "--hu-offset=0", "--others=copy", *([f"--format={format}"] if format else []))
-    release("d9761f8", tmp_path / "old")(source, target, *flags)
+    release("d9761f8")(source, target, *flags)
     shutil.move(source, tmp_path / "in")
     (target / "notes.txt").write_text("my notes")
     options = {"preset": "ct", "hu_offset": 0, "others": "copy", "format": format}
@@ -135,10 +137,10 @@ def _save_cases(folder):
 
 
 @pytest.mark.parametrize("format", ["nii.gz", "nrrd", "zarr", "png-slices"])
-def test_0_4_0s_misplaced_labels_are_made_again_and_named(tmp_path, cli, format):
+def test_0_4_0s_misplaced_labels_are_made_again_and_named(tmp_path, release, cli, format):
     _save_cases(tmp_path / "in")
     flags = ("--preset=ct", "--others=convert", f"--format={format}")
-    release("17ccb20", tmp_path / "old")(tmp_path / "in", tmp_path / "out", *flags, codes=(0, 3))
+    release("17ccb20")(tmp_path / "in", tmp_path / "out", *flags, codes=(0, 3))
     cli("batch", tmp_path / "in", tmp_path / "right", *flags)
     labels = [path.relative_to(tmp_path / "right") for path in tmp_path.glob("right/*/[lm]*/*")]
 
@@ -157,19 +159,19 @@ def test_0_4_0s_misplaced_labels_are_made_again_and_named(tmp_path, cli, format)
     assert set(again(tmp_path, preset="ct", others="convert", format=format).values()) == {"unchanged"}
 
 
-def test_0_4_0s_label_that_is_refused_now_is_removed_unless_it_was_edited(tmp_path, cli):
+def test_0_4_0s_label_that_is_refused_now_is_removed_unless_it_was_edited(tmp_path, release, cli):
     values, labels = marked_scan()
     for name in "ab":
         save_nifti(tmp_path / f"in/imagesTr/{name}.nii.gz", values)
         save_nifti(tmp_path / f"in/labelsTr/{name}.nii.gz", labels[:, 1:], LPS + np.eye(4, k=3) * 9)
-    release("17ccb20", tmp_path / "old")(tmp_path / "in", tmp_path / "out", "--preset=ct", "--others=convert")
+    release("17ccb20")(tmp_path / "in", tmp_path / "out", "--preset=ct", "--others=convert")
     save_nifti(tmp_path / "out/labelsTr/b.nii.gz", labels)
     printed = cli("batch", tmp_path / "in", tmp_path / "out", "--preset=ct", "--others=convert", code=3)
     assert "lies outside" in printed.err and "and removed: " in printed.out and "Edited, so kept: " in printed.out
     assert names(tmp_path / "out/labelsTr") == ["b.nii.gz"]
 
 
-def test_0_4_0s_misplaced_mask_and_unmapped_copies_are_repaired(tmp_path):
+def test_0_4_0s_misplaced_mask_and_unmapped_copies_are_repaired(tmp_path, release):
     source, (values, labels) = tmp_path / "in", marked_scan()
     z_scored = ((values - values.mean()) / values.std()).astype("f4")
     for name, header in (("a", "same"), ("b", "shifted"), ("c", "same")):
@@ -177,7 +179,7 @@ def test_0_4_0s_misplaced_mask_and_unmapped_copies_are_repaired(tmp_path):
         save_labels(source / f"labelsTr/{name}.nii.gz", labels, header)
     (source / "dataset.json").write_text('{"channel_names": {"0": "CT"}}')
     options = {"preset": "ct", "others": "copy", "mask": "labelsTr/{case}.nii.gz"}
-    release("17ccb20", tmp_path / "old")(source, tmp_path / "out", *(f"--{k}={v}" for k, v in options.items()))
+    release("17ccb20")(source, tmp_path / "out", *(f"--{k}={v}" for k, v in options.items()))
     found = again(tmp_path, **options)
     assert [found[f"imagesTr/{name}_0000.nii.gz"] for name in "abc"] == ["unchanged", "done", "removed"]
     assert np.array_equal(*(voxels(tmp_path / f"out/imagesTr/{name}_0000.nii.gz") for name in "ab"))
@@ -197,9 +199,9 @@ places.sync = sync
 
 
 @pytest.mark.parametrize("commit", ["d9761f8", "17ccb20"], ids=["0.3.0", "0.4.0"])
-def test_a_result_that_was_cut_on_windows_is_found_and_made_again(tmp_path, cli, commit):
+def test_a_result_that_was_cut_on_windows_is_found_and_made_again(tmp_path, release, cli, commit):
     dicom.save(tmp_path / "in/a", dicom.slices(torso()))
-    batch = release(commit, tmp_path / "old", _CUTTING)
+    batch = release(commit, _CUTTING)
     for format in ("nii", "nii.gz", "nrrd", "mha", "mhd", "zarr", "dicom"):
         out, flags = tmp_path / format, ("--convert", f"--format={format}")
         batch(tmp_path / "in", out, *flags)

@@ -21,7 +21,6 @@ from tests.support.network import run_apart
 from tests.support.processes import WHE, running, wait_for
 from tests.support.scans import contents, save_nifti, torso
 from tests.support.store import Bucket, gate, is_listening, object_store
-from whe_dask.storage import places
 
 HOSTS = {name: f"10.77.0.{number}" for number, name in enumerate(("store", "scheduler", "one", "two", "client"), 2)}
 ENDPOINT, SCHEDULER = f"http://{HOSTS['store']}:9000", f"tcp://{HOSTS['scheduler']}:8786"
@@ -160,23 +159,15 @@ def locks(bucket):
     return {(name, own["ETag"]) for name, own in found.items() if name.endswith("whe-lock")}
 
 
-def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, monkeypatch, count=1010):
-    """That takes more than one page of a listing. moto is slow, so the first run only uploads and stamps results."""
+def test_a_second_run_on_many_scans_downloads_no_voxel(tmp_path, count=25):
+    """The store gives ten keys at a time, so a listing takes several pages."""
     source = save_nifti(tmp_path / "a.nii.gz", torso((1, 16, 16)))
-    report = whe.process(source, tmp_path / "b.nii.gz")
-
-    def upload(job, *_):
-        job.clearance([str(tmp_path / "b.nii.gz")], [])
-        places.write(job.target, (tmp_path / "b.nii.gz").read_bytes())
-        return report
-
-    with object_store() as endpoint:
+    with object_store(MOTO_S3_DEFAULT_MAX_KEYS="10") as endpoint:
         bucket = Bucket(endpoint)
         bucket.system.pipe({f"{bucket.name}/in/imagesTr/{n}.nii.gz": source.read_bytes() for n in range(count)})
+        assert bucket.system.call_s3("list_objects_v2", Bucket=bucket.name)["IsTruncated"]
         run = partial(whe.process_many, f"{bucket.url}/in", f"{bucket.url}/out", storage_options=bucket.options)
-        with monkeypatch.context() as patch:
-            patch.setattr("whe_dask.pipeline.batch.running.run", upload)
-            run()
+        run()
         gate(endpoint)
         assert [each.status for each in run()] == ["unchanged"] * count
         assert not [path for _, _, path, _ in gate(endpoint) if path.endswith(".nii.gz")]

@@ -16,7 +16,9 @@ def test_the_example_in_the_docstring():
 
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(
-    "settings", [{}, {"mode": "volume"}, {"mode": "volume", "downscale": 1, "levels": 40}], ids=str
+    "settings",
+    [{"levels": 128}, {"mode": "volume", "levels": 128}, {"mode": "volume", "downscale": 1, "levels": 12}],
+    ids=str,
 )
 def test_bytes_depend_on_neither_chunks_nor_workers(settings, masked):
     image = ct((70, 90, 101) if "downscale" not in settings else (40, 90, 101))

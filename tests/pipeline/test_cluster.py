@@ -24,6 +24,7 @@ from tests.support.processes import WHE, finished_steps, interrupt_after, runnin
 from tests.support.scans import SPACING, contents, ct, save_nifti, save_zarr, voxels
 from whe_dask.config import read_toml
 from whe_dask.errors import RunError
+from whe_dask.formats.zarr.writer import ZarrWriter
 from whe_dask.pipeline.execution.cluster import LocalProcesses
 from whe_dask.pipeline.execution.queues import jobqueue_cluster
 from whe_dask.pipeline.execution.resources import Resources
@@ -31,9 +32,9 @@ from whe_dask.storage import places
 from whe_dask.storage.chunks import ChunkedArray
 from whe_dask.storage.stores import StoredArray
 
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = pytest.mark.xdist_group("servers")
 
-VALUES = ct((64, 180, 190))
+VALUES = ct((16, 260, 260))
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 DASK = [sys.executable, "-m", "dask"]
 
@@ -45,32 +46,27 @@ def free_port():
 
 
 @pytest.fixture(scope="module")
-def bucket():
-    port = free_port()
-
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with (
-        running(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port),
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        wait_for(listening)
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
+def bucket(endpoint):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", endpoint)
         fsspec.filesystem("s3").mkdir("scans")
         yield "s3://scans"
 
 
-@contextmanager
-def worker(client, folder, name):
+def start_worker(file, name):
     """In a working directory of its own."""
     options = ["--nthreads", 1, "--no-nanny", "--name", name, *LOOPBACK]
-    with running(*DASK, "worker", client.scheduler.address, *options, cwd=folder) as process:
-        wait_for(lambda: name in [each["name"] for each in client.scheduler_info()["workers"].values()])
-        count = len(client.nthreads())
+    return running(*DASK, "worker", "--scheduler-file", file, *options, cwd=file.parent)
+
+
+@contextmanager
+def worker(cluster, name):
+    """One more, for a while."""
+    client, file = cluster
+    with start_worker(file, name) as process:
+        wait_for(lambda: len(client.nthreads()) == 3)
         yield process
-    wait_for(lambda: len(client.nthreads()) < count)
+    wait_for(lambda: len(client.nthreads()) == 2)
 
 
 @pytest.fixture(scope="module")
@@ -78,14 +74,14 @@ def cluster(tmp_path_factory, bucket):
     """A client and the scheduler file. The bucket comes first, so that the workers inherit its address."""
     folder = tmp_path_factory.mktemp("cluster")
     file = folder / "scheduler.json"
-    with running(*DASK, "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK, cwd=folder):
-        wait_for(file.exists)
-        with (
-            Client(scheduler_file=file, set_as_default=False) as client,
-            worker(client, folder, "a"),
-            worker(client, folder, "b"),
-        ):
-            yield client, file
+    with (
+        running(*DASK, "scheduler", "--port", 0, "--scheduler-file", file, *LOOPBACK, cwd=folder),
+        start_worker(file, "a"),
+        start_worker(file, "b"),
+        Client(scheduler_file=file, set_as_default=False, timeout=120) as client,
+    ):
+        client.wait_for_workers(2)
+        yield client, file
 
 
 @pytest.mark.parametrize(
@@ -93,9 +89,14 @@ def cluster(tmp_path_factory, bucket):
 )
 def test_same_bytes_as_threads_and_no_voxels_through_the_client(cluster, tmp_path, monkeypatch, settings):
     monkeypatch.chdir(tmp_path)
-    save_zarr("a.zarr", VALUES, (64, 50, 50))
+    save_zarr("a.zarr", VALUES, (16, 100, 100))
     whe.process("a.zarr", "threads.zarr", **settings)
-    for holder, method in ((StoredArray, "__getitem__"), (ChunkedArray, "__getitem__"), (places, "write_checked")):
+    for holder, method in (
+        (StoredArray, "__getitem__"),
+        (ChunkedArray, "__getitem__"),
+        (ZarrWriter, "write"),
+        (ChunkedArray, "write"),
+    ):
         monkeypatch.delattr(holder, method)
     whe.process("a.zarr", "cluster.zarr", client=cluster[0], **settings)
     assert contents(tmp_path / "cluster.zarr") == contents(tmp_path / "threads.zarr")
@@ -123,7 +124,7 @@ def test_workers_share_the_levels_of_slices_and_keep_none_afterwards(cluster, tm
 def test_losing_a_worker_changes_no_byte(cluster, tmp_path):
     source = save_nifti(tmp_path / "a.nii.gz", VALUES)
     whe.process(source, tmp_path / "threads.zarr", downscale=3)
-    with worker(cluster[0], tmp_path, "doomed") as doomed:
+    with worker(cluster, "doomed") as doomed:
 
         def kill(stage, done, total):
             if stage == "Mapping" and done == 1:
@@ -144,7 +145,7 @@ def test_losing_a_worker_changes_no_byte(cluster, tmp_path):
 )
 def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, message):
     client = cluster[0]
-    with worker(client, tmp_path, "odd"):
+    with worker(cluster, "odd"):
         (address,) = (key for key, each in client.scheduler_info()["workers"].items() if each["name"] == "odd")
         client.run(lambda: exec(fault), workers=[address])
         with pytest.raises(whe.WheError, match=f"^Worker {address} {message}"):
@@ -155,7 +156,7 @@ def test_an_unfit_worker_is_named_before_work_starts(cluster, tmp_path, fault, m
 @pytest.mark.parametrize("is_replaced_by_an_unfit_one", [False, True])
 @pytest.mark.heavy
 def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfit_one):
-    source, file = save_zarr(tmp_path / "a.zarr", VALUES, (8, 180, 190)), tmp_path / "scheduler.json"
+    source, file = save_zarr(tmp_path / "a.zarr", VALUES, (2, 260, 260)), tmp_path / "scheduler.json"
     (tmp_path / "older.py").write_text("import whe_dask.version as v; v.VERSION = '0.0.1'")
     command = [*DASK, "worker", "--scheduler-file", file, "--nthreads", 1, "--no-nanny", *LOOPBACK]
     with ExitStack() as stack:
@@ -204,7 +205,7 @@ def test_a_bad_file_keeps_its_message_and_a_batch_goes_on(cluster, tmp_path):
 @pytest.mark.heavy
 def test_s3_to_s3_with_resume_and_overwrite(cluster, bucket):
     source, target = f"{bucket}/in [1].zarr", f"{bucket}/results/out.zarr"
-    zarr.create_array(source, data=VALUES, chunks=(8, 180, 190))
+    zarr.create_array(source, data=VALUES, chunks=(2, 260, 260))
     whe.process(source, target, client=cluster[0], mode="volume")
     with pytest.raises(whe.WheError, match="--overwrite"):
         whe.process(source, target)

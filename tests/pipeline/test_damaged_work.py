@@ -1,7 +1,6 @@
 """Earlier work is used only if it is this job's, and whole."""
 
 import errno
-import fcntl
 import gzip
 import os
 
@@ -14,7 +13,7 @@ from tests.support.processes import finished_steps, interrupt_after
 from tests.support.scans import SPACING, ct, names, save_nifti, save_zarr, voxels
 from whe_dask.formats.zarr.writer import ZarrWriter
 
-VALUES = ct((32, 180, 190))
+VALUES = ct((16, 260, 260))
 MAPPED = whe.tone_map(VALUES, spacing=SPACING)
 
 
@@ -69,9 +68,9 @@ def test_another_releases_work_is_not_used(tmp_path, scan, monkeypatch):
 
 def test_work_in_slabs_of_another_size_is_not_used(tmp_path, scan, monkeypatch):
     interrupted(scan, tmp_path / "out.nii")
-    monkeypatch.setattr("whe_dask.pipeline.plan.usual_slab", lambda shape: 2)
+    monkeypatch.setattr("whe_dask.pipeline.plan.usual_slab", lambda shape: 4)
     report = whe.process(scan, tmp_path / "out.nii")
-    assert (report.plan.slab, report.resumed_slabs) == (2, 0)
+    assert (report.plan.slab, report.resumed_slabs) == (4, 0)
     assert np.array_equal(voxels(tmp_path / "out.nii"), MAPPED)
 
 
@@ -91,7 +90,7 @@ def test_permissions_and_litter_on_the_source_keep_the_work(tmp_path, scan, form
     if format != "nifti":
         folder = tmp_path / "a.zarr" if format == "zarr" else tmp_path / "a"
         scan = (
-            save_zarr(folder, VALUES, (8, 180, 190)) if format == "zarr" else dicom.save(folder, dicom.slices(VALUES))
+            save_zarr(folder, VALUES, (2, 260, 260)) if format == "zarr" else dicom.save(folder, dicom.slices(VALUES))
         )
     interrupted(scan, tmp_path / "out.zarr")
     for file in [scan, *scan.rglob("*")]:
@@ -111,6 +110,7 @@ def test_litter_does_not_block_overwrite(tmp_path, name, format):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+@pytest.mark.posix("flock")
 def test_without_flock_the_first_run_works_and_a_second_is_refused(tmp_path, scan, monkeypatch, code):
     def no_locks(*_):
         raise OSError(code, os.strerror(code))
@@ -119,7 +119,7 @@ def test_without_flock_the_first_run_works_and_a_second_is_refused(tmp_path, sca
         with pytest.raises(whe.WheError, match="Another run"):
             whe.process(scan, tmp_path / "out.zarr")
 
-    monkeypatch.setattr(fcntl, "flock", no_locks)
+    monkeypatch.setattr("fcntl.flock", no_locks)
     whe.process(scan, tmp_path / "out.zarr", workers=1, progress=second_run)
     assert names(tmp_path) == ["out.zarr", scan.name]
 

@@ -41,7 +41,7 @@ def _read(path):
     return sitk.GetArrayFromImage(image), [*image.GetOrigin(), *image.GetSpacing(), *image.GetDirection()]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(15), *(pytest.param(n, marks=pytest.mark.heavy) for n in range(15, 40))])
 def test_every_label_map_lies_on_its_organ_or_is_named(tmp_path, seed):
     rng = np.random.default_rng(seed)
     scans = _save_dataset(tmp_path / "in", rng)

@@ -4,6 +4,7 @@ import json
 import logging
 import shutil
 from collections import Counter
+from pathlib import Path
 
 import fsspec
 import numpy as np
@@ -17,11 +18,11 @@ from tests.support.processes import wait_for
 from tests.support.scans import contents, ct, save_nifti, save_zarr, torso, voxels
 from tests.support.store import SECRET, gate
 
-pytestmark = pytest.mark.xdist_group("object stores")
+pytestmark = pytest.mark.xdist_group("servers")
 
 
 def results(found):
-    return {str(name): content for name, content in found.items() if "whe-" not in str(name)}
+    return {Path(name).as_posix(): content for name, content in found.items() if "whe-" not in str(name)}
 
 
 def dataset(folder):

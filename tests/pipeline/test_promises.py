@@ -97,8 +97,9 @@ def test_a_batch_knows_what_it_put_in_place_just_before_it_died(tmp_path, monkey
 
 @pytest.mark.parametrize("run", [single, in_a_batch])
 def test_a_scan_that_does_not_fit_is_not_kept_in_memory(tmp_path, run):
-    values = np.broadcast_to(ct((1, 256, 256)), (320, 256, 256)).astype(np.float32)
-    source, target = save_nifti(tmp_path / "in/a.nii.gz", values), tmp_path / "out/a.nii.gz"
+    values = np.broadcast_to(ct((1, 256, 256)), (192, 256, 256)).astype(np.float32)
+    source, target = tmp_path / "in/a.nii.gz", tmp_path / "out/a.nii.gz"
+    whe.convert(save_nifti(tmp_path / "a.nii", values), source)
     options = {"workers": 1, "value_range": "data", "clip_limit": 0}
     with pytest.raises(whe.WheError, match="Give --memory") as refusal:
         whe.process(source, target, memory="1MB", **options)

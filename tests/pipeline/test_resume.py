@@ -13,7 +13,7 @@ from tests.support.processes import WHE, finished_steps, interrupt_after, runnin
 from tests.support.scans import SPACING, contents, ct, names, save_nifti, voxels
 from whe_dask.formats.zarr.writer import ZarrWriter
 
-VALUES = ct((64, 180, 190))
+VALUES = ct((16, 260, 260))
 
 
 @pytest.fixture
@@ -99,10 +99,11 @@ def test_death_between_the_two_renames_loses_nothing(tmp_path, scan, monkeypatch
     assert contents(target) == old
 
 
-SLOW = ["--downscale", "3", "--workers", "2"]
+SLOW = ["--downscale", "2", "--workers", "2"]
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.posix("signals that one process sends to another")
 def test_ctrl_c_and_a_second_run(tmp_path, scan, cli, how):
     target = tmp_path / "out.zarr"
     # A shell's background jobs inherit an ignored SIGINT.

@@ -15,12 +15,12 @@ from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.running import run, unsaid
 from whe_dask.runtime import no_progress
 
-VALUES = ct((32, 180, 190))
+VALUES = ct((16, 260, 260))
 
 
 @pytest.mark.parametrize("retry", ["same batch", "after Ctrl-C", "other batch"])
 def test_the_retry_takes_over_and_the_lost_task_leaves_nothing(tmp_path, retry):
-    source, target = save_zarr(tmp_path / "a.zarr", VALUES, (8, 180, 190)), tmp_path / "out/b.zarr"
+    source, target = save_zarr(tmp_path / "a.zarr", VALUES, (2, 260, 260)), tmp_path / "out/b.zarr"
     tickets = [tmp_path / "first", tmp_path / ("first" if retry == "same batch" else "second")]
     for ticket in tickets:
         ticket.touch()

@@ -7,9 +7,8 @@ from PIL import Image
 from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 import whe_dask as whe
-from tests.support.scans import LPS, save_nifti, torso, voxels
+from tests.support.scans import LPS, phantom, save_nifti, torso, voxels
 from whe_dask.config import load_settings
-from whe_dask.quality.phantom import chest_and_head
 
 VALUES, SPACING = torso((3, 180, 180), noise=8), (2.5, 1.5, 1.5)
 AFFINE = LPS @ np.diag([2, 2, 1, 1])
@@ -42,8 +41,8 @@ def test_discs_with_a_depth_go_through_that_many_slices():
 
 
 def test_brain_is_measured_in_the_head_alone_and_all_in_one_shows_it():
-    phantom = chest_and_head(40, 256)
-    values, spacing = phantom.data.compute(), phantom.spacing
+    scan = phantom(40, 256)
+    values, spacing = scan.data.compute(), scan.spacing
 
     def table(z, **settings):
         return whe.metrics.lesion_contrast(
@@ -64,9 +63,9 @@ def test_the_command_equals_the_function_on_arrays(tmp_path, cli):
         assert found["tissues"][name]["contrast"]["12"] == pytest.approx(row["contrast"][12], abs=1e-3)
     assert found["worst"] == pytest.approx(min(row["contrast"][12] for row in table.values()), abs=1e-3)
     assert Image.open(tmp_path / "sites.png").width > 1000
-    faint = cli("contrast", source, "--mode", "volume", "--mask", "body", "--details").out.partition("Faint lesions\n")[
-        2
-    ]
+    faint = cli("contrast", source, "--mode", "volume", "--mask", "body", "--details", "--levels", 64).out.partition(
+        "Faint lesions\n"
+    )[2]
     assert [line.split()[0] for line in faint.splitlines()] == ["tissue", *table]
     assert "not in Hounsfield" in cli("contrast", save_nifti(tmp_path / "b.nii", VALUES / 1000), code=2).err
 

@@ -8,11 +8,10 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 import whe_dask as whe
-from tests.support.scans import LPS, save_nifti, torso
+from tests.support.scans import LPS, phantom, save_nifti, torso
 from whe_dask.display.greys import WINDOWS, windowed
 from whe_dask.quality.anatomy import Anatomy
 from whe_dask.quality.lesions import KINDS, Findings, simulate
-from whe_dask.quality.phantom import chest_and_head
 from whe_dask.quality.regions import WINDOW_OF, Regions
 
 AFFINE = LPS @ np.diag([2, 2, 1, 1])
@@ -20,8 +19,8 @@ AFFINE = LPS @ np.diag([2, 2, 1, 1])
 
 @pytest.fixture(scope="module")
 def slices():
-    phantom = chest_and_head(20, 380)
-    values = phantom.data.compute()
+    scan = phantom(20, 380)
+    values = scan.data.compute()
     return {"head": Regions(values[28], (1, 1)), "body": Regions(torso((1, 300, 300))[0] * 1.0, (1, 1))}
 
 
@@ -98,7 +97,7 @@ def test_outlined_lesions_are_measured_one_by_one_and_drawn(tmp_path, cli):
 def test_a_lesion_in_enhanced_tissue_is_compared_with_that_in_the_soft_tissue_window(
     tmp_path, cli, lesion, host, radius
 ):
-    values, distance = torso((1, 300, 300), noise=8)[0], np.hypot(*(np.indices((300, 300)) - [[[105]], [[185]]]))
+    values, distance = torso((1, 150, 150), noise=8)[0], np.hypot(*(np.indices((150, 150)) - [[[53]], [[92]]]))
     outline = distance < radius / 2
     values += np.select([outline, distance < radius], [lesion - 70, host - 70]).astype("i2")
     source, mask = (

@@ -1,16 +1,22 @@
 """Small scans, written by other libraries than ours."""
 
+from functools import cache
+
 import nibabel as nib
 import numpy as np
 import zarr
 
 import whe_dask as whe
+from whe_dask.quality.phantom import chest_and_head
 
 HU = (-1024, 3071)
 # i, j, k to RAS+, for a scan stored as DICOM is.
 LPS = np.array([[-0.75, 0, 0, 10], [0, -0.75, 0, 20], [0, 0, 2.5, -30], [0, 0, 0, 1]])
 SPACING = (2.5, 0.75, 0.75)
 STORAGE = {"LPS": [[0, 1], [1, 1], [2, 1]], "RAS": [[0, -1], [1, -1], [2, 1]], "sagittal": [[2, -1], [0, 1], [1, -1]]}
+
+# Each size is made once. Its voxels must not be changed.
+phantom = cache(chest_and_head)
 
 
 def ct(shape=(6, 24, 20), seed=0):

@@ -11,10 +11,9 @@ from PIL import Image
 
 import whe_dask as whe
 from tests.support import dicom, scans
-from tests.support.scans import LPS, STORAGE, ct, padded, save_nifti, torso
+from tests.support.scans import LPS, STORAGE, ct, padded, phantom, save_nifti, torso
 from whe_dask.formats.dicom.reader import SeriesReader
 from whe_dask.formats.reader import sample
-from whe_dask.quality.phantom import chest_and_head
 from whe_dask.storage import places
 from whe_dask.viewing import page as viewer
 from whe_dask.viewing import sheet
@@ -48,7 +47,7 @@ def browse(chromium):
 
 
 def previewed(source, suffix):
-    whe.process(source, source.with_name("result.zarr"), overwrite=True)
+    whe.process(source, source.with_name("result.zarr"), overwrite=True, levels=64)
     preview(source, source.with_name("result.zarr"), source.with_name(f"preview{suffix}"))
     return source.with_name(f"preview{suffix}")
 
@@ -190,9 +189,9 @@ def test_zoom_pan_side_by_side_and_settings(tmp_path, browse):
 
 @pytest.mark.parametrize("is_head", [False, True])
 def test_only_heads_get_a_brain_window(tmp_path, browse, is_head):
-    phantom = chest_and_head(20, 128)
-    values = phantom.data.compute()[slice(26, None) if is_head else slice(20)]
-    source = save_nifti(tmp_path / "a.nii", values, np.diag([*phantom.spacing[::-1], 1]))
+    scan = phantom(20, 128)
+    values = scan.data.compute()[slice(26, None) if is_head else slice(20)]
+    source = save_nifti(tmp_path / "a.nii", values, np.diag([*scan.spacing[::-1], 1]))
     assert Image.open(previewed(source, ".png")).width == sheet.LEFT + (4 + is_head) * (sheet.PANEL + sheet.GAP)
     with browse(previewed(source, ".html")) as page:
         assert ("Brain" in page.inner_text("#window")) == (page.input_value("#window") == "Brain") == is_head
