@@ -12,6 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 WINE = Path("/usr/lib/wine")
 PYTHON = "3.12"
+LINKER, LINKER_PACKAGE = "x86_64-w64-mingw32-ld", "binutils-mingw-w64-x86-64"
 
 
 def on_windows(path: Path) -> str:
@@ -71,9 +72,8 @@ class Machine:
             sys.exit(f"That ended with the exit code {process.returncode}.")
         return "".join(lines)
 
-    def kill_all(self) -> None:
-        """End every Windows process at once, as a power cut would."""
-        for flag in ("--kill=9", "--wait"):
+    def shut_down(self) -> None:
+        for flag in ("--kill", "--wait"):
             subprocess.run([WINE / "wineserver", flag], env=self.environment, check=False)
 
     def boot(self) -> None:
@@ -83,6 +83,12 @@ class Machine:
         wine = WINE / "wine64"
         for command in ([WINE / "wineserver", "--persistent"], [wine, "wineboot"], [wine, "winecfg", "-v", "win10"]):
             subprocess.run(command, env=self.environment, check=True, timeout=300, **quiet)
+
+    def add_random_numbers(self) -> None:
+        """Packages in Rust need a library that Wine 8 lacks, for one function. Wine has that under another name."""
+        exports, library = self.folder / "exports.def", self.folder / "drives/drive_c/windows/system32"
+        exports.write_text("EXPORTS\nProcessPrng = advapi32.SystemFunction036\n")
+        subprocess.run([LINKER, "--shared", "--entry=0", "-o", library / "bcryptprimitives.dll", exports], check=True)
 
     def install(self) -> None:
         """Python from conda-forge, and the wheels for Windows."""
@@ -94,6 +100,7 @@ class Machine:
         for unused in (self.folder / "downloads", prefix / "lib", prefix / "bin"):
             shutil.rmtree(unused, ignore_errors=True)
         shutil.copyfile(Path(__file__).with_name("quirks.py"), prefix / "Lib/sitecustomize.py")
+        self.add_random_numbers()
         self.run(self.python, "-m", "venv", "venv", cwd=self.folder)
         # pip would pick the dependencies of the system that it runs on.
         uv = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--no-cache", "--only-binary=:all:"]
@@ -107,9 +114,9 @@ def windows(folder: Path) -> Iterator[Machine]:
     """A running machine in `folder`. What is not there from an earlier call is installed first."""
     if not shutil.which("micromamba"):
         sys.exit("This needs micromamba on the PATH, to fetch a Python for Windows.")
-    if not (WINE / "wine64").exists():
+    if not ((WINE / "wine64").exists() and shutil.which(LINKER)):
         subprocess.run(["apt-get", "-qq", "update"], check=True)
-        subprocess.run(["apt-get", "-qq", "install", "--no-install-recommends", "wine64"], check=True)
+        subprocess.run(["apt-get", "-qq", "install", "--no-install-recommends", "wine64", LINKER_PACKAGE], check=True)
     machine = Machine(folder)
     try:
         machine.boot()
@@ -118,4 +125,4 @@ def windows(folder: Path) -> Iterator[Machine]:
             (folder / "ready").touch()
         yield machine
     finally:
-        machine.kill_all()
+        machine.shut_down()

@@ -14,7 +14,8 @@ from whe_dask.cli import whe as commands
 
 @pytest.fixture(autouse=True)
 def at_home(tmp_path, monkeypatch):
-    monkeypatch.setenv("HOME", str(tmp_path))
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
     monkeypatch.chdir(tmp_path)
     save_nifti(tmp_path / "a.nii", torso())
 
@@ -49,6 +50,7 @@ def test_any_letter_case_and_a_tilde(tmp_path, cli):
     assert np.array_equal(voxels(tmp_path / "B.NII.GZ"), whe.tone_map(torso(), spacing=SPACING, **settings))
 
 
+@pytest.mark.posix("line breaks in names")
 def test_a_newline_in_a_name_fakes_no_line(tmp_path, cli):
     source = save_nifti(tmp_path / "in/a\nError: fake.nii", ct())
     for words, code in ((["info", source], 0), (["batch", "in", "out"], 0), (["map", source, source], 2)):

@@ -51,7 +51,7 @@ def test_the_advice_for_a_zip_of_two_scans_works(tmp_path, cli):
 def test_a_damaged_scan_is_called_by_its_archives_name(tmp_path, cli):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.nii", save_nifti(tmp_path / "a.nii", ct()).read_bytes()[:-100])
-    assert f"{tmp_path}/a.zip/a.nii" in cli("map", tmp_path / "a.zip", tmp_path / "b.nii", code=2).err
+    assert str(tmp_path / "a.zip/a.nii") in cli("map", tmp_path / "a.zip", tmp_path / "b.nii", code=2).err
 
 
 def test_the_limits_hold_for_a_zipped_nifti(tmp_path, monkeypatch):

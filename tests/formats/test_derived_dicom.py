@@ -1,6 +1,4 @@
 import subprocess
-import sys
-from pathlib import Path
 
 import imagecodecs
 import nibabel as nib
@@ -12,13 +10,14 @@ from pydicom import uid
 from pydicom.encaps import encapsulate
 
 import whe_dask as whe
+from tests.conftest import program
 from tests.support import dicom
 from tests.support.scans import SPACING, contents, ct, save_nifti, torso
 from whe_dask.config import presets
 
 
 def tool(name, *arguments):
-    done = subprocess.run([Path(sys.executable).with_name(name), *arguments], capture_output=True, text=True)
+    done = subprocess.run([program(name), *arguments], capture_output=True, text=True)
     return done.stdout + done.stderr
 
 

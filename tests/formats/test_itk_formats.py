@@ -1,6 +1,7 @@
 """NRRD and MetaImage, against SimpleITK."""
 
 import bz2
+import os
 from itertools import permutations
 
 import numpy as np
@@ -33,8 +34,9 @@ def test_both_ways_in_any_axis_order(tmp_path, order, suffix, compress):
     image = oblique(order)
     sitk.WriteImage(image, tmp_path / f"a.{suffix}", compress)
     whe.convert(tmp_path / f"a.{suffix}", tmp_path / "b.nii")
-    whe.convert(tmp_path / "b.nii", tmp_path / f"c é.{suffix}", compress=compress)
-    for name in ("b.nii", f"c é.{suffix}"):
+    stem = "c e" if os.name == "nt" else "c é"  # There ITK opens only the names of the code page.
+    whe.convert(tmp_path / "b.nii", tmp_path / f"{stem}.{suffix}", compress=compress)
+    for name in ("b.nii", f"{stem}.{suffix}"):
         ours = sitk.ReadImage(tmp_path / name)
         assert np.array_equal(sitk.GetArrayFromImage(ours), sitk.GetArrayFromImage(image))
         assert_same_grid(ours, image)

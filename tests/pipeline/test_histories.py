@@ -20,6 +20,7 @@ def lived(seeds, folder, endpoint=None):
     [range(1, 9), pytest.param([*range(9, 39), 55, 186, 378, 452, 536, 1266], marks=pytest.mark.heavy)],
     ids=["few", "more"],
 )
+@pytest.mark.posix("fork")
 def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
     assert lived(seeds, tmp_path) >= {"done", "failed", "skipped", "edited", "killed"}
 

@@ -34,11 +34,11 @@ def dataset(name="in", seed=0):
 def batch(source="in", **options):
     """The status of each target."""
     reports = whe.process_many(source, "out", **options)
-    return {each.target.partition("/out/")[2]: each.status for each in reports if each.target}
+    return {Path(each.target).as_posix().partition("/out/")[2]: each.status for each in reports if each.target}
 
 
 def output():
-    return {str(name): content for name, content in contents(Path("out")).items() if "whe-" not in str(name)}
+    return {name.as_posix(): content for name, content in contents(Path("out")).items() if "whe-" not in str(name)}
 
 
 def test_edits_are_kept_and_named_until_overwrite(cli):

@@ -13,6 +13,7 @@ import time
 import urllib.request
 import uuid
 from contextlib import contextmanager
+from pathlib import Path
 
 import fsspec
 
@@ -63,7 +64,7 @@ def serving(command, **options):
 @contextmanager
 def object_store(**environment):
     """Yields its endpoint."""
-    options = {"cwd": __file__.rpartition("/tests/")[0], "env": os.environ | environment}
+    options = {"cwd": Path(__file__).parents[2], "env": os.environ | environment}
     with serving(lambda port: (sys.executable, "-m", __spec__.name, "127.0.0.1", port), **options) as port:
         yield f"http://127.0.0.1:{port}"
 
@@ -77,7 +78,7 @@ class Bucket:
 
     def put(self, path, name, **options):
         for file, content in (contents(path) if path.is_dir() else {"": contents(path)}).items():
-            self.system.pipe_file(f"{self.name}/{name}/{file}".rstrip("/"), content, **options)
+            self.system.pipe_file(f"{self.name}/{name}/{file}".replace(os.sep, "/").rstrip("/"), content, **options)
         return f"{self.url}/{name}"
 
     def contents(self, name):
