@@ -18,8 +18,8 @@ from tests.pipeline.test_datasets import LABELS
 from tests.pipeline.test_second_runs import LABEL, SCAN, batch, dataset
 from tests.support import dicom
 from tests.support.scans import contents, ct, names, save_nifti, save_zarr, voxels
+from whe_dask.batch import finding
 from whe_dask.cli import run
-from whe_dask.pipeline.batch import finding
 from whe_dask.storage import places, staging
 
 STORE, LINKING = "labelsTr/b.zarr", {"others": "link", "labels": "labelsTr"}

@@ -8,10 +8,10 @@ from whe_dask.settings import Settings
 from whe_dask.version import VERSION
 
 if TYPE_CHECKING:
+    from whe_dask.batch.dataset import process_many
     from whe_dask.formats.opening import open_volume
     from whe_dask.formats.volume import Volume
     from whe_dask.pipeline.arrays import tone_map
-    from whe_dask.pipeline.batch.dataset import process_many
     from whe_dask.pipeline.files import convert, process
     from whe_dask.pipeline.images import tone_map_image
     from whe_dask.pipeline.report import Report
@@ -47,7 +47,7 @@ _HOMES = {
     "convert": "pipeline.files",
     "open_volume": "formats.opening",
     "process": "pipeline.files",
-    "process_many": "pipeline.batch.dataset",
+    "process_many": "batch.dataset",
     "tone_map": "pipeline.arrays",
     "tone_map_image": "pipeline.images",
     "contrast": "quality.contrast",

@@ -10,7 +10,7 @@ import pytest
 import whe_dask as whe
 from tests.support import dicom
 from tests.support.scans import SPACING, contents, ct, names, nifti_values, save_nifti, voxels
-from whe_dask.pipeline.report import write_reports
+from whe_dask.batch.reports import write_reports
 
 MAPPED = whe.tone_map(ct(), spacing=SPACING)
 

@@ -11,8 +11,8 @@ from tests.pipeline.test_following import pairs
 from tests.support.labels import STYLES, marked_scan
 from tests.support.scans import LPS, contents, nifti_values, save_nifti
 from tests.support.trees import TILTED
-from whe_dask.pipeline.batch import cases
-from whe_dask.pipeline.batch.finding import Entry
+from whe_dask.batch import cases
+from whe_dask.batch.finding import Entry
 
 
 def paired(scans, labels, channels=()):

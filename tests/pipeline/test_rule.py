@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish, decide, outcome
+from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish, decide, outcome
 
 # The first row that fits holds, and a dot fits anything.
 TABLE = """

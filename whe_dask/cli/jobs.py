@@ -83,9 +83,9 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     file. A second run redoes only what is missing, failed or changed.
     --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
-    from whe_dask.pipeline.batch import rule
-    from whe_dask.pipeline.batch.misplaced import MISPLACED
-    from whe_dask.pipeline.report import batch_summary
+    from whe_dask.batch import rule
+    from whe_dask.batch.misplaced import MISPLACED
+    from whe_dask.batch.reports import batch_summary
 
     with reporting(quiet) as progress:
         if preview is None:

@@ -14,6 +14,10 @@ from urllib.parse import quote
 
 import numpy as np
 
+from whe_dask.batch.dataset import process_many
+from whe_dask.batch.documents import Documents
+from whe_dask.batch.reports import OWN_FILES, SPARE_INDEX_NAME, batch_summary
+from whe_dask.batch.stamps import name_in
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document
@@ -21,13 +25,10 @@ from whe_dask.display.greys import windowed
 from whe_dask.display.legend import legend_element
 from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.formats.opening import open_source
-from whe_dask.pipeline.batch.dataset import process_many
-from whe_dask.pipeline.batch.documents import Documents
-from whe_dask.pipeline.batch.stamps import name_in
 from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.job import Job, access_in
-from whe_dask.pipeline.report import OWN_FILES, SPARE_INDEX_NAME, Report, batch_summary
+from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log, no_progress
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard

@@ -10,26 +10,27 @@ from typing import Any
 import numpy as np
 
 from whe_dask import checks
+from whe_dask.batch import stamps
+from whe_dask.batch.execution import Execution
+from whe_dask.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.batch.items import Item
+from whe_dask.batch.others import WAYS
+from whe_dask.batch.planning import Planner
+from whe_dask.batch.probing import Probe
+from whe_dask.batch.reports import OWN_FILES, write_reports
+from whe_dask.batch.roles import Roles, is_named_like_labels
+from whe_dask.batch.running import side_by_side
+from whe_dask.batch.survey import NO_IMAGE, Survey
 from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
 from whe_dask.method.tally import FOUND_A_BRAIN
-from whe_dask.pipeline.batch import stamps
-from whe_dask.pipeline.batch.execution import Execution
-from whe_dask.pipeline.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.others import WAYS
-from whe_dask.pipeline.batch.planning import Planner
-from whe_dask.pipeline.batch.probing import Probe
-from whe_dask.pipeline.batch.roles import Roles, is_named_like_labels
-from whe_dask.pipeline.batch.running import side_by_side
-from whe_dask.pipeline.batch.survey import NO_IMAGE, Survey
 from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
-from whe_dask.pipeline.report import OWN_FILES, Report, write_reports
+from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.targets import check_values_fit
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings

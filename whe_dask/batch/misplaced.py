@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from whe_dask.batch.finding import Role
+from whe_dask.batch.items import Item
+from whe_dask.batch.stamps import Kind, Stamp
 from whe_dask.errors import SourceError, WheError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.placing import on_grid_of
 from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.volume import Volume
-from whe_dask.pipeline.batch.finding import Role
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.stamps import Kind, Stamp
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.running import run, unsaid

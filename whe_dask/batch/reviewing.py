@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.batch.stamps import Stamp
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Request
 from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
-from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import open_on_grid

@@ -6,6 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
 
+from whe_dask.batch import cases, descriptions, lists, naming
+from whe_dask.batch.descriptions import Description
+from whe_dask.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
+from whe_dask.batch.items import Item
+from whe_dask.batch.reports import OWN_FILES
+from whe_dask.batch.roles import Roles
+from whe_dask.batch.spacing_files import spacing_file_of, with_spacing
+from whe_dask.batch.unmapped import would_pass_for_results
 from whe_dask.errors import WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
@@ -14,15 +22,7 @@ from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline import targets
-from whe_dask.pipeline.batch import cases, descriptions, lists, naming
-from whe_dask.pipeline.batch.descriptions import Description
-from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.roles import Roles
-from whe_dask.pipeline.batch.spacing_files import spacing_file_of, with_spacing
-from whe_dask.pipeline.batch.unmapped import would_pass_for_results
 from whe_dask.pipeline.job import Job
-from whe_dask.pipeline.report import OWN_FILES
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing, joined

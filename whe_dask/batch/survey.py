@@ -7,13 +7,13 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import PurePosixPath
 from typing import Any
 
+from whe_dask.batch.finding import EXCLUDED, Entry, Tree
+from whe_dask.batch.probing import Probe, probed
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import sidecar_files
-from whe_dask.pipeline.batch.finding import EXCLUDED, Entry, Tree
-from whe_dask.pipeline.batch.probing import Probe, probed
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume.journal import fingerprint

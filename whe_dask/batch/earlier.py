@@ -9,9 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from whe_dask.batch.orders import Order, job_facts, stated_settings
+from whe_dask.batch.stamps import FOLDER, Kind, Ledger, Stamp, name_in
 from whe_dask.formats import registry
-from whe_dask.pipeline.batch.orders import Order, job_facts, stated_settings
-from whe_dask.pipeline.batch.stamps import FOLDER, Kind, Ledger, Stamp, name_in
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing

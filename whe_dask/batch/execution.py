@@ -7,19 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+from whe_dask.batch import earlier, examining, others, rule
+from whe_dask.batch.finding import Entry
+from whe_dask.batch.items import Item
+from whe_dask.batch.leftovers import Leftovers
+from whe_dask.batch.misplaced import MISPLACED, misplaced_labels
+from whe_dask.batch.orders import Order, settings_key
+from whe_dask.batch.pairs import write_pairs
+from whe_dask.batch.planning import Planner
+from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
+from whe_dask.batch.running import NotCT, Task, run_all
+from whe_dask.batch.stamps import FOLDER, Kind, Ledger, Page, Stamp, name_in
+from whe_dask.batch.writing import Case
 from whe_dask.errors import WheError, transferring, writing
-from whe_dask.pipeline.batch import earlier, examining, others, rule
-from whe_dask.pipeline.batch.finding import Entry
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.leftovers import Leftovers
-from whe_dask.pipeline.batch.misplaced import MISPLACED, misplaced_labels
-from whe_dask.pipeline.batch.orders import Order, settings_key
-from whe_dask.pipeline.batch.pairs import write_pairs
-from whe_dask.pipeline.batch.planning import Planner
-from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
-from whe_dask.pipeline.batch.running import NotCT, Task, run_all
-from whe_dask.pipeline.batch.stamps import FOLDER, Kind, Ledger, Page, Stamp, name_in
-from whe_dask.pipeline.batch.writing import Case
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job

@@ -10,13 +10,13 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
+from whe_dask.batch.spellings import Spellings
 from whe_dask.errors import SourceError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
-from whe_dask.pipeline.batch.spellings import Spellings
 from whe_dask.storage import places
 from whe_dask.storage.files import File
 from whe_dask.storage.listing import Listing, joined

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from whe_dask.batch import rule
+from whe_dask.batch.examining import condition, link_to, mark_of
+from whe_dask.batch.orders import Order, settings_key
+from whe_dask.batch.rule import Action, Facts, Found, Origin
+from whe_dask.batch.stamps import Stamp
 from whe_dask.errors import TargetError
-from whe_dask.pipeline.batch import rule
-from whe_dask.pipeline.batch.examining import condition, link_to, mark_of
-from whe_dask.pipeline.batch.orders import Order, settings_key
-from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin
-from whe_dask.pipeline.batch.stamps import Stamp
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
 from whe_dask.storage.digests import digest

@@ -3,10 +3,10 @@
 import json
 from contextlib import suppress
 
+from whe_dask.batch.cases import without_channel
 from whe_dask.formats import registry
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.resampling import untilted
-from whe_dask.pipeline.batch.cases import without_channel
 from whe_dask.pipeline.job import Job
 from whe_dask.storage import places
 from whe_dask.storage.listing import joined

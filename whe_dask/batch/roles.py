@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePosixPath
 
+from whe_dask.batch import cases, descriptions
+from whe_dask.batch.descriptions import Description, Pair, pairs_in
+from whe_dask.batch.finding import Entry, Role, Tree, matches
+from whe_dask.batch.lists import MAX_BYTES
+from whe_dask.batch.words import LABEL_WORDS
 from whe_dask.formats import registry
 from whe_dask.formats.labels import Content
 from whe_dask.formats.naming import MAYBE_CT, claim_of_name
-from whe_dask.pipeline.batch import cases, descriptions
-from whe_dask.pipeline.batch.descriptions import Description, Pair, pairs_in
-from whe_dask.pipeline.batch.finding import Entry, Role, Tree, matches
-from whe_dask.pipeline.batch.lists import MAX_BYTES
-from whe_dask.pipeline.batch.words import LABEL_WORDS
 from whe_dask.storage import places
 
 # A role with its reason.

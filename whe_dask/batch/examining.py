@@ -5,12 +5,12 @@ from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 
+from whe_dask.batch import earlier
+from whe_dask.batch.orders import Order
+from whe_dask.batch.rule import Found, Origin
+from whe_dask.batch.stamps import Kind, Stamp
 from whe_dask.errors import CorruptError, MemoryLimitError, RunError, TargetError, WheError
 from whe_dask.formats.opening import Choice, open_source, source_files
-from whe_dask.pipeline.batch import earlier
-from whe_dask.pipeline.batch.orders import Order
-from whe_dask.pipeline.batch.rule import Found, Origin
-from whe_dask.pipeline.batch.stamps import Kind, Stamp
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.pipeline.targets import check_replaceable
 from whe_dask.storage import places

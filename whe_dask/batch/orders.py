@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from whe_dask.batch.items import Item
+from whe_dask.batch.stamps import Kind
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import sidecar_files, source_files
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.stamps import Kind
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.settings import Settings

@@ -5,13 +5,13 @@ import time
 from dataclasses import dataclass
 from functools import partial
 
+from whe_dask.batch.examining import is_cut_short
+from whe_dask.batch.reviewing import facts_if_right
+from whe_dask.batch.rule import REPLACED_DAMAGED, Action
+from whe_dask.batch.stamps import Page, Stamp
+from whe_dask.batch.writing import Case, Withheld, finished
 from whe_dask.errors import MemoryLimitError, NotCTError, NoWorkersError, RunError, WheError, public, writing
 from whe_dask.formats.volume import Volume
-from whe_dask.pipeline.batch.examining import is_cut_short
-from whe_dask.pipeline.batch.reviewing import facts_if_right
-from whe_dask.pipeline.batch.rule import REPLACED_DAMAGED, Action
-from whe_dask.pipeline.batch.stamps import Page, Stamp
-from whe_dask.pipeline.batch.writing import Case, Withheld, finished
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import MB, PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from whe_dask.batch import lists
+from whe_dask.batch.finding import ARCHIVE, Entry
 from whe_dask.errors import RunError, SourceError, WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
@@ -14,8 +16,6 @@ from whe_dask.formats.opening import Choice, fetch, format_inside, is_staged, op
 from whe_dask.formats.series import Contents, Rank
 from whe_dask.formats.zipped import scan_in
 from whe_dask.method.values import Kind
-from whe_dask.pipeline.batch import lists
-from whe_dask.pipeline.batch.finding import ARCHIVE, Entry
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.storage import archives, places

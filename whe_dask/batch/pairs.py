@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from whe_dask.pipeline.batch.documents import Documents
-from whe_dask.pipeline.batch.finding import Entry, Role
-from whe_dask.pipeline.batch.items import Item
-from whe_dask.pipeline.batch.stamps import FOLDER, Stamp, name_in
-from whe_dask.pipeline.report import PAIRS_NAME, Report, Slice
+from whe_dask.batch.documents import Documents
+from whe_dask.batch.finding import Entry, Role
+from whe_dask.batch.items import Item
+from whe_dask.batch.reports import PAIRS_NAME
+from whe_dask.batch.stamps import FOLDER, Stamp, name_in
+from whe_dask.pipeline.report import Report, Slice
 from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing

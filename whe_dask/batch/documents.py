@@ -4,10 +4,11 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 
-from whe_dask.pipeline.batch import rule
-from whe_dask.pipeline.batch.rule import Action, Facts, Found, Origin, Wish
-from whe_dask.pipeline.batch.stamps import FOLDER, name_in
-from whe_dask.pipeline.report import Report, write_or_number
+from whe_dask.batch import rule
+from whe_dask.batch.reports import write_or_number
+from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
+from whe_dask.batch.stamps import FOLDER, name_in
+from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.version import WORK_VERSION

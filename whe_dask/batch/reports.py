@@ -1,0 +1,53 @@
+"""The reports that a batch writes into its target folder."""
+
+import csv
+import io
+import itertools
+import json
+from typing import Any
+
+from whe_dask.errors import InUseError
+from whe_dask.pipeline.report import Report
+from whe_dask.runtime import log
+from whe_dask.storage import places
+from whe_dask.version import FORMAT_VERSION
+
+REPORT_NAME, PAIRS_NAME = "whe-report", "whe-pairs.csv"
+# The index page of a dataset that has an index.html of its own.
+SPARE_INDEX_NAME = "whe-index.html"
+# What a batch writes about its results.
+OWN_FILES = (f"{REPORT_NAME}.json", f"{REPORT_NAME}.csv", PAIRS_NAME, SPARE_INDEX_NAME)
+
+
+def batch_summary(reports: list[Report]) -> dict[str, Any]:
+    statuses = [report.status for report in reports]
+    counts = {status: statuses.count(status) for status in sorted(set(statuses))}
+    return {"format_version": FORMAT_VERSION, "counts": counts, "volumes": [report.as_dict() for report in reports]}
+
+
+def write_reports(folder: str, reports: list[Report]) -> None:
+    """A batch's JSON and CSV report."""
+    write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])
+    for report in reports:
+        cells = (report.source, report.target, report.status, report.cause)
+        table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
+    write_or_number(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+
+
+def write_or_number(place: str, content: bytes) -> None:
+    """Write a report or a page. If a program holds the old one open, the new one gets the next free number."""
+    try:
+        places.write(place, content)
+    except InUseError:
+        stem, _, ending = place.rpartition(".")
+        names = (f"{stem}-{number}.{ending}" for number in itertools.count(2))
+        places.write(other := next(itertools.filterfalse(places.exists, names)), content)
+        log.warning("%s cannot be replaced, perhaps because it is open. This run's is %s.", place, other)
+
+
+def _as_text(cell: str | None) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell and cell[0] in "=+-@\t\r" else cell or ""
