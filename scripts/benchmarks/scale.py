@@ -18,7 +18,7 @@ import sys, time, numpy, whe_dask as whe
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Resolved
-from whe_dask.pipeline import plan
+from whe_dask.pipeline import budget as plan
 from whe_dask.pipeline.execution import resources
 from whe_dask.pipeline.stages import mapping, tasks
 started = time.perf_counter()

@@ -68,7 +68,7 @@ def test_another_releases_work_is_not_used(tmp_path, scan, monkeypatch):
 
 def test_work_in_slabs_of_another_size_is_not_used(tmp_path, scan, monkeypatch):
     interrupted(scan, tmp_path / "out.nii")
-    monkeypatch.setattr("whe_dask.pipeline.plan.usual_slab", lambda shape: 4)
+    monkeypatch.setattr("whe_dask.pipeline.budget.usual_slab", lambda shape: 4)
     report = whe.process(scan, tmp_path / "out.nii")
     assert (report.plan.slab, report.resumed_slabs) == (4, 0)
     assert np.array_equal(voxels(tmp_path / "out.nii"), MAPPED)

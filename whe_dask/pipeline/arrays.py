@@ -19,10 +19,10 @@ from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
 from whe_dask.method.tally import Outcome, found_a_brain
 from whe_dask.method.values import Claim
+from whe_dask.pipeline.budget import Footprint, Plan, make_plan
 from whe_dask.pipeline.execution.resources import Resources, in_words, memory_limit
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import check_mask_array, parse_mask
-from whe_dask.pipeline.plan import Footprint, Plan, make_plan
 from whe_dask.pipeline.stages.mapping import run_mapping
 from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import log, no_progress

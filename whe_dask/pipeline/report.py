@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from whe_dask.pipeline.plan import Plan
+from whe_dask.pipeline.budget import Plan
 from whe_dask.settings import Settings
 
 

@@ -20,10 +20,10 @@ from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Resolved
 from whe_dask.pipeline import targets
+from whe_dask.pipeline.budget import Footprint, held_bytes, least_disk, make_plan, needs_copy
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import mask_digest, open_on_grid
-from whe_dask.pipeline.plan import Footprint, held_bytes, least_disk, make_plan, needs_copy
 from whe_dask.pipeline.report import Report, Slice
 from whe_dask.pipeline.resume.journal import Journal, fingerprint
 from whe_dask.pipeline.resume.workspace import Workspace, has_work, open_workspace, work_folder

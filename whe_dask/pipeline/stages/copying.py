@@ -9,9 +9,9 @@ from whe_dask.formats.description import Sink
 from whe_dask.formats.reader import HeldReader, Reader, Request, WorkReader
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
+from whe_dask.pipeline.budget import copy_box
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import copy_box
 from whe_dask.pipeline.resume.journal import Journal, slab_step, slabs_left
 from whe_dask.runtime import Progress, checkpoint
 from whe_dask.storage.places import Checksums

@@ -13,8 +13,8 @@ from whe_dask.formats.description import Output, Result, Sink
 from whe_dask.formats.raw import file_dtype
 from whe_dask.formats.reader import Box, HeldReader, Reader, WorkReader
 from whe_dask.formats.volume import Volume
+from whe_dask.pipeline.budget import export_chunks
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import export_chunks
 from whe_dask.runtime import Progress, checkpoint
 from whe_dask.storage import places
 from whe_dask.storage.places import Checksums

@@ -13,9 +13,9 @@ from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Inspection
 from whe_dask.method.values import sample_indices
+from whe_dask.pipeline.budget import usual_slab
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import usual_slab
 from whe_dask.runtime import Progress, checkpoint, no_progress
 
 

@@ -18,7 +18,7 @@ from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Inspection
 from whe_dask.method.slab import Slab
 from whe_dask.method.values import Claim, sample_indices
-from whe_dask.pipeline.plan import usual_slab
+from whe_dask.pipeline.budget import usual_slab
 
 # How many bins there will be is not known when the graph is built, so a fixed number of tasks shares them.
 _CONVOLUTIONS = 8

@@ -9,9 +9,9 @@ from whe_dask.formats.reader import cut
 from whe_dask.method.blocks import join_surveys
 from whe_dask.method.layers import Layers
 from whe_dask.method.tally import Outcome
+from whe_dask.pipeline.budget import Plan, levels_counted_at_once
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import Plan, levels_counted_at_once
 from whe_dask.pipeline.resume.journal import slabs_left
 from whe_dask.pipeline.stages import tasks
 from whe_dask.pipeline.stages.tasks import CoarseHistogram, Route

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from whe_dask.formats.reader import Reader, cut
+from whe_dask.pipeline.budget import needs_copy, usual_slab
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import Resources, memory_limit, worker_count
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import needs_copy, usual_slab
 from whe_dask.pipeline.resume.journal import Journal
 from whe_dask.pipeline.stages import copying
 from whe_dask.runtime import Progress, checkpoint

@@ -9,8 +9,8 @@ from whe_dask.formats.reader import Reader, Request
 from whe_dask.method.colour import brightness
 from whe_dask.method.tally import Outcome
 from whe_dask.method.values import sample_indices
+from whe_dask.pipeline.budget import copy_box
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.plan import copy_box
 from whe_dask.pipeline.stages import tasks
 from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import Progress

@@ -24,9 +24,9 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
 from whe_dask.method.slab import Slab
+from whe_dask.pipeline.budget import Footprint, make_plan, usual_slab
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import open_mask
-from whe_dask.pipeline.plan import Footprint, make_plan, usual_slab
 from whe_dask.pipeline.resume.journal import Journal
 from whe_dask.pipeline.stages.copying import working_copy
 from whe_dask.pipeline.stages.inspecting import inspection
