@@ -41,7 +41,7 @@ def test_seeded_rounds_of_kill_damage_and_resume(tmp_path):
 def test_a_damaged_piece_is_made_again_and_the_rest_kept(tmp_path, scan, name, part, damage):
     work = interrupted(scan, tmp_path / name)
     part = "slabs" if (name, part) == ("out.nii.gz", "result") else part
-    files = [path for folder in work.glob(f"*/{part}") for path in folder.rglob("*") if path.is_file()]
+    files = [path for path in work.glob(f"*/{part}/**/*") if path.is_file() and path.name != "zarr.json"]
     file = max(files, key=lambda path: (path.name.startswith("slab"), path.stat().st_size))
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
     assert whe.process(scan, tmp_path / name).resumed_slabs == (3 if part == "source" else 2)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.errors import SourceError
-from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.chunks import work_array
 from whe_dask.storage.places import Checksums
 
 Box = tuple[slice, ...]
@@ -42,6 +42,8 @@ class Reader(ABC):
     widened = False
     # How many voxels are decoded for each one that is wanted, even in a whole grain.
     overread = 1
+    # Whether what is read is a view of an array, so that writing to it changes that.
+    is_in_memory = False
     # What must live for as long as this reader is used: the local copy of a URL or an archive.
     keeps: object = None
 
@@ -109,7 +111,7 @@ class ArrayReader(Reader):
     def __init__(self, array: Any) -> None:
         self.array = array
         self.shape, self.channels, self.dtype = array.shape[:3], array.shape[3:], array.dtype
-        self.grain = (1, *self.shape[1:])
+        self.grain, self.is_in_memory = (1, *self.shape[1:]), isinstance(array, np.ndarray)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return np.asarray(self.array[box])
@@ -133,19 +135,14 @@ class FramesReader(Reader):
 
 
 class WorkReader(Reader):
-    """Frames of the shape of `like`, in the work folder `place`."""
+    """A work array for frames of the shape of `like`: in the Zarr array `folder`, or without one in memory."""
 
     def __init__(
-        self, place: str, like: Reader, channels: tuple[int, ...], dtype: np.dtype[Any], chunks: tuple[int, ...]
+        self, folder: str | None, like: Reader, channels: tuple[int, ...], dtype: np.dtype[Any], chunks: tuple[int, ...]
     ) -> None:
-        self.shape, self.frames, self.channels, self.dtype, self.grain = (
-            like.shape,
-            like.frames,
-            channels,
-            dtype,
-            chunks,
-        )
-        self.array = ChunkedArray(place, (like.frames, *like.shape, *channels), (1, *chunks, *channels), dtype)
+        self.shape, self.frames, self.grain = like.shape, like.frames, chunks
+        self.channels, self.dtype, self.is_in_memory = channels, dtype, folder is None
+        self.array = work_array(folder, (like.frames, *like.shape, *channels), (1, *chunks, *channels), dtype)
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return self.array[(slice(frame, frame + 1), *box)][0]
@@ -153,27 +150,6 @@ class WorkReader(Reader):
     def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
         """Fill whole chunks."""
         return self.array.write((slice(frame, frame + 1), *box), values[None])
-
-
-class HeldReader(Reader):
-    """Like `WorkReader`, but in memory."""
-
-    def __init__(self, like: Reader, channels: tuple[int, ...], dtype: np.dtype[Any], chunks: tuple[int, ...]) -> None:
-        self.shape, self.frames, self.channels, self.dtype, self.grain = (
-            like.shape,
-            like.frames,
-            channels,
-            dtype,
-            chunks,
-        )
-        self.array = np.empty((like.frames, *like.shape, *channels), dtype)
-
-    def read(self, frame: int, box: Box) -> np.ndarray:
-        return np.asarray(self.array[frame][box])
-
-    def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
-        self.array[frame][box] = values
-        return {}
 
 
 class Turned(Reader):

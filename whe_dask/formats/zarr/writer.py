@@ -17,18 +17,23 @@ from whe_dask.storage.stores import array_metadata, encoded
 
 _COARSEST_SIDE = 128
 _CHUNK = (16, 256, 256)
+_GROUP = {"zarr_format": 3, "node_type": "group"}
 _COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 
 
 class ZarrWriter:
     """Each slab is one shard of every level, so no two tasks write to one file. Slabs are a power of two deep.
 
-    For the same reason the pyramid halves rows and columns only. The folder is no image until `seal`.
+    For the same reason the pyramid halves rows and columns only. Its arrays open at once, but it is no image until
+    `seal`.
     """
 
     def __init__(self, result: Result) -> None:
         self.place, self.timed, self.levels = result.place, result.like.reader.frames > 1, _arrays(result)
         self.is_labels = result.is_labels
+        places.write_checked(f"{self.place}/zarr.json", json.dumps(_GROUP).encode())
+        for level, metadata in enumerate(self.levels):
+            places.write_checked(f"{self.place}/{level}/zarr.json", metadata)
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> places.Checksums:
         checksums: places.Checksums = {}
@@ -102,7 +107,7 @@ def seal(result: Result, mapper: Mapper) -> None:
         "multiscales": [{"name": "image", "type": "mean", "axes": axes, "datasets": datasets}],
         "omero": {"channels": channels, "rdefs": {"model": model, "defaultZ": volume.reader.shape[0] // 2}},
     }
-    group = {"zarr_format": 3, "node_type": "group", "attributes": {"ome": ome, KEY: with_geometry(volume)}}
+    group = _GROUP | {"attributes": {"ome": ome, KEY: with_geometry(volume)}}
     places.write_checked(f"{place}/zarr.json", json.dumps(group, indent=2, allow_nan=False).encode())
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import HeldReader, Reader, Request, WorkReader
+from whe_dask.formats.reader import Reader, Request, WorkReader
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.budget import copy_box
@@ -24,8 +24,7 @@ def working_copy(
     box, step = copy_box(reader, slab), (place or "").rpartition("/")[2]
     # A box must end where a chunk does, or two tasks would write to one chunk.
     depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
-    layout = reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:])
-    copy = WorkReader(place, *layout) if place else HeldReader(*layout)
+    copy = WorkReader(place, reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
     if entry := journal.entry(step):
         return copy, Extent(*entry["value"])
     requests, pieces = reader.boxes(box), []
@@ -45,12 +44,12 @@ def working_copy(
     return copy, extent
 
 
-def _keep(copy: WorkReader | HeldReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
+def _keep(copy: WorkReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
     checkpoint()
     return Extent.of(brightness(values)), copy.write(*request, values)
 
 
-def _copy_box(ends: tuple[Reader, WorkReader | HeldReader], request: Request) -> tuple[Extent, Checksums]:
+def _copy_box(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent, Checksums]:
     return _keep(ends[1], request, ends[0].read(*request))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from whe_dask.formats.description import Output, Result, Sink
 from whe_dask.formats.raw import file_dtype
-from whe_dask.formats.reader import Box, HeldReader, Reader, WorkReader
+from whe_dask.formats.reader import Box, Reader, WorkReader
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.budget import export_chunks
 from whe_dask.pipeline.execution.threads import Executor
@@ -62,9 +62,9 @@ def open_sink(output: Output, result: Result, executor: Executor, in_memory: boo
         return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
     reader = result.like.reader
     chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
-    if in_memory:
-        return HeldReader(reader, result.channels, result.dtype, chunks)
-    return WorkReader(f"{places.split(result.place)[0]}/slabs", reader, result.channels, result.dtype, chunks)
+    return WorkReader(
+        None if in_memory else f"{places.split(result.place)[0]}/slabs", reader, result.channels, result.dtype, chunks
+    )
 
 
 def finish(output: Output, result: Result, sink: Sink, executor: Executor, progress: Progress) -> None:

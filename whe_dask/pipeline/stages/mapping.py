@@ -17,7 +17,7 @@ from whe_dask.pipeline.stages import tasks
 from whe_dask.pipeline.stages.tasks import CoarseHistogram, Route
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
-from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.chunks import work_array
 
 
 def run_mapping(route: Route, plan: Plan, executor: Executor, progress: Progress) -> Outcome:
@@ -45,18 +45,6 @@ def slice_graph(route: Route, plan: Plan, finished: set[str]) -> Graph:
     return graph
 
 
-class _InMemory:
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._array = np.empty(shape, np.float32)
-
-    def __getitem__(self, where: tuple[slice, ...]) -> np.ndarray:
-        return self._array[where].copy()
-
-    def write(self, where: tuple[slice, ...], values: np.ndarray) -> places.Checksums:
-        self._array[where] = values
-        return {}
-
-
 def _surveyed(route: Route, frame: int, plan: Plan, executor: Executor, progress: Progress) -> CoarseHistogram:
     def surveys() -> list[Any]:
         graph = Graph("Surveying levels", route)
@@ -66,27 +54,29 @@ def _surveyed(route: Route, frame: int, plan: Plan, executor: Executor, progress
 
     steps = Layers.of(route.equaliser, lambda: route.journal.once(f"surveys-{frame}", surveys))
     name = f"h{frame}-{plan.layer_block}-{plan.level_block}"
-    if route.journal.folder is None:
-        shared = _InMemory(steps.shape)
-        return CoarseHistogram(route, frame, steps, shared, shared, name)
-    # Two arrays, because a convolution in place could not be repeated after an interruption.
-    chunks = (plan.layer_block, plan.level_block // 2, *steps.shape[2:])
-    counts, smoothed = (
-        ChunkedArray(f"{route.journal.folder}/{name}/{part}", steps.shape, chunks, np.dtype(np.float32))
-        for part in "cs"
-    )
+    chunks, folder = (plan.layer_block, _pairs_in_a_chunk(steps, plan), *steps.shape[2:]), route.journal.folder
+    counts = work_array(folder and f"{folder}/{name}/c", steps.shape, chunks, np.dtype(np.float32))
+    # A second array, because a convolution in place could not be repeated after an interruption.
+    smoothed = work_array(f"{folder}/{name}/s", steps.shape, chunks, np.dtype(np.float32)) if folder else counts
     return CoarseHistogram(route, frame, steps, counts, smoothed, name)
+
+
+def _pairs_in_a_chunk(steps: Layers, plan: Plan) -> int:
+    """At most a block of levels. The chunks are about equal, so that the last one needs little padding."""
+    return math.ceil(steps.shape[1] / math.ceil(steps.shape[1] / (plan.level_block // 2)))
 
 
 def volume_graphs(histogram: CoarseHistogram, plan: Plan, slabs: list[range], finished: set[str]) -> list[Graph]:
     """Count per run of layers, convolve per block of levels, look up per slab."""
     counting, convolving, looking_up = (Graph(stage, histogram) for stage in ("Counting", "Convolving", "Mapping"))
     layers, pairs = histogram.steps.shape[:2]
-    pair_blocks = cut(pairs, math.ceil(levels_counted_at_once(histogram.route.equaliser, plan.level_block) / 2))
+    chunk = _pairs_in_a_chunk(histogram.steps, plan)
+    at_once = levels_counted_at_once(histogram.route.equaliser, plan.level_block) // 2
+    pair_blocks = cut(pairs, pairs if at_once >= pairs else at_once // chunk * chunk)
     for own in cut(layers, plan.layer_block):
         if histogram.count_step(own) not in finished:
             counting.add(tasks.count_layers, own, pair_blocks)
-    for block in cut(pairs, plan.level_block // 2):
+    for block in cut(pairs, chunk):
         if histogram.convolve_step(block) not in finished:
             convolving.add(tasks.convolve_levels, block)
     for slices in slabs:

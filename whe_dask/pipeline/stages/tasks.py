@@ -2,18 +2,19 @@
 
 import threading
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import ArrayReader, HeldReader, Reader
+from whe_dask.formats.reader import Reader
 from whe_dask.method import layers
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
 from whe_dask.method.slab import Slab
 from whe_dask.pipeline.resume.journal import Journal, slab_step
+from whe_dask.storage.chunks import WorkArray
 from whe_dask.storage.places import Checksums
 
 
@@ -51,20 +52,13 @@ class Route:
 
     def room(self, frame: int, slices: range) -> np.ndarray | None:
         """Where the sink keeps these slices, if it is in memory. A result that is made there needs no copying."""
-        return self.sink.slab(frame, slices) if isinstance(self.sink, ArrayReader | HeldReader) else None
+        return self.sink.slab(frame, slices) if isinstance(self.sink, Reader) and self.sink.is_in_memory else None
 
     def write(self, frame: int, slices: range, slab: Slab, result: np.ndarray) -> np.ndarray:
         """Returns the slab's tally, as an array: a cluster would send a list number by number."""
         written, counts = self.sink.write(frame, self.source.slab_box(slices), result), slab.tally(result, slices.start)
         self.journal.mark(slab_step(frame, slices), counts.tolist(), written)
         return counts
-
-
-class Store(Protocol):
-    def __getitem__(self, where: tuple[slice, ...]) -> np.ndarray:
-        """A copy."""
-
-    def write(self, where: tuple[slice, ...], values: np.ndarray) -> Checksums: ...
 
 
 @dataclass(frozen=True)
@@ -74,8 +68,8 @@ class CoarseHistogram:
     route: Route
     frame: int
     steps: layers.Layers
-    counts: Store
-    smoothed: Store
+    counts: WorkArray
+    smoothed: WorkArray
     name: str
 
     def count_step(self, layers: range) -> str:
@@ -125,11 +119,13 @@ def count_layers(histogram: CoarseHistogram, own: range, pair_blocks: list[range
 
 def convolve_levels(histogram: CoarseHistogram, pairs: range) -> None:
     where = (slice(None), slice(pairs.start, pairs.stop))
-    written = histogram.smoothed.write(where, histogram.steps.convolve(histogram.counts[where]))
+    written = histogram.smoothed.write(where, histogram.steps.convolve(np.require(histogram.counts[where], None, "O")))
     histogram.route.journal.mark(histogram.convolve_step(pairs), None, written)
 
 
 def look_up_slab(histogram: CoarseHistogram, slices: range) -> np.ndarray:
     slab = histogram.route.read(histogram.frame, slices)
-    result = slab.looked_up(histogram.steps, slices.start, lambda *where: histogram.smoothed[where])
+    result = slab.looked_up(
+        histogram.steps, slices.start, lambda *where: np.require(histogram.smoothed[where], None, "O")
+    )
     return histogram.route.write(histogram.frame, slices, slab, result)

@@ -34,7 +34,7 @@ from whe_dask.pipeline.stages.mapping import run_mapping
 from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import Progress, checkpoint, no_progress
 from whe_dask.settings import Settings
-from whe_dask.storage.chunks import ChunkedArray
+from whe_dask.storage.chunks import work_array
 from whe_dask.storage.places import Checksums
 from whe_dask.viewing.cuts import Shown
 
@@ -60,7 +60,7 @@ class _Cuts(_Temporary):
         self._order = (axis, *(other for other in range(3) if other != axis), *(3 for _ in of.channels))
         shape, chunk = (*like.shape, *of.channels), (slab, *like.shape[1:], *of.channels)
         turned = ([sizes[at] for at in self._order] for sizes in (shape, chunk))
-        self._array = ChunkedArray(self.folder, (like.frames, *next(turned)), (1, *next(turned)), of.dtype)
+        self._array = work_array(self.folder, (like.frames, *next(turned)), (1, *next(turned)), of.dtype)
 
     def write(self, frame: int, box: Box, values: np.ndarray) -> Checksums:
         where = (slice(frame, frame + 1), *(box[at] for at in self._order[:3]))
