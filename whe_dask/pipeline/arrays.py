@@ -23,8 +23,8 @@ from whe_dask.pipeline.budget import Footprint, Plan, make_plan
 from whe_dask.pipeline.execution.resources import Resources, in_words, memory_limit
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import check_mask_array, parse_mask
+from whe_dask.pipeline.stages.context import TaskContext
 from whe_dask.pipeline.stages.mapping import run_mapping
-from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
 
@@ -219,8 +219,8 @@ class ArrayMapping:
         out = np.empty((*source.shape, *(source.channels or equaliser.channels)), equaliser.dtype)
         plan = _plan(volume.shape, volume.dtype, dataclasses.replace(equaliser), executor.resources())
         executor.start(plan.workers)
-        route = Route(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)
-        return out, run_mapping(route, plan, executor, no_progress)
+        context = TaskContext(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)
+        return out, run_mapping(context, plan, executor, no_progress)
 
 
 @lru_cache(maxsize=8)

@@ -130,7 +130,8 @@ class Run(ABC):
 
     def _fingerprint(self, mask: list[Any]) -> str:
         job, volume = self.job, self.volume
-        facts = (VERSION, job.output.name, job.compress, job.settings and job.settings.as_dict(), mask, self.plan.slab)
+        blocks = self.plan.slab, self.plan.level_block, self.plan.layer_block
+        facts = (VERSION, job.output.name, job.compress, job.settings and job.settings.as_dict(), mask, blocks)
         in_place = exporting.is_written_in_place(job.output, volume, self.executor)
         choice = (
             in_place,

@@ -31,7 +31,7 @@ from whe_dask.settings import Settings
 
 if TYPE_CHECKING:  # A conversion needs no numba.
     from whe_dask.method.equaliser import Equaliser
-    from whe_dask.pipeline.stages.tasks import Route
+    from whe_dask.pipeline.stages.context import TaskContext
 
 # The journal's step that says what the finished slabs were mapped with.
 _EFFECT = "effect"
@@ -86,8 +86,8 @@ class MappingRun(Run):
         with self._loading_kernels():
             source, extent = self._readable(source, "source", workspace)
             resolved = resolved or self._resolve(self._inspection(source, extent), workspace)
-        route, result = self._route(source, mask, resolved, workspace)
-        made = self._finish(route, result, run_mapping(route, self.plan, self.executor, self.progress))
+        context, result = self._route(source, mask, resolved, workspace)
+        made = self._finish(context, result, run_mapping(context, self.plan, self.executor, self.progress))
         return self.volume if self.volume.resampled else source, made
 
     def _loading_kernels(self) -> AbstractContextManager[None]:
@@ -119,18 +119,18 @@ class MappingRun(Run):
             )
         except NotHounsfieldError:
             return None
-        route, result = self._route(self.volume, mask, guess, workspace)
-        outcome = unpacking.map(route, self.executor, self.progress)
+        context, result = self._route(self.volume, mask, guess, workspace)
+        outcome = unpacking.map(context, self.executor, self.progress)
         scan = dataclasses.replace(self._inspection(self.volume), take_sample=unpacking.sample)
         if self._resolve(scan, workspace).effect != guess.effect:
             self.say(logging.INFO, "The first slices were unlike the rest, so the scan is mapped again.")
             return None
-        return self.volume, self._finish(route, result, outcome)
+        return self.volume, self._finish(context, result, outcome)
 
     def _route(
         self, source: Volume, mask: Mask[Reader], resolved: Resolved, workspace: Workspace
-    ) -> tuple["Route", Result]:
-        from whe_dask.pipeline.stages.tasks import Route
+    ) -> tuple["TaskContext", Result]:
+        from whe_dask.pipeline.stages.context import TaskContext
 
         journal = self._journal(workspace)
         if self.volume.reader.sequential and (journal.entry(_EFFECT) or {}).get("value") != resolved.effect:
@@ -144,15 +144,15 @@ class MappingRun(Run):
         if self.job.output.keeps_slices:  # Only DICOM shows a title, and finding it reads every preset.
             result = dataclasses.replace(result, title=title(self.settings, mask.name))
         sink = exporting.open_sink(self.job.output, result, self.executor, self.is_held)
-        return Route(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, journal), result
+        return TaskContext(source.reader, mask, self._equaliser(resolved), sink, self.plan.slab, journal), result
 
-    def _finish(self, route: "Route", result: Result, outcome: Outcome) -> Volume | None:
+    def _finish(self, context: "TaskContext", result: Result, outcome: Outcome) -> Volume | None:
         self.brain_slices = outcome.brain_slices
         guessed = map(self.volume.number_on_screen, outcome.guessed_slices)
         self._note(found_a_brain(guessed, "as `whe view` and the preview count them"), level=logging.INFO)
         self._note(*outcome.cautions)
-        exporting.finish(self.job.output, result, route.sink, self.executor, self.progress)
-        return at_hand(result.like, route.sink)
+        exporting.finish(self.job.output, result, context.sink, self.executor, self.progress)
+        return at_hand(result.like, context.sink)
 
 
 class _NeedsPass(Exception):

@@ -11,8 +11,8 @@ from whe_dask.method.tally import Outcome
 from whe_dask.method.values import sample_indices
 from whe_dask.pipeline.budget import copy_box
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.stages import tasks
-from whe_dask.pipeline.stages.tasks import Route
+from whe_dask.pipeline.stages.context import TaskContext
+from whe_dask.pipeline.stages.mapping import map_slab
 from whe_dask.runtime import Progress
 
 
@@ -42,14 +42,14 @@ class Unpacking:
                 self._sampled[at] = brightness(values[np.ix_([at - start], *self._lines)])
             yield (frame, box), values
 
-    def map(self, route: Route, executor: Executor, progress: Progress) -> Outcome:
+    def map(self, context: TaskContext, executor: Executor, progress: Progress) -> Outcome:
         def mapped(unpacked: tuple[Request, np.ndarray]) -> np.ndarray:
             (frame, box), values = unpacked
-            return tasks.map_values(route, frame, range(box[0].start, box[0].start + len(values)), values)
+            return map_slab(context, frame, range(box[0].start, box[0].start + len(values)), values)
 
         tallies: list[np.ndarray] = []
         progress("Mapping", 0, len(self._requests))
         for tally in executor.in_order(mapped, self._slabs()):
             tallies.append(tally)
             progress("Mapping", len(tallies), len(self._requests))
-        return Outcome.of(tallies, route.mask.name, route.equaliser.resolved.settings)
+        return Outcome.of(tallies, context.mask.name, context.equaliser.resolved.settings)

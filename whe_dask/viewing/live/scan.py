@@ -28,10 +28,10 @@ from whe_dask.pipeline.budget import Footprint, make_plan, usual_slab
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import open_mask
 from whe_dask.pipeline.resume.journal import Journal
+from whe_dask.pipeline.stages.context import TaskContext
 from whe_dask.pipeline.stages.copying import working_copy
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.pipeline.stages.mapping import run_mapping
-from whe_dask.pipeline.stages.tasks import Route
 from whe_dask.runtime import Progress, checkpoint, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage.chunks import work_array
@@ -188,8 +188,8 @@ class Mapped(Cuttable):
         plan = make_plan(footprint, executor.resources())
         executor.start(plan.workers)
         cuts = _Cuts(self, plan.slab, axis)
-        route = Route(self.reader, self._mask, self._equaliser, cuts, plan.slab, Journal(work.folder))
-        run_mapping(route, plan, executor, progress)
+        context = TaskContext(self.reader, self._mask, self._equaliser, cuts, plan.slab, Journal(work.folder))
+        run_mapping(context, plan, executor, progress)
         return cuts
 
 
