@@ -28,7 +28,7 @@ steps = Equaliser.of(settings, reader.shape, (1, 1, 1))
 footprint = plan.Footprint("", reader, None, steps, numpy.dtype("uint8"))
 chosen = plan.make_plan(footprint, resources.Resources(4 * 10**9, 1000, fixed_threads=1))
 graph = mapping.slice_graph(context.TaskContext(reader, Mask(), steps, reader, chosen.slab), chosen.parts, set())
-open(sys.argv[2], "w").write(f"{graph.steps} {time.perf_counter() - started}")
+open(sys.argv[2], "w").write(f"{len(graph.calls)} {time.perf_counter() - started}")
 """
 
 

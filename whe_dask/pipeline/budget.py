@@ -105,6 +105,11 @@ def needs_copy(reader: Reader, slab: int) -> bool:
     return reader.sequential or reader.grain[0] > slab
 
 
+def comes_in_slabs(reader: Reader, slab: int) -> bool:
+    """Whether it can only be read forwards, and whole slices come one after another."""
+    return reader.sequential and reader.grain[0] == 1 and copy_box(reader, slab)[1:] == reader.shape[1:]
+
+
 def copy_box(reader: Reader, slab: int) -> tuple[int, ...]:
     """How much of `reader` is copied at a time: about a slab, but enough to leave chunks of a fair size."""
     return reader.box_shape(max(slab * reader.shape[1] * reader.shape[2], reader.grain[0] * _SMALL_CHUNK // slab))

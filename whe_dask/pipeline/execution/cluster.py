@@ -22,7 +22,7 @@ from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.runtime import Progress, log
+from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.storage import places
 from whe_dask.storage.urls import Access, access
 from whe_dask.storage.waiting import waiting
@@ -103,9 +103,9 @@ class ClusterExecutor(Executor, ABC):
             message = " ".join(problems[:5]) + (f" And {len(problems) - 5} more." if problems[5:] else "")
             raise ArgumentError(message)
 
-    def run(self, graph: Graph, progress: Progress) -> list[Any]:
-        if not graph.wanted:
-            return []
+    def run(self, graph: Graph, progress: Progress = no_progress) -> list[Any]:
+        if graph.is_local or not graph.wanted:
+            return super().run(graph, progress)
         progress(graph.stage, 0, len(graph.wanted))
         with _failures():
             futures = self.client.get(*graph.for_dask(partial(_if_fit, VERSION, self._paths, access())), sync=False)
@@ -178,9 +178,6 @@ class ClusterExecutor(Executor, ABC):
 
     def _remedy(self) -> str:
         return "Start some, and the same command continues."
-
-    def _local_threads(self) -> int:
-        return 1  # The plan leaves this process no room for more.
 
     def close(self) -> None:
         with suppress(OSError):

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,24 +14,30 @@ class Step:
     number: int
 
 
+@dataclass
 class Graph:
-    """Tasks that all take `shared` as their first argument. It is one node, so it travels to a worker once."""
+    """Tasks that all take `shared` as their first argument. It is one node, so it travels to a worker once.
 
-    def __init__(self, stage: str, shared: Any) -> None:
-        self.stage, self.shared = stage, shared
-        self.calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
-        self.wanted: list[int] = []
+    If the graph `is_local`, its tasks use a file that this process has open, and so never run on a cluster.
+    """
 
-    @property
-    def steps(self) -> int:
-        return len(self.calls)
+    stage: str
+    shared: Any
+    is_local: bool = False
+    calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=list)
+    # The numbers of the tasks whose results are wanted, and of those that count as progress.
+    wanted: list[int] = field(default_factory=list)
+    counted: set[int] = field(default_factory=set)
 
-    def add(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def add(self, function: Callable[..., Any], *arguments: Any) -> Step:
         """Add a task whose result is wanted."""
-        self.wanted.append(self.add_step(function, *arguments).number)
+        self.wanted.append((step := self.add_step(function, *arguments)).number)
+        return step
 
-    def add_step(self, function: Callable[..., Any], *arguments: Any) -> Step:
+    def add_step(self, function: Callable[..., Any], *arguments: Any, is_counted: bool = True) -> Step:
         """Add a task whose result is an argument of another."""
+        if is_counted:
+            self.counted.add(len(self.calls))
         self.calls.append((function, arguments))
         return Step(len(self.calls) - 1)
 

@@ -227,12 +227,16 @@ class Run(ABC):
             self.say(logging.INFO, f"Continuing an interrupted run: {resumed} of {self.plan.slabs} slabs are finished.")
         return resumed
 
-    def _readable(self, volume: Volume, role: str, workspace: Workspace) -> tuple[Volume, Extent | None]:
+    def _readable(
+        self, volume: Volume, role: str, workspace: Workspace, *meanwhile: Any
+    ) -> tuple[Volume, Extent | None]:
         """`volume` or a working copy of it, whose extent is then known."""
         if not needs_copy(volume.reader, self.plan.slab):
             return volume, None
         place, journal = None if self.is_held else f"{workspace.folder}/{role}", self._journal(workspace)
-        copy, extent = copying.working_copy(volume.reader, place, self.plan.slab, journal, self.executor, self.progress)
+        copy, extent = copying.working_copy(
+            volume.reader, place, self.plan.slab, journal, self.executor, self.progress, *meanwhile
+        )
         return volume.replace(reader=copy), extent
 
     def _journal(self, workspace: Workspace) -> Journal:

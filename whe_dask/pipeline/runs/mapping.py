@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import logging
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from whe_dask.method.masks import Mask
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Inspection, Resolved, provisional, resolve
 from whe_dask.method.tally import Outcome, found_a_brain
+from whe_dask.pipeline.budget import comes_in_slabs
 from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.masks import mask_digest
 from whe_dask.pipeline.report import Report
@@ -74,6 +75,7 @@ class MappingRun(Run):
         return resolved
 
     def _make(self, workspace: Workspace) -> tuple[Volume, Volume | None]:
+        from whe_dask.method.equaliser import load_kernels
         from whe_dask.pipeline.stages.mapping import run_mapping
 
         mask = self.mask.through(lambda volume: self._readable(volume, "mask", workspace)[0].reader)
@@ -83,23 +85,14 @@ class MappingRun(Run):
         if source.resampled:  # Interpolating needs the range and the padding.
             resolved = self._resolve(self._inspection(source), workspace)
             source = source.replace(reader=source.reader.limited(*resolved.limits))
-        with self._loading_kernels():
-            source, extent = self._readable(source, "source", workspace)
-            resolved = resolved or self._resolve(self._inspection(source, extent), workspace)
+        source, extent = self._readable(source, "source", workspace, partial(load_kernels, self.settings))
+        resolved = resolved or self._resolve(self._inspection(source, extent), workspace)
         context, result = self._route(source, mask, resolved, workspace)
         made = self._finish(context, result, run_mapping(context, self.plan, self.executor, self.progress))
         return self.volume if self.volume.resampled else source, made
 
-    def _loading_kernels(self) -> AbstractContextManager[None]:
-        """Unpacking keeps one core busy; meanwhile another can load pyFFTW and the kernels."""
-        from whe_dask.method.equaliser import load_kernels
-
-        return self.executor.meanwhile(partial(load_kernels, self.settings) if self.volume.reader.sequential else None)
-
     def _may_stream(self, workspace: Workspace) -> bool:
         """Only a fresh run does, and only if nothing needs the whole scan first, or a second time."""
-        from whe_dask.pipeline.stages.streaming import comes_in_slabs
-
         is_one_pass = self.settings.fixed_range and self.settings.mode == "slice" and self.plan.parts == 1
         is_read_again = self.job.afterwards or self.volume.resampled or not self.executor.is_local
         is_fresh = not (workspace.journal.entry(_EFFECT) or workspace.journal.entry(VALUES))
@@ -109,10 +102,10 @@ class MappingRun(Run):
 
     def _make_while_unpacking(self, mask: Mask[Reader], workspace: Workspace) -> tuple[Volume, Volume | None] | None:
         """By what the first slab says of the values. None if that is no answer, or if the whole scan says otherwise."""
-        from whe_dask.pipeline.stages.streaming import Unpacking
+        from whe_dask.pipeline.stages.mapping import run_streamed
+        from whe_dask.pipeline.stages.streaming import SampledSlabs
 
-        with self._loading_kernels():
-            unpacking = Unpacking(self.volume.reader, self.plan.slab)
+        unpacking = SampledSlabs(self.volume.reader, self.plan.slab)
         try:
             guess = resolve(
                 self.settings, Inspection.of_array(brightness(unpacking.first), claim=self.volume.claim), mask
@@ -120,7 +113,7 @@ class MappingRun(Run):
         except NotHounsfieldError:
             return None
         context, result = self._route(self.volume, mask, guess, workspace)
-        outcome = unpacking.map(context, self.executor, self.progress)
+        outcome = run_streamed(context, unpacking, self.executor, self.progress)
         scan = dataclasses.replace(self._inspection(self.volume), take_sample=unpacking.sample)
         if self._resolve(scan, workspace).effect != guess.effect:
             self.say(logging.INFO, "The first slices were unlike the rest, so the scan is mapped again.")

@@ -1,5 +1,6 @@
 """The stages that move voxels without mapping them."""
 
+from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any
 
@@ -13,44 +14,56 @@ from whe_dask.pipeline.budget import copy_box
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume.journal import Journal, slab_step, slabs_left
+from whe_dask.pipeline.stages.streaming import stream_graph
 from whe_dask.runtime import Progress, checkpoint
 from whe_dask.storage.places import Checksums
 
 
 def working_copy(
-    reader: Reader, place: str | None, slab: int, journal: Journal, executor: Executor, progress: Progress
+    reader: Reader,
+    folder: str | None,
+    slab: int,
+    journal: Journal,
+    executor: Executor,
+    progress: Progress,
+    meanwhile: Callable[[], None] | None = None,
 ) -> tuple[Reader, Extent]:
-    """Copy `reader` once, in the order that suits it, to where it can be read slab by slab: `place`, or memory."""
-    box, step = copy_box(reader, slab), (place or "").rpartition("/")[2]
+    """A copy of `reader` that can be read slab by slab, in `folder` or else in memory; and the extent of its values.
+
+    Unpacking keeps one core busy, so another can run the task `meanwhile`.
+    """
+    box, step = copy_box(reader, slab), (folder or "").rpartition("/")[2]
     # A box must end where a chunk does, or two tasks would write to one chunk.
     depth = slab if box[0] == reader.shape[0] else max(n for n in range(1, slab + 1) if box[0] % n == 0)
-    copy = WorkReader(place, reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
+    copy = WorkReader(folder, reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
     if entry := journal.entry(step):
         return copy, Extent(*entry["value"])
-    requests, pieces = reader.boxes(box), []
+    requests = reader.boxes(box)
     if reader.sequential:
-        progress("Unpacking", 0, len(requests))
-        unpacked = zip(requests, reader.stream(requests), strict=True)
-        for piece in executor.in_order(lambda each: _keep(copy, *each), unpacked):
-            pieces.append(piece)
-            progress("Unpacking", len(pieces), len(requests))
+        graph = stream_graph("Unpacking", copy, store_box, requests, reader.stream(requests), executor.threads)
+        if meanwhile and executor.threads > 1:
+            graph.wanted.append(graph.add_step(prepare, meanwhile, is_counted=False).number)
     else:
         graph = Graph("Rechunking", (reader, copy))
         for request in requests:
-            graph.add(_copy_box, request)
-        pieces = executor.run(graph, progress)
+            graph.add(copy_over, request)
+    pieces = executor.run(graph, progress)[: len(requests)]
     extent = sum((extent for extent, _ in pieces), Extent())
     journal.mark(step, astuple(extent), {file: own for _, written in pieces for file, own in written.items()})
     return copy, extent
 
 
-def _keep(copy: WorkReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
+def prepare(_: WorkReader, function: Callable[[], None]) -> None:
+    function()
+
+
+def store_box(copy: WorkReader, request: Request, values: np.ndarray) -> tuple[Extent, Checksums]:
     checkpoint()
     return Extent.of(brightness(values)), copy.write(*request, values)
 
 
-def _copy_box(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent, Checksums]:
-    return _keep(ends[1], request, ends[0].read(*request))
+def copy_over(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent, Checksums]:
+    return store_box(ends[1], request, ends[0].read(*request))
 
 
 def convert_slabs(
@@ -69,11 +82,11 @@ def convert_slabs(
     earlier = [Extent(*extent) for _, extent in journal.slab_values()]
     for frame in range(reader.frames):
         for slices in slabs_left(finished, frame, reader.shape[0], slab):
-            graph.add(_convert_slab, frame, slices)
+            graph.add(convert_slab, frame, slices)
     return sum([*earlier, *executor.run(graph, progress)], Extent())
 
 
-def _convert_slab(shared: tuple[Reader, Sink, np.dtype[Any], Journal], frame: int, slices: range) -> Extent:
+def convert_slab(shared: tuple[Reader, Sink, np.dtype[Any], Journal], frame: int, slices: range) -> Extent:
     reader, sink, dtype, journal = shared
     checkpoint()
     values = reader.slab(frame, slices)

@@ -11,14 +11,17 @@ import numpy as np
 
 from whe_dask.formats.description import Output, Result, Sink
 from whe_dask.formats.raw import file_dtype
-from whe_dask.formats.reader import Box, Reader, WorkReader
+from whe_dask.formats.reader import Box, Reader, WorkReader, cut
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.budget import export_chunks
+from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.runtime import Progress, checkpoint
 from whe_dask.storage import places
 from whe_dask.storage.places import Checksums
 from whe_dask.storage.regions import write_region
+
+_PIECES_PER_THREAD = 2
 
 
 def export_axis(output: Output, volume: Volume) -> int | None:
@@ -68,12 +71,18 @@ def open_sink(output: Output, result: Result, executor: Executor, in_memory: boo
 
 
 def finish(output: Output, result: Result, sink: Sink, executor: Executor, progress: Progress) -> None:
+    """Make a whole result of the slabs in `sink`."""
+
     def mapper(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """A format's writer takes the encoded pieces in order. So they are made a few at a time, by a graph each."""
         items = list(items)
-        for done, each in enumerate(executor.in_order(function, items), 1):
+        for group in cut(len(items), _PIECES_PER_THREAD * executor.threads):
             checkpoint()
-            yield each
-            progress("Writing", done, len(items))
+            graph = Graph("Writing", function, is_local=True)
+            for number in group:
+                graph.add(encode, items[number])
+            yield from executor.run(graph)
+            progress("Writing", group.stop, len(items))
 
     if isinstance(sink, Reader):
         result = replace(result, like=result.like.replace(reader=sink))
@@ -81,3 +90,7 @@ def finish(output: Output, result: Result, sink: Sink, executor: Executor, progr
         sink.finish(output.head(result))
     elif output.finish:
         output.finish(result, mapper)
+
+
+def encode(function: Callable[[Any], Any], item: Any) -> Any:
+    return function(item)

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.formats.reader import Request
 from whe_dask.method.blocks import join_surveys
 from whe_dask.method.layers import Layers
 from whe_dask.method.tally import Outcome
 from whe_dask.pipeline.budget import Plan
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.resume.journal import slabs_left
+from whe_dask.pipeline.resume.journal import slab_step, slabs_left
 from whe_dask.pipeline.stages import volume_mode
 from whe_dask.pipeline.stages.context import TaskContext
+from whe_dask.pipeline.stages.streaming import SampledSlabs, stream_graph
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
 
@@ -46,6 +48,19 @@ def slice_graph(context: TaskContext, parts: int, finished: set[str]) -> Graph:
             corrections = [graph.add_step(convolve_part, frame, z, part, parts) for z in slices for part in shares]
             graph.add(map_slab, frame, slices, None, *corrections)
     return graph
+
+
+def run_streamed(context: TaskContext, slabs: SampledSlabs, executor: Executor, progress: Progress) -> Outcome:
+    """Like `run_mapping` in slice mode, but each slab is mapped as soon as it is unpacked."""
+    graph = stream_graph("Mapping", context, map_unpacked, slabs.requests, iter(slabs), executor.threads)
+    return Outcome.of(executor.run(graph, progress), context.mask.name, context.equaliser.resolved.settings)
+
+
+def map_unpacked(context: TaskContext, request: Request, values: np.ndarray) -> np.ndarray:
+    """Like `map_slab`, unless an interrupted run has finished that slab."""
+    frame, box = request
+    entry = context.journal.entry(slab_step(frame, slices := range(box[0].start, box[0].start + len(values))))
+    return np.array(entry["value"]) if entry else map_slab(context, frame, slices, values)
 
 
 def map_slab(
