@@ -18,15 +18,15 @@ import sys, time, numpy, whe_dask as whe
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Resolved
-from whe_dask.pipeline import budget as plan
+from whe_dask.pipeline import budget
 from whe_dask.pipeline.execution import resources
 from whe_dask.pipeline.stages import context, mapping
 started = time.perf_counter()
 reader = whe.open_volume(sys.argv[1]).reader
 settings = Resolved.of(whe.Settings(), (-1024, 3071), reader.shape[1:], True)
 steps = Equaliser.of(settings, reader.shape, (1, 1, 1))
-footprint = plan.Footprint("", reader, None, steps, numpy.dtype("uint8"))
-chosen = plan.make_plan(footprint, resources.Resources(4 * 10**9, 1000, fixed_threads=1))
+footprint = budget.Footprint("", reader, None, steps, numpy.dtype("uint8"))
+chosen = budget.fit(footprint, resources.Resources(4 * 10**9, 1000, fixed_threads=1))
 graph = mapping.slice_graph(context.TaskContext(reader, Mask(), steps, reader, chosen.slab), chosen.parts, set())
 open(sys.argv[2], "w").write(f"{len(graph.calls)} {time.perf_counter() - started}")
 """

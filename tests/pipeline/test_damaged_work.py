@@ -62,15 +62,15 @@ def test_a_slab_is_marked_only_after_it_is_written(tmp_path, scan, monkeypatch):
 
 def test_another_releases_work_is_not_used(tmp_path, scan, monkeypatch):
     interrupted(scan, tmp_path / "out.zarr")
-    monkeypatch.setattr("whe_dask.pipeline.runs.base.VERSION", "9.9.9")
+    monkeypatch.setattr("whe_dask.pipeline.inputs.VERSION", "9.9.9")
     assert whe.process(scan, tmp_path / "out.zarr").resumed_slabs == 0
 
 
-def test_work_in_slabs_of_another_size_is_not_used(tmp_path, scan, monkeypatch):
+def test_work_in_slabs_of_another_size_is_continued_in_those(tmp_path, scan, monkeypatch):
     interrupted(scan, tmp_path / "out.nii")
     monkeypatch.setattr("whe_dask.pipeline.budget.usual_slab", lambda shape: 4)
     report = whe.process(scan, tmp_path / "out.nii")
-    assert (report.plan.slab, report.resumed_slabs) == (4, 0)
+    assert (report.plan.slab, report.resumed_slabs) == (2, 3)
     assert np.array_equal(voxels(tmp_path / "out.nii"), MAPPED)
 
 

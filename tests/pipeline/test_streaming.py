@@ -6,6 +6,7 @@ import pytest
 
 import whe_dask as whe
 from tests.support.scans import LPS, SPACING, names, save_nifti, torso, voxels
+from whe_dask.method.slab import Slab
 
 VALUES = torso((40, 128, 128))
 # The first slab has no offset, and the sample of the whole scan has one.
@@ -32,13 +33,13 @@ def test_a_compressed_scan_takes_one_pass(tmp_path, workers, options):
 def test_a_misleading_start_is_mapped_again(tmp_path, target):
     source = save_nifti(tmp_path / "a.nii.gz", MISLEADING)
     stages, report = mapped(source, tmp_path / target, preset="ct")
-    assert stages == ["Mapping", "Unpacking", "Mapping"] and report.settings.hu_offset == 8192
+    assert stages == ["Mapping", "Mapping"] and report.settings.hu_offset == 8192
     assert np.array_equal(voxels(tmp_path / target), whe.tone_map(MISLEADING, spacing=SPACING, preset="ct"))
     assert whe.open_volume(tmp_path / target).record["settings"]["hu_offset"] == 8192
 
 
 @pytest.mark.parametrize("values", [VALUES, MISLEADING], ids=["plain", "misleading"])
-def test_an_interrupted_pass_continues_only_what_was_right(tmp_path, values):
+def test_an_interrupted_pass_continues_only_what_was_right(tmp_path, monkeypatch, values):
     def interrupt(stage, done, total):
         if done == 2:
             raise KeyboardInterrupt
@@ -46,9 +47,10 @@ def test_an_interrupted_pass_continues_only_what_was_right(tmp_path, values):
     source = save_nifti(tmp_path / "a.nii.gz", values)
     with pytest.raises(KeyboardInterrupt):
         whe.process(source, tmp_path / "b.nii", preset="ct", progress=interrupt, workers=1)
-    totals = {}
-    report = whe.process(source, tmp_path / "b.nii", preset="ct", progress=lambda name, _, n: totals.update({name: n}))
-    assert totals["Mapping"] == report.plan.slabs - (2 if values is VALUES else 0)
+    mapped, real = [], Slab.mapped
+    monkeypatch.setattr(Slab, "mapped", lambda *arguments: mapped.append(1) or real(*arguments))
+    report = whe.process(source, tmp_path / "b.nii", preset="ct")
+    assert len(mapped) == (report.plan.slabs - 2 if values is VALUES else 2 * report.plan.slabs - 2)
     assert np.array_equal(voxels(tmp_path / "b.nii"), whe.tone_map(values, spacing=SPACING, preset="ct"))
 
 

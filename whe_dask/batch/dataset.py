@@ -13,7 +13,7 @@ from whe_dask import checks
 from whe_dask.batch import stamps
 from whe_dask.batch.execution import Execution
 from whe_dask.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
-from whe_dask.batch.items import Item
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.others import WAYS
 from whe_dask.batch.planning import Planner
 from whe_dask.batch.probing import Probe
@@ -28,7 +28,7 @@ from whe_dask.formats.opening import Choice
 from whe_dask.method.tally import FOUND_A_BRAIN
 from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.hint import hint_at_presets
-from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
+from whe_dask.pipeline.job import chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.targets import check_values_fit
@@ -67,7 +67,7 @@ def process_many(
     spacing: Any = None,
     untilt: bool = False,
     compress: bool | None = None,
-    on_job: Callable[[Job], None] | None = None,
+    on_job: Callable[[BatchJob], None] | None = None,
     labels: str | Sequence[str] = (),
     scans: str | Sequence[str] = (),
     prune: bool = False,
@@ -118,9 +118,7 @@ def process_many(
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
     selection = Selection(_globs(include), _globs(exclude))
     choice = Choice.of(None, axis, uneven, spacing, untilt, labels_by)
-    template = Job(
-        "", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run, in_batch=True
-    )
+    template = BatchJob("", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run)
     with (
         chosen_access(storage_options, anonymous, config).granted(),
         open_executor(memory, workers, client, scheduler, config, dry_run) as executor,

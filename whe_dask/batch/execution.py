@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from whe_dask.batch import earlier, examining, others, rule
 from whe_dask.batch.finding import Entry
-from whe_dask.batch.items import Item
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.leftovers import Leftovers
 from whe_dask.batch.misplaced import MISPLACED, misplaced_labels
 from whe_dask.batch.orders import Order, settings_key
@@ -22,7 +22,6 @@ from whe_dask.batch.writing import Case
 from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
@@ -130,7 +129,7 @@ class Execution:
 
     def _settled(self, items: list[Item]) -> tuple[list[Item], dict[Entry, Report]]:
         """Run the jobs. If a scan turns out to be no CT, plan again as a later run would, and run what differs."""
-        ran: dict[Entry, Job | None] = {}
+        ran: dict[Entry, BatchJob | None] = {}
         made: dict[Entry, Report | NotCT] = {}
         while True:
             self._tidy(items)

@@ -9,6 +9,18 @@ from whe_dask.pipeline.report import Report
 
 
 @dataclass(frozen=True)
+class BatchJob(Job):
+    """A batch resumes scan by scan, and may replace the links that it made.
+
+    If a scan `has_labels` that are carried over unchanged, its grid must stay as it is.
+    """
+
+    is_resumable: bool = False
+    replaces_links: bool = True
+    has_labels: bool = False
+
+
+@dataclass(frozen=True)
 class Item:
     """An entry with its role, and what is done with it: a `job`, or its files are `carried` to their targets.
 
@@ -21,7 +33,7 @@ class Item:
     entry: Entry
     role: Role
     reason: str
-    job: Job | None = None
+    job: BatchJob | None = None
     carried: tuple[tuple[str, str], ...] = ()
     status: str = "skipped"
     cause: str = ""
@@ -34,7 +46,7 @@ class Item:
 
     @property
     def destinations(self) -> list[str]:
-        return [self.job.target, *self.job.companions] if self.job else [target for _, target in self.carried]
+        return [self.job.target, *self.job.sidecars] if self.job else [target for _, target in self.carried]
 
     def failed(self, cause: str) -> "Item":
         return replace(self, job=None, carried=(), status="failed", cause=cause)

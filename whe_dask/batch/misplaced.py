@@ -17,8 +17,8 @@ from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.running import run, unsaid
-from whe_dask.runtime import Progress, no_progress
+from whe_dask.pipeline.files import run_job
+from whe_dask.runtime import Progress
 from whe_dask.storage import places
 from whe_dask.storage.digests import digest
 from whe_dask.storage.listing import Listing, joined
@@ -65,7 +65,7 @@ def _as_it_would_be(item: Item, stamp: Stamp, folder: str) -> Volume:
     if not (item.job and item.job.target == stamp.target):
         return open_source(item.entry.source, item.entry.narrowing(Choice(uneven="keep")))
     target = joined(folder, places.split(stamp.target)[1])
-    run(replace(item.job, target=target, dry_run=False), Executor.of(1), no_progress, unsaid)
+    run_job(replace(item.job, target=target, dry_run=False), Executor.of(1))
     return open_source(target, Choice(uneven="keep"))
 
 

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from whe_dask.batch.items import Item
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.stamps import Kind
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import sidecar_files, source_files
-from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.settings import Settings
 from whe_dask.storage import places
@@ -32,7 +31,7 @@ class Order:
     inputs: str
     masks: tuple[str, ...] = ()
     series: str | None = None
-    job: Job | None = None
+    job: BatchJob | None = None
     content: bytes | None = None
 
     @classmethod
@@ -76,25 +75,25 @@ class Order:
 
     @property
     def destinations(self) -> list[str]:
-        return [self.target, *(self.job.companions if self.job else ())]
+        return [self.target, *(self.job.sidecars if self.job else ())]
 
     def has_place_of(self, file: str) -> bool:
         """Whether the source lies where `file` did. A series may have lost that file, but not its folder."""
         return file in self.paths or (self.source not in self.paths and places.lies_in(self.source, file))
 
 
-def stated_settings(job: Job, version: int = 2) -> dict[str, Any] | None:
+def stated_settings(job: BatchJob, version: int = 2) -> dict[str, Any] | None:
     if job.settings is None:
         return None
     given, usual, known = job.settings.as_dict(), Settings().as_dict(), _SETTINGS_OF_VERSION[version]
     return {name: value for at, (name, value) in enumerate(given.items()) if at < known or value != usual[name]}
 
 
-def job_facts(job: Job) -> tuple[Any, ...]:
+def job_facts(job: BatchJob) -> tuple[Any, ...]:
     choice = job.choice
     return choice.series, choice.axis, choice.uneven, choice.spacing, choice.untilt, job.compress, job.has_labels
 
 
-def settings_key(job: Job) -> str | None:
+def settings_key(job: BatchJob) -> str | None:
     """A text that changes with what shapes the greys of every scan alike. None for a conversion."""
     return fingerprint([], stated_settings(job), job.mask.name) if job.settings else None

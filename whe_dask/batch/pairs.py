@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -11,6 +12,9 @@ from whe_dask.batch.finding import Entry, Role
 from whe_dask.batch.items import Item
 from whe_dask.batch.reports import PAIRS_NAME
 from whe_dask.batch.stamps import FOLDER, Stamp, name_in
+from whe_dask.errors import public
+from whe_dask.formats.volume import Volume
+from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report, Slice
 from whe_dask.runtime import log
 from whe_dask.storage import places
@@ -115,3 +119,12 @@ def _stem(name: str) -> str:
 def _as_path(path: str) -> str:
     """A spreadsheet would take some names for formulas, numbers or dates. With ./ they are text, and still paths."""
     return path if not path or (path[0].isalpha() and "." in path) else f"./{path}"
+
+
+def traced_slices(job: Job, source: Volume) -> tuple[Slice, ...]:
+    """Each output slice with its source file, if the result has a file for each slice."""
+    traced = []
+    for name, frame, z in job.output.slice_files(source) if job.output.slice_files else ():
+        file, number = source.reader.origin(z) or (job.source, z)
+        traced.append(Slice(name, public(file).removeprefix(job.source).replace(os.sep, "/"), number, frame))
+    return tuple(traced)

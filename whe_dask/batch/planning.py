@@ -9,7 +9,7 @@ from typing import Any
 from whe_dask.batch import cases, descriptions, lists, naming
 from whe_dask.batch.descriptions import Description
 from whe_dask.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.batch.items import Item
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.reports import OWN_FILES
 from whe_dask.batch.roles import Roles
 from whe_dask.batch.spacing_files import spacing_file_of, with_spacing
@@ -22,7 +22,6 @@ from whe_dask.formats.labels import Content
 from whe_dask.formats.opening import Choice
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline import targets
-from whe_dask.pipeline.job import Job
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing, joined
@@ -59,7 +58,7 @@ class Planner:
     `way` is what becomes of all else.
     """
 
-    template: Job
+    template: BatchJob
     folder: str
     tree: Tree | None
     selection: Selection
@@ -178,7 +177,7 @@ class Planner:
         labelled = {scan for item in kept for scan in item.scans}
         labelled |= cases.images_near([item.entry for item in kept if not item.scans], images)
 
-        def job(item: Item) -> Job:
+        def job(item: Item) -> BatchJob:
             entry, template = item.entry, self.template
             is_mapped = template.settings and item.role is Role.SCAN
             scan = _leader(item, outputs)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.batch.items import BatchJob
+from whe_dask.batch.pairs import traced_slices
 from whe_dask.batch.stamps import Stamp
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
@@ -12,13 +14,11 @@ from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.masks import open_on_grid
-from whe_dask.pipeline.runs.base import traced_slices
 from whe_dask.pipeline.stages.inspecting import inspection
 
 
-def facts_if_right(job: Job, stamp: Stamp, executor: Executor) -> dict[str, Any] | None:
+def facts_if_right(job: BatchJob, stamp: Stamp, executor: Executor) -> dict[str, Any] | None:
     """The facts that its stamp gains; None unless it has the offset, range, brain and geometry that it would get now.
 
     A scan that is now refused raises.
@@ -32,7 +32,7 @@ def facts_if_right(job: Job, stamp: Stamp, executor: Executor) -> dict[str, Any]
     return {"slices": traced_slices(job, source)} if is_right else None
 
 
-def _is_right(job: Job, stamp: Stamp, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:
+def _is_right(job: BatchJob, stamp: Stamp, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:
     try:
         result = open_source(job.target, Choice(uneven=job.reading.uneven))
     except SourceError:
@@ -66,7 +66,7 @@ def _slabs(source: Volume) -> list[Request]:
     return reader.boxes((reader.box_shape(1)[0], *reader.shape[1:]))
 
 
-def _has_geometry_of(source: Volume, result: Volume, job: Job) -> bool:
+def _has_geometry_of(source: Volume, result: Volume, job: BatchJob) -> bool:
     """As far as the result's format holds one."""
     if not job.output.keeps_grid:
         return source.reader.frames > 1 or source.reader.shape[0] == result.reader.shape[0]
@@ -80,7 +80,7 @@ def _has_geometry_of(source: Volume, result: Volume, job: Job) -> bool:
     return ours.shape == theirs.shape and _lies_alike(ours, theirs, job)
 
 
-def _lies_alike(source: Volume, result: Volume, job: Job) -> bool:
+def _lies_alike(source: Volume, result: Volume, job: BatchJob) -> bool:
     if job.output.keeps_slices or result.geometry == "none":
         return True
     if source.geometry != "full":

@@ -6,18 +6,32 @@ from dataclasses import dataclass
 from functools import partial
 
 from whe_dask.batch.examining import is_cut_short
+from whe_dask.batch.items import BatchJob
+from whe_dask.batch.pairs import traced_slices
 from whe_dask.batch.reviewing import facts_if_right
 from whe_dask.batch.rule import REPLACED_DAMAGED, Action
-from whe_dask.batch.stamps import Page, Stamp
+from whe_dask.batch.stamps import Page
 from whe_dask.batch.writing import Case, Withheld, finished
-from whe_dask.errors import MemoryLimitError, NotCTError, NoWorkersError, RunError, WheError, public, writing
+from whe_dask.errors import (
+    MemoryLimitError,
+    NotCTError,
+    NoWorkersError,
+    RunError,
+    TargetError,
+    WheError,
+    public,
+    writing,
+)
+from whe_dask.formats import registry
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import MB, PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
-from whe_dask.pipeline.job import Job
+from whe_dask.pipeline.inputs import open_inputs
+from whe_dask.pipeline.plan import make_plan, needs_one_worker
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.running import needs_one_machine, run, unsaid
+from whe_dask.pipeline.run import dry_run, produce, publish
+from whe_dask.pipeline.work import Notes
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.storage import places
 
@@ -34,9 +48,9 @@ class Task:
     ticket: str | None
 
     @property
-    def job(self) -> Job:
+    def job(self) -> BatchJob:
         assert self.case.order.job
-        return dataclasses.replace(self.case.order.job, ticket=self.ticket)
+        return self.case.order.job
 
     @property
     def review(self) -> bool:
@@ -72,7 +86,7 @@ def run_all(tasks: list[Task], executor: Executor, progress: Progress) -> list[R
     left = [index for index, outcome in enumerate(outcomes) if outcome is None]
     for done, index in enumerate(left, 1):
         task = tasks[index]
-        if executor.is_local or not (task.review or task.job.dry_run or needs_one_machine(task.job)):
+        if executor.is_local or not (task.review or task.job.dry_run or needs_one_worker(task.job)):
             outcomes[index] = _attempt(task, executor, alone=True)
         else:
             graph = Graph("Volumes", resources.of_one_worker())
@@ -120,24 +134,43 @@ def _made(task: Task, executor: Executor) -> Report:
             with writing(job.target):
                 task.page.write([case.reviewed(**facts)])
         return case.report()
-    announced: list[Stamp] = []
-
-    def clear(made: list[str], inputs: list[Volume]) -> list[str]:
-        nonlocal case
-        announced.append(case.announced(made, partial(_local_copy, inputs)))
-        case, spared = case.cleared(announced[0])
-        task.page.write(announced)
-        return spared
-
     try:
-        report = run(dataclasses.replace(job, clearance=clear), executor, no_progress, unsaid)
+        case, report = _written(case, task, executor)
     except Withheld as withheld:
         return withheld.case.report()
-    if not job.dry_run:
-        with writing(job.target):
-            # A run that finds its result in place already, after a kill, announces nothing.
-            task.page.write([finished(announced[0] if announced else case.reviewed(), report)])
     return dataclasses.replace(report, cause=REPLACED_DAMAGED) if is_cut else case.written(report)
+
+
+def _written(case: Case, task: Task, executor: Executor) -> tuple[Case, Report]:
+    """Produce the result, and publish it if the rule still allows. Returns the case as it then was, and the report."""
+    job, notes, started, stamp = task.job, Notes(are_logged=False), time.perf_counter(), None
+    with open_inputs(job) as inputs:
+        _check_grid(job, inputs.source)
+        plan = make_plan(inputs, executor.resources(), inputs.earlier_work)
+        if job.dry_run:
+            return case, dry_run(inputs, plan, notes)
+        with produce(inputs, plan, executor, notes, lock_token=task.ticket) as draft:
+            if not draft.is_published:
+                stamp = case.announced(draft.workspace.finished(), partial(_local_copy, inputs.volumes))
+                case, spared = case.cleared(stamp)
+                task.page.write([stamp])
+                publish(draft, spared)
+        slices = traced_slices(job, inputs.source)
+    report = dataclasses.replace(draft.report, slices=slices, seconds=time.perf_counter() - started)
+    with writing(job.target):
+        task.page.write([finished(stamp or case.reviewed(), report)])
+    return case, report
+
+
+def _check_grid(job: BatchJob, source: Volume) -> None:
+    """ITK ignores units, so to it a result in millimetres is on another grid than labels in micrometres."""
+    own = registry.format_named(source.format)
+    loses_units = source.layout.units and own and job.output not in own.outputs
+    if job.has_labels and (source.resampled or job.choice.spacing or not job.output.keeps_grid or loses_units):
+        raise TargetError(
+            f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
+            "Give --others convert, and they follow it."
+        )
 
 
 def _local_copy(inputs: list[Volume], place: str) -> str:

@@ -227,6 +227,7 @@ def _show_report(report: "Report", previews: list[str], as_json: bool) -> None:
                 "Target": report.target,
                 "Shape": by(report.shape),
                 "Range": report.settings and (ends or "to be found from the data"),
+                "Route": plan.route,
                 "Workers": plan.workers,
                 "Slabs": f"{plan.slabs} of up to {plan.slab} slices{shared}",
                 "Level block": plan.level_block and f"up to {plan.level_block} levels",

@@ -1,1 +1,1 @@
-"""Planning, graphs, running, resuming and batches: the only place that schedules work."""
+"""One scan: its plan, the graphs of its stages, running them, and resuming."""

@@ -19,12 +19,12 @@ from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.method.resolving import Inspection, Resolved, needs_sample, provisional, resolve
 from whe_dask.method.tally import Outcome, found_a_brain
 from whe_dask.method.values import Claim
-from whe_dask.pipeline.budget import Footprint, Plan, make_plan
+from whe_dask.pipeline.budget import Budget, Footprint, fit
 from whe_dask.pipeline.execution.resources import Resources, in_words, memory_limit
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import check_mask_array, parse_mask
 from whe_dask.pipeline.stages.context import TaskContext
-from whe_dask.pipeline.stages.mapping import run_mapping
+from whe_dask.pipeline.stages.mapping import map_slab, run_mapping
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
 
@@ -217,14 +217,16 @@ class ArrayMapping:
     def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
         source, executor = ArrayReader(volume), Executor.of(self.workers)
         out = np.empty((*source.shape, *(source.channels or equaliser.channels)), equaliser.dtype)
-        plan = _plan(volume.shape, volume.dtype, dataclasses.replace(equaliser), executor.resources())
-        executor.start(plan.workers)
-        context = TaskContext(source, mask.through(ArrayReader), equaliser, ArrayReader(out), plan.slab)
-        return out, run_mapping(context, plan, executor, no_progress)
+        budget = _budget(volume.shape, volume.dtype, dataclasses.replace(equaliser), executor.resources())
+        executor.start(budget.workers)
+        context = TaskContext(source, mask.through(ArrayReader), equaliser, ArrayReader(out), budget.slab)
+        if budget.slabs == budget.parts == 1 and not equaliser.weighs_volume:  # Dask would add a sixth to one slice.
+            return out, context.outcome([map_slab(context, 0, range(len(out)), None)])
+        return out, run_mapping(context, budget, executor, no_progress)
 
 
 @lru_cache(maxsize=8)
-def _plan(shape: tuple[int, ...], dtype: np.dtype[Any], equaliser: Equaliser, resources: Resources) -> Plan:
+def _budget(shape: tuple[int, ...], dtype: np.dtype[Any], equaliser: Equaliser, resources: Resources) -> Budget:
     """Kept, for a program that maps slice after slice. Give an `equaliser` that is not used, and so stays small."""
     like = ArrayReader(np.broadcast_to(np.zeros((), dtype), shape))
-    return make_plan(Footprint("The image", like, None, equaliser, np.dtype(equaliser.dtype)), resources)
+    return fit(Footprint("The image", like, None, equaliser, np.dtype(equaliser.dtype)), resources)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,8 +36,8 @@ _MOST_PARTS = 1024
 
 
 @dataclass(frozen=True)
-class Plan:
-    """How a job is cut up. None of it changes the values of the result.
+class Budget:
+    """How a job is cut up to fit the memory.
 
     Attributes
     ----------
@@ -50,8 +51,8 @@ class Plan:
         The most levels that a task convolves at once.
     layer_block
         In volume mode, the layers of cells that a task counts.
-    memory, disk
-        The projected peaks in bytes; `memory_limit` is what was allowed.
+    memory
+        The projected peak in bytes; `memory_limit` is what was allowed.
     """
 
     workers: int
@@ -62,7 +63,6 @@ class Plan:
     layer_block: int
     memory: int
     memory_limit: int
-    disk: int
 
 
 @dataclass(frozen=True)
@@ -124,20 +124,22 @@ def export_chunks(shape: tuple[int, ...], slab: int, axis: int) -> tuple[int, ..
     return tuple(chunks)
 
 
-def make_plan(footprint: Footprint, resources: Resources) -> Plan:
-    """Prefer the usual slab, then many workers; smaller slabs only to keep two workers, or at last one."""
+def fit(footprint: Footprint, resources: Resources, earlier: tuple[int, ...] | None = None) -> Budget:
+    """Prefer the usual slab, then many workers; smaller slabs only to keep two workers, or at last one.
+
+    Before all that comes the `earlier` slab, level block and layer block of an interrupted run.
+    """
     depths = [usual_slab(footprint.source.shape)]
     while depths[-1] > 1:
         depths.append(depths[-1] // 2)
     most = resources.workers
-    for fewest in (most,) if resources.fixed_threads else (min(2, most), 1):
-        for slab in depths:
-            for workers in range(most, fewest - 1, -1):
-                plan = _plan(footprint, resources, workers, slab)
-                if plan.memory <= resources.memory:
-                    return plan
+    tiers = [(depths, None, fewest) for fewest in (min(2, most), 1)]
+    for slabs, blocks, fewest in [([earlier[0]], earlier[1:], 1), *tiers] if earlier else tiers:
+        for slab, workers in product(slabs, [most] if resources.fixed_threads else range(most, fewest - 1, -1)):
+            if (budget := _budget(footprint, resources, workers, slab, blocks)).memory <= resources.memory:
+                return budget
     needed = in_words(
-        min(_plan(footprint, resources, most if resources.fixed_threads else 1, n).memory for n in depths)
+        min(_budget(footprint, resources, most if resources.fixed_threads else 1, n).memory for n in depths)
     )
     remedy = f"Give --memory {needed} or more."
     if resources.fixed_threads:
@@ -157,10 +159,12 @@ def usual_slab(shape: tuple[int, ...]) -> int:
     return min(1 << int(math.log2(depth)), 1 << (slices - 1).bit_length())
 
 
-def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -> Plan:
+def _budget(
+    footprint: Footprint, resources: Resources, workers: int, slab: int, blocks: tuple[int, ...] | None = None
+) -> Budget:
     source, equaliser = footprint.source, footprint.equaliser
     slices, slabs = source.frames * source.shape[0], source.frames * math.ceil(source.shape[0] / slab)
-    task, disk = _slab_bytes(footprint, slab), _disk_bytes(footprint, slab)
+    task = _slab_bytes(footprint, slab)
     shared, parts, level_block, layer_block = 0, 1, 0, 0
     if equaliser is not None:
         grid = equaliser.grid
@@ -177,9 +181,9 @@ def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -
         shared += _LINE_BYTES * sum(grid.shape[-2:]) + _CELL_LINE_BYTES * sum(grid.cells[-2:])
         task += _LINE_BYTES // 2 * sum(grid.shape[-2:]) + _CELL_LINE_BYTES * sum(grid.cells[-2:])
         if equaliser.weighs_volume:
-            extra, level_block, layer_block = _volume_blocks(equaliser, slab, resources.room(workers, shared) - task)
+            room = resources.room(workers, shared) - task
+            extra, level_block, layer_block = _volume_blocks(equaliser, slab, room, blocks)
             task += extra
-            disk += 2 * 4 * cells * (equaliser.levels + 2)
         else:
             task += 4 * cells * level_block
             parts = _parts(equaliser, slices, min(slab, source.shape[0]), workers)
@@ -189,7 +193,7 @@ def _plan(footprint: Footprint, resources: Resources, workers: int, slab: int) -
     if not layer_block and not resources.fixed_threads:
         workers = min(workers, max(slices * parts if parts > 1 else slabs, 2))
     memory = resources.peak(workers, shared, task)
-    return Plan(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory, disk)
+    return Budget(workers, slab, slabs, parts, level_block, layer_block, memory, resources.memory)
 
 
 def _parts(equaliser: "Equaliser", slices: int, slab: int, workers: int) -> int:
@@ -223,28 +227,12 @@ def _stream_bytes(footprint: Footprint, slab: int) -> int:
     return _THREAD_BYTES + _STREAM_COPIES * max(boxes, default=0)
 
 
-def _with_copies(footprint: Footprint, slab: int, result: float) -> float:
-    """The bytes of the copied inputs, and of `result` more for each voxel."""
-    copied = sum(each.voxel_bytes for each in footprint.inputs if needs_copy(each, slab))
-    return footprint.source.frames * math.prod(footprint.source.shape) * (copied + result)
-
-
-def _disk_bytes(footprint: Footprint, slab: int) -> int:
-    """The copied inputs, and the result with its pyramid or its working store, if none of it compresses."""
-    result = footprint.result_bytes * (4 / 3 if footprint.export_axis is None else 2)
-    return math.ceil(_with_copies(footprint, slab, result))
-
-
-def held_bytes(footprint: Footprint, slab: int) -> int:
-    """What it takes to keep the copied inputs and the gathered result in memory, and not in the work folder."""
-    result = footprint.result_bytes * (footprint.export_axis is not None)
-    return int(_with_copies(footprint, slab, result))
-
-
-def least_disk(footprint: Footprint, slab: int) -> int:
-    """What the job needs even if its result shrinks to a tenth, and its histogram has few levels."""
-    result = footprint.result_bytes * (0.1 + (footprint.export_axis is not None))
-    return int(_with_copies(footprint, slab, result))
+def histogram_bytes(footprint: Footprint) -> int:
+    """What volume mode's histogram takes at most, as counts and convolved."""
+    equaliser = footprint.equaliser
+    return (
+        2 * 4 * math.prod(equaliser.grid.cells) * (equaliser.levels + 2) if equaliser and equaliser.weighs_volume else 0
+    )
 
 
 def _bytes_per_pixel(footprint: Footprint) -> int:
@@ -254,9 +242,12 @@ def _bytes_per_pixel(footprint: Footprint) -> int:
     return 22 + 8 * tinted + 12 * dithered + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
 
 
-def _volume_blocks(equaliser: "Equaliser", slab: int, room: int) -> tuple[int, int, int]:
+def _volume_blocks(
+    equaliser: "Equaliser", slab: int, room: int, wanted: tuple[int, ...] | None
+) -> tuple[int, int, int]:
     """The bytes that the hungriest of the three stages adds to a task, and the blocks of levels and of layers."""
     choices = [_blocks_of(equaliser, slab, size) for size in _BLOCK_BYTES]
+    choices = [choice for choice in choices if choice[1:] == wanted] or choices
     return next((choice for choice in choices if choice[0] <= room), min(choices))
 
 

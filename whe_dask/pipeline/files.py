@@ -1,18 +1,28 @@
 """The public functions from file to file."""
 
 import os
+import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from whe_dask.formats.opening import Choice
+from whe_dask.errors import RunError, writing
+from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.choosing import open_executor
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.resources import Resources
+from whe_dask.pipeline.execution.threads import Executor
+from whe_dask.pipeline.hint import hint_at_presets
+from whe_dask.pipeline.inputs import open_inputs
 from whe_dask.pipeline.job import Job, chosen_access, chosen_settings
 from whe_dask.pipeline.masks import parse_mask
+from whe_dask.pipeline.plan import make_plan, needs_one_worker
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.running import run
-from whe_dask.pipeline.targets import target_output
-from whe_dask.runtime import Progress, log, no_progress
+from whe_dask.pipeline.run import Draft, dry_run, produce, publish
+from whe_dask.pipeline.targets import check_replaceable, target_output
+from whe_dask.pipeline.work import VALUES_STEP, Notes
+from whe_dask.runtime import Progress, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.storage.places import PathLike
@@ -97,9 +107,74 @@ def process(
             places.absolute(source), target, output, chosen, inside, choice, compress, overwrite, dry_run, afterwards
         )
         with open_executor(memory, workers, client, scheduler, config, dry_run) as executor:
-            return run(job, executor, progress or no_progress, log.log)
+            return run_job(job, executor, progress or no_progress, are_notes_logged=True)
 
 
 def convert(source: PathLike, target: PathLike, **options: Any) -> Report:
     """Write a scan in another format with its values untouched. The options are those of `process`."""
     return process(source, target, convert=True, **options)
+
+
+def run_job(job: Job, executor: Executor, progress: Progress = no_progress, are_notes_logged: bool = False) -> Report:
+    """Plan a job, produce its draft, and publish that unless something is in the target's way."""
+    started, notes = time.perf_counter(), Notes(are_notes_logged)
+    if not executor.is_local and needs_one_worker(job):
+        report = _on_one_worker(job, executor, progress, notes)
+    else:
+        with open_inputs(job) as inputs:
+            if not (inputs.earlier_work and inputs.earlier_work.began_publishing):
+                _check_replaceable(job)
+            plan = make_plan(inputs, executor.resources(), inputs.earlier_work)
+            if job.dry_run:
+                report = dry_run(inputs, plan, notes)
+            else:
+                with produce(inputs, plan, executor, notes, progress) as draft:
+                    report = _deliver(draft)
+    return replace(report, seconds=time.perf_counter() - started)
+
+
+def _check_replaceable(job: Job) -> None:
+    with writing(job.target):
+        check_replaceable(job.target, job.overwrite, job.output)
+        for path in job.sidecars:
+            check_replaceable(path, job.overwrite)
+
+
+def _deliver(draft: Draft) -> Report:
+    """Publish the draft, and call the job's callback. Returns the report."""
+    job = draft.inputs.job
+    if not draft.is_published:
+        if not draft.workspace.may_be_half_published:
+            _check_replaceable(job)
+        publish(draft)
+    if job.callback:
+        try:
+            job.callback(draft.made.source, draft.made.result or _open_result(job, draft.inputs.source))
+        except RunError:
+            draft.workspace.shrink(VALUES_STEP)
+            raise
+    return draft.report
+
+
+def _open_result(job: Job, source: Volume) -> Volume:
+    result = open_source(job.target, Choice(uneven=job.reading.uneven))
+    return result.spaced(source.spacing) if job.choice.spacing and job.output.keeps_slices else result
+
+
+def _on_one_worker(job: Job, executor: Executor, progress: Progress, notes: Notes) -> Report:
+    executor.start(1)
+    paths = [job.source, *(each for each in job.mask.inputs if isinstance(each, str))]
+    executor.check(paths if places.is_url(job.target) else [*paths, places.nearest_folder(job.target)])
+    graph = Graph("Working on one worker", executor.resources().of_one_worker())
+    graph.add(_whole_job, replace(job, callback=None))
+    (report,) = executor.run(graph, progress)
+    notes.add(*report.notes)
+    if job.settings:
+        hint_at_presets(job.settings, report.values)
+    if job.callback and not job.dry_run:
+        job.callback(open_source(job.source, job.choice), open_source(job.target))
+    return replace(report, plan=replace(report.plan, route=f"All on one worker of the cluster. {report.plan.route}"))
+
+
+def _whole_job(resources: Resources, job: Job) -> Report:
+    return run_job(job, Executor(resources))

@@ -12,7 +12,7 @@ _MINOR = ("strength", "mode", "dtype", "dither", "hu_offset", "region")
 
 
 def hint_at_presets(settings: Settings, *values: str | None) -> None:
-    """`values` are what those of each scan were found to be. It goes straight to the log, even from a batch's job."""
+    """`values` are what those of each scan were found to be. It goes straight to the log, even where notes do not."""
     usual = vars(Settings())
     is_plain = all(value == usual[name] for name, value in vars(settings).items() if name not in _MINOR)
     if is_plain and any(each and each.startswith("HU") for each in values):

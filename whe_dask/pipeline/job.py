@@ -29,18 +29,15 @@ class Job:
     compress: bool | None = None
     overwrite: bool = False
     dry_run: bool = False
-    afterwards: Callable[[Volume, Volume], None] | None = None
-    in_batch: bool = False
-    # Whether label maps go along unchanged, so that the grid must stay as it is.
-    has_labels: bool = False
+    # It is given the source and the result, once the target is in place.
+    callback: Callable[[Volume, Volume], None] | None = None
+    # Without this, a scan that fits keeps its work in memory, and starts again after an interruption.
+    is_resumable: bool = True
+    # Whether the target may be a link to the source. Otherwise that is taken for a mistake.
+    replaces_links: bool = False
     # In a conversion: whether the source is a label map, if that is known, and the name and the grid of its scan.
     is_label: bool | None = None
     follows: tuple[str, VoxelGrid] | None = None
-    # A batch decides by itself what may be replaced. This is called with the finished files and the inputs. It raises
-    # if the files must not be put in place, and returns the names in the target's folder that must stay.
-    clearance: Callable[[list[str], list[Volume]], list[str]] | None = None
-    # A file that exists for as long as the batch that gave out this job is running.
-    ticket: str | None = None
 
     @property
     def reading(self) -> Choice:
@@ -48,7 +45,7 @@ class Job:
         return replace(self.choice, uneven=self.output.uneven(self.choice.uneven))
 
     @property
-    def companions(self) -> list[str]:
+    def sidecars(self) -> list[str]:
         """The files that are written beside the target."""
         return self.output.data_file(self.target)
 

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from whe_dask.pipeline.budget import Plan
+from whe_dask.pipeline.plan import Plan
 from whe_dask.settings import Settings
 
 
@@ -24,11 +24,11 @@ class Report:
     Attributes
     ----------
     status
-        `"done"`, or `"planned"` in a dry run. In a batch also `"unchanged"`, `"skipped"` or `"failed"`,
-        and for a file that is carried over `"copied"` or `"linked"`. An earlier batch's result that this one did not
+        `"done"`, or `"planned"` in a dry run. In a dataset also `"unchanged"`, `"skipped"` or `"failed"`,
+        and for a file that is carried over `"copied"` or `"linked"`. An earlier run's result that this one did not
         make is `"stale"`, or `"removed"`. One that someone has changed is `"edited"`, and is kept.
     cause
-        Why it was skipped or failed. In a batch also why an earlier result was replaced, if its source is the same.
+        Why it was skipped or failed. In a dataset also why an earlier result was replaced, if its source is the same.
     settings
         With every default filled in; None for a conversion.
     resumed_slabs
@@ -40,11 +40,11 @@ class Report:
     brain_slices
         The slices, counted from 0, on which the preset `ct` used its curves for the head.
     role, reason
-        In a batch: `"scan"`, `"label"`, `"not CT"`, `"other"` or `"doubtful"`, and why.
+        In a dataset: `"scan"`, `"label"`, `"not CT"`, `"other"` or `"doubtful"`, and why.
     files
-        In a batch: the source's files, where it has several.
+        In a dataset: the source's files, where it has several.
     scans
-        In a batch, for a label map: the sources of the images that it belongs to. Empty if those are not certain.
+        In a dataset, for a label map: the sources of the images that it belongs to. Empty if those are not certain.
     """
 
     source: str

@@ -10,7 +10,9 @@ from whe_dask.errors import DiskFullError, TargetError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.volume import Volume
+from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.execution.resources import in_words
+from whe_dask.pipeline.job import Job
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.staging import UNFINISHED, Staging
@@ -99,14 +101,32 @@ def _either(outputs: list[Output]) -> str:
     return f"{', '.join(names)} or {last}" if names else last
 
 
-def converted_dtype(output: Output, volume: Volume, lowest: float, highest: float, is_labels: bool) -> np.dtype[Any]:
+def cautions(job: Job, source: Volume) -> list[str]:
+    """What the user should know of writing this source in the job's format."""
+    notes = [job.output.caution(source)] if job.output.caution else []
+    is_mapped_already = "settings" in (source.record or {})
+    if job.settings and is_mapped_already:
+        notes.append(f"{places.split(source.name)[1]} is a tone-mapped result already.")
+    if job.compress is not None and job.output.compressed is None:
+        notes.append(f"--compress and --no-compress have no say in {job.output.name}.")
+    if job.choice.spacing and job.output.keeps_slices:
+        notes.append("The slices keep the positions and spacing of their headers; --spacing shapes only the weights.")
+    if job.output.name == "dicom" and (job.settings or is_mapped_already) and source.hounsfield:
+        notes.append(
+            "Viewers call the greys of any CT image HU, though these are not. For reading, use --format dicom-capture."
+        )
+    return notes
+
+
+def converted_dtype(job: Job, volume: Volume, extent: Extent) -> np.dtype[Any]:
     """The source's type. But 16 bits where the values allow, if the target needs that or only rescaling widened it.
 
     Pictures of labels get 8 bits where they can, as most programs expect.
     """
+    output, lowest, highest = job.output, extent.lowest, extent.highest
     if volume.dtype.kind in "iub" and (output.dtypes or volume.reader.widened):
         own = [volume.dtype.name] * (volume.dtype.kind != "b" and volume.dtype.itemsize <= 2)
-        if is_labels and not output.keeps_grid:
+        if job.is_label and not output.keeps_grid:
             own = ["uint8"]
         for name in (*own, "int16", "uint16"):
             if np.iinfo(name).min <= lowest and highest <= np.iinfo(name).max and name in (output.dtypes or [name]):

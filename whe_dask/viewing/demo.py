@@ -9,7 +9,7 @@ from whe_dask.formats.nifti.writer import write_packed
 from whe_dask.formats.opening import open_volume
 from whe_dask.formats.record import new_record
 from whe_dask.pipeline.report import Report
-from whe_dask.pipeline.resume.workspace import open_workspace
+from whe_dask.pipeline.resume.workspace import Layout, open_workspace
 from whe_dask.quality.phantom import chest_and_head
 from whe_dask.storage import places
 from whe_dask.viewing.preview import process_with_previews
@@ -23,7 +23,7 @@ def write_phantom(folder: places.PathLike, overwrite: bool) -> tuple[str, bool]:
     again = _is_phantom(path)
     if places.exists(path) and not (again or overwrite):
         raise TargetError(f"{path} exists and is not the demo's. Choose another folder, or give --overwrite.")
-    with open_workspace(path, _JOB) as workspace:
+    with open_workspace(path, _JOB, Layout()) as workspace:
         volume = chest_and_head()
         like = volume.replace(record=new_record(volume, None, None) | {"job": _JOB})
         write_packed(Result(workspace.result, like, like.dtype), map)

@@ -191,7 +191,7 @@ class LocalProcesses(ClusterExecutor):
         return dataclasses.replace(self._resources, worker_bytes=PROCESS_BYTES)
 
     def start(self, workers: int) -> None:
-        if self._client is not None and workers != self.workers:  # The next volume of a batch has another plan.
+        if self._client is not None and workers != self.workers:  # The next scan has another plan.
             self.close()
             self._client = None
         self.workers = workers

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+# Of equal tasks, Dask begins with the highest key. Files are read and written fastest from their start.
+_FIRST_KEY = 99_999_999
+
 
 @dataclass(frozen=True)
 class Step:
@@ -41,13 +44,18 @@ class Graph:
         self.calls.append((function, arguments))
         return Step(len(self.calls) - 1)
 
+    def is_counted(self, key: tuple[str, int]) -> bool:
+        return _FIRST_KEY - key[1] in self.counted
+
     def for_dask(self, guard: Callable[..., Any] | None = None) -> tuple[dict[Any, Any], list[Any]]:
         """The tasks, and the keys that are wanted. Each task is called through `guard`, if there is one."""
         from dask.task_spec import DataNode, Task, TaskRef
 
         token = uuid.uuid4().hex
         shared = f"shared-{token}"
-        keys = [(f"{function.__name__}-{token}", number) for number, (function, _) in enumerate(self.calls)]
+        keys = [
+            (f"{function.__name__}-{token}", _FIRST_KEY - number) for number, (function, _) in enumerate(self.calls)
+        ]
         tasks: dict[Any, Any] = {shared: DataNode(shared, self.shared)}
         for key, (function, arguments) in zip(keys, self.calls, strict=True):
             given = (TaskRef(keys[each.number]) if isinstance(each, Step) else each for each in arguments)

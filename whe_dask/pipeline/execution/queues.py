@@ -1,4 +1,4 @@
-"""Clusters whose workers are jobs on a batch system, through dask-jobqueue."""
+"""Clusters whose workers are jobs in a queue such as SLURM's, through dask-jobqueue."""
 
 import getpass
 import re

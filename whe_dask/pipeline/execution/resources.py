@@ -31,6 +31,11 @@ class Resources:
     worker_bytes: int = 0
     fixed_threads: int = 0
 
+    @property
+    def is_cluster(self) -> bool:
+        """Whether tasks run in other processes."""
+        return bool(self.worker_bytes or self.fixed_threads)
+
     def room(self, workers: int, shared: int) -> int:
         """What each task may use when there are `workers`, and `shared` bytes in every process that computes."""
         if self.worker_bytes:

@@ -47,7 +47,7 @@ class Executor:
         done = count(1)
 
         def finished(key: tuple[str, int], *_: Any) -> None:
-            if key[1] in graph.counted:
+            if graph.is_counted(key):
                 progress(graph.stage, next(done), len(graph.counted))
 
         progress(graph.stage, 0, len(graph.counted))

@@ -1,8 +1,8 @@
 """One run at a time on a target. A dead run's lock does not count, and neither does a lost task's.
 
-A task of a batch has a ticket: a file that exists for as long as its batch runs. A cluster gives a job out again when
-it has lost the worker, which may live on. So a lock is taken over from a holder with the same ticket, or with one that
-has run out, and that holder can then no longer confirm it.
+A run that is itself a cluster's task has a lock token: a file that exists for as long as its client wants it. A cluster
+gives a task out again when it has lost the worker, which may live on. So a lock is taken over from a holder with the
+same token, or with one that is gone, and that holder can then no longer confirm it.
 """
 
 import errno
@@ -47,27 +47,27 @@ def _busy(target: str) -> TargetError:
 
 
 @contextmanager
-def locked(place: str, target: str, ticket: str | None = None) -> Iterator[Lock]:
+def locked(place: str, target: str, token: str | None = None) -> Iterator[Lock]:
     """Hold the lock file `place`.
 
     The operating system's lock ends with its process. Where there is none, as on object stores and some cluster file
     systems, a lease takes its place.
     """
 
-    def check_ticket() -> None:
-        if ticket and places.read(ticket) is None:
-            raise TakenOverError(f"The batch that asked for {target} has ended.")
+    def check_token() -> None:
+        if token and places.read(token) is None:
+            raise TakenOverError(f"The run that asked for {target} has ended.")
 
     def confirm() -> None:
-        check_ticket()
+        check_token()
         if not is_held():
-            raise TakenOverError(f"Another attempt has taken over {target}. Run it again.") if ticket else _busy(target)
+            raise TakenOverError(f"Another attempt has taken over {target}. Run it again.") if token else _busy(target)
 
-    check_ticket()
+    check_token()
     permit(place if places.is_url(place) else places.real(place))
-    mine = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex, "ticket": ticket}
+    mine = {"host": socket.gethostname(), "pid": os.getpid(), "run": uuid.uuid4().hex, "ticket": token}
     other = _holder(place).get("ticket")
-    if is_lost := bool(other and (other == ticket or places.read(other) is None)):
+    if is_lost := bool(other and (other == token or places.read(other) is None)):
         places.remove(place)
     descriptor = None if places.is_url(place) else _flock(place, target)
     with _lease(place, target, mine) if descriptor is None else _held(descriptor, place, target, mine) as is_held:

@@ -4,12 +4,14 @@ The names in it are short, because Windows allows paths of only 260 characters.
 """
 
 import hashlib
+import json
 import os
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from whe_dask.errors import DiskFullError, RunError, WheError, failure, writing
 from whe_dask.pipeline.execution.graph import Graph
@@ -46,20 +48,47 @@ def has_work(target: str) -> bool:
     return places.exists(work_folder(target))
 
 
-class Workspace:
-    """Holds the work of one job, named by its fingerprint `key`; any other job's is discarded.
+class Layout(NamedTuple):
+    """How the work is cut up and written."""
 
-    The result is `result`, and for each of the target's `companions`, `result.data`.
+    slab: int = 0
+    level_block: int = 0
+    layer_block: int = 0
+    writing: str = ""
+
+
+class EarlierWork(NamedTuple):
+    layout: Layout
+    began_publishing: bool
+
+
+def _marker(key: str, layout: Layout) -> bytes:
+    return json.dumps([WORK_VERSION, layout, fingerprint([], key, layout)]).encode()
+
+
+def find_work(target: str, key: str) -> EarlierWork | None:
+    """What an interrupted run of the job with the fingerprint `key` has left beside `target`."""
+    for folder in (f"{work_folder(target)}/{name}" for name in places.names(work_folder(target))):
+        with suppress(ValueError, TypeError, LookupError):
+            layout = Layout(*json.loads(text := places.read(f"{folder}/{_MARKER}") or b"")[1])
+            if text == _marker(key, layout):
+                return EarlierWork(layout, Journal(folder).entry(_PUBLISHING) is not None)
+    return None
+
+
+class Workspace:
+    """Holds the work of the job that `marker` names. Any other in `root` is discarded.
+
+    The result is `result`, and for each of the target's `sidecars`, `result.data`.
     """
 
-    def __init__(self, target: str, companions: Sequence[str], key: str, lock: locks.Lock, root: str) -> None:
-        self.target, self._companions, self._confirm_lock, self._root = target, companions, lock.confirm, root
+    def __init__(self, target: str, sidecars: Sequence[str], marker: bytes, lock: locks.Lock, root: str) -> None:
+        self.target, self._sidecars, self._confirm_lock, self._root = target, sidecars, lock.confirm, root
         self._previous = f"{self._root}/previous"
         if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
             places.rename(self._previous, target)
         # The random name keeps a cluster's stragglers from an earlier attempt out of this one.
         self.folder = f"{self._root}/{uuid.uuid4().hex[:4]}"
-        marker = f"{WORK_VERSION} {key}".encode()
         for name in places.names(self._root):
             if places.read(f"{self._root}/{name}/{_MARKER}") == marker:
                 if lock.was_taken_over and not places.is_url(root):  # The lost task knows only the old name.
@@ -88,23 +117,23 @@ class Workspace:
                 places.remove(file)
 
     @property
-    def began_publishing(self) -> bool:
-        """Whether an earlier run of this job may have touched the target."""
-        return self.journal.entry(_PUBLISHING) is not None
+    def may_be_half_published(self) -> bool:
+        """Whether an earlier run of this job has begun to replace a target that takes more than one step."""
+        return bool(places.is_url(self.target) or self._sidecars) and self.journal.entry(_PUBLISHING) is not None
 
     @property
     def is_published(self) -> bool:
         """Whether the target is the very result that an earlier run of this job renamed."""
         entry = self.journal.entry(_PUBLISHING)
-        if entry is None or places.is_url(self.target) or not all(map(places.exists, (self.target, *self._companions))):
+        if entry is None or places.is_url(self.target) or not all(map(places.exists, (self.target, *self._sidecars))):
             return False
-        return bool(entry["value"] == _identity([self.target, *self._companions]))
+        return bool(entry["value"] == _identity([self.target, *self._sidecars]))
 
     def finished(self) -> list[str]:
         """The result and its data files, once they are whole and this is still the run that may publish them."""
         self._confirm_lock()
         self._check_whole()
-        return [self.result, *(f"{self.result}.data" for _ in self._companions)]
+        return [self.result, *(f"{self.result}.data" for _ in self._sidecars)]
 
     def publish(self, spared: Sequence[str] = ()) -> None:
         """Put the whole result in the target's place, such that a power cut leaves the old one or the new one.
@@ -128,7 +157,7 @@ class Workspace:
             return
         if data:
             self._remove_old_pair()
-            places.rename(data[0], self._companions[0])
+            places.rename(data[0], self._sidecars[0])
         if result.is_dir() and places.exists(self.target):
             places.rename(self.target, self._previous)
         places.rename(self.result, self.target)
@@ -136,7 +165,7 @@ class Workspace:
 
     def _remove_old_pair(self) -> None:
         """Remove the old header and its data file, or neither. The header must not describe the new voxels."""
-        (old_data,), aside = self._companions, f"{self.folder}/old"
+        (old_data,), aside = self._sidecars, f"{self.folder}/old"
         if places.exists(old_data):
             places.rename(old_data, aside)
         try:
@@ -157,9 +186,9 @@ class Workspace:
             raise RunError(f"{self._root} was removed during the run. Run the same command again.")
 
     def _upload(self, spared: Sequence[str]) -> None:
-        for companion in self._companions:  # An old header must not describe the new voxels.
+        for sidecar in self._sidecars:  # An old header must not describe the new voxels.
             places.remove(self.target)
-            upload(f"{self.result}.data", companion)
+            upload(f"{self.result}.data", sidecar)
         upload(self.result, self.target, spared)
 
     def _copy_objects(self, spared: Sequence[str]) -> None:
@@ -194,27 +223,32 @@ def _discard(folder: str) -> None:
 
 @contextmanager
 def open_workspace(
-    target: str, key: str, companions: Sequence[str] = (), ticket: str | None = None, is_staged: bool = False
+    target: str,
+    key: str,
+    layout: Layout,
+    sidecars: Sequence[str] = (),
+    lock_token: str | None = None,
+    uploads: bool = False,
 ) -> Iterator[Workspace]:
     """Lock `target`. The work stays after an interruption or a failure that may pass, and is removed otherwise.
 
-    With a batch's `ticket`, it is removed after a full disk too, to leave room for other jobs. If the target
-    `is_staged`, the work is done on this machine, and nothing of it stays.
+    With a `lock_token`, it is removed after a full disk too, to leave room for the other tasks. If the run `uploads`
+    its result, the work is done in a temporary folder, and nothing of it stays.
     """
     with ExitStack() as stack:
         with writing(target):
             if not places.is_url(target):
                 Path(target).parent.resolve().mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context(locks.locked(_beside(target, ".whe-lock"), target, ticket))
-            beside = f"{stack.enter_context(Staging()).root}/target" if is_staged else target
-            workspace = Workspace(target, companions, key, lock, work_folder(beside))
+            lock = stack.enter_context(locks.locked(_beside(target, ".whe-lock"), target, lock_token))
+            beside = f"{stack.enter_context(Staging()).root}/target" if uploads else target
+            workspace = Workspace(target, sidecars, _marker(key, layout), lock, work_folder(beside))
         try:
             try:
                 yield workspace
             except (OSError, MemoryError) as error:
                 raise failure(target, error) from error
         except WheError as error:
-            if not isinstance(error, RunError) or (ticket and isinstance(error, DiskFullError)):
+            if not isinstance(error, RunError) or (lock_token and isinstance(error, DiskFullError)):
                 with suppress(OSError, WheError):
                     lock.confirm()
                     workspace.discard()

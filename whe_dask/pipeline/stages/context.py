@@ -12,6 +12,7 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
 from whe_dask.method.slab import Slab
+from whe_dask.method.tally import Outcome
 from whe_dask.pipeline.resume.journal import Journal, slab_step
 
 
@@ -52,3 +53,7 @@ class TaskContext:
         statistics = slab.tally(result, slices.start)
         self.journal.mark(slab_step(frame, slices), statistics.tolist(), written)
         return statistics
+
+    def outcome(self, statistics: list[np.ndarray]) -> Outcome:
+        """What the statistics of all slabs say of the picture."""
+        return Outcome.of(statistics, self.mask.name, self.equaliser.resolved.settings)

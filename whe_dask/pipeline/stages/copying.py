@@ -66,24 +66,13 @@ def copy_over(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent
     return store_box(ends[1], request, ends[0].read(*request))
 
 
-def convert_slabs(
-    reader: Reader,
-    sink: Sink,
-    dtype: np.dtype[Any],
-    slab: int,
-    journal: Journal,
-    executor: Executor,
-    progress: Progress,
-) -> Extent:
-    """Returns the extent of the values. If `dtype` cannot hold that, the slabs must be written again."""
-    if any(written != dtype.name for written, _ in journal.slab_values()):
-        journal.forget_slabs()
+def convert_graph(reader: Reader, sink: Sink, dtype: np.dtype[Any], slab: int, journal: Journal) -> Graph:
+    """A task for each slab that the journal lacks, which writes it as `dtype` and gives the extent of its values."""
     graph, finished = Graph("Converting", (reader, sink, dtype, journal)), set(journal.steps())
-    earlier = [Extent(*extent) for _, extent in journal.slab_values()]
     for frame in range(reader.frames):
         for slices in slabs_left(finished, frame, reader.shape[0], slab):
             graph.add(convert_slab, frame, slices)
-    return sum([*earlier, *executor.run(graph, progress)], Extent())
+    return graph
 
 
 def convert_slab(shared: tuple[Reader, Sink, np.dtype[Any], Journal], frame: int, slices: range) -> Extent:

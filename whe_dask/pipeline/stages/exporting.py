@@ -12,26 +12,14 @@ import numpy as np
 from whe_dask.formats.description import Output, Result, Sink
 from whe_dask.formats.raw import file_dtype
 from whe_dask.formats.reader import Box, Reader, WorkReader, cut
-from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.budget import export_chunks
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.runtime import Progress, checkpoint
-from whe_dask.storage import places
 from whe_dask.storage.places import Checksums
 from whe_dask.storage.regions import write_region
 
 _PIECES_PER_THREAD = 2
-
-
-def export_axis(output: Output, volume: Volume) -> int | None:
-    """The axis along which a single file is written. None for a folder."""
-    return None if output.is_folder else volume.axes.index(0) if output.in_stored_order else 0
-
-
-def is_written_in_place(output: Output, volume: Volume, executor: Executor) -> bool:
-    """Not on a cluster: network file systems can mix up what two machines write to one file."""
-    return bool(output.head and executor.is_local and not (output.in_stored_order and volume.axes != (0, 1, 2)))
 
 
 @dataclass(frozen=True)
@@ -55,19 +43,20 @@ class _InPlace:
         return self.offset + slices * math.prod(self.shape[2:]) * self.dtype.itemsize
 
 
-def open_sink(output: Output, result: Result, executor: Executor, in_memory: bool = False) -> Sink:
-    """A folder or a plain file takes the slabs as they come. For other files they are gathered first."""
+def direct_sink(output: Output, result: Result) -> Sink:
+    """The result's own folder, or its file of plain voxels."""
     if output.sink:
         return output.sink(result)
-    if output.head and is_written_in_place(output, result.like, executor):
-        Path(result.place).touch()
-        shape = (result.like.reader.frames, *result.like.reader.shape, *result.channels)
-        return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
-    reader = result.like.reader
-    chunks = export_chunks(reader.shape, result.slab, export_axis(output, result.like) or 0)
-    return WorkReader(
-        None if in_memory else f"{places.split(result.place)[0]}/slabs", reader, result.channels, result.dtype, chunks
-    )
+    assert output.head
+    Path(result.place).touch()
+    shape = (result.like.reader.frames, *result.like.reader.shape, *result.channels)
+    return _InPlace(result.place, len(output.head(result)), shape, file_dtype(result.dtype))
+
+
+def gathering_sink(result: Result, folder: str | None, axis: int) -> Sink:
+    """A work array in `folder`, or else in memory, that can be read along `axis`."""
+    like = result.like.reader
+    return WorkReader(folder, like, result.channels, result.dtype, export_chunks(like.shape, result.slab, axis))
 
 
 def finish(output: Output, result: Result, sink: Sink, executor: Executor, progress: Progress) -> None:

@@ -9,7 +9,7 @@ from whe_dask.formats.reader import Request
 from whe_dask.method.blocks import join_surveys
 from whe_dask.method.layers import Layers
 from whe_dask.method.tally import Outcome
-from whe_dask.pipeline.budget import Plan
+from whe_dask.pipeline.budget import Budget
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume.journal import slab_step, slabs_left
@@ -20,7 +20,7 @@ from whe_dask.runtime import Progress
 from whe_dask.storage import places
 
 
-def run_mapping(context: TaskContext, plan: Plan, executor: Executor, progress: Progress) -> Outcome:
+def run_mapping(context: TaskContext, budget: Budget, executor: Executor, progress: Progress) -> Outcome:
     """Map all slabs, in either mode. Returns what their statistics say of the picture."""
     journal, source = context.journal, context.source
     finished, statistics = set(journal.steps()), list(map(np.array, journal.slab_values()))
@@ -29,15 +29,15 @@ def run_mapping(context: TaskContext, plan: Plan, executor: Executor, progress: 
         return [join_surveys(executor.run(volume_mode.survey_graph(context, frame), progress)).tolist()]
 
     if not context.equaliser.weighs_volume:
-        statistics += executor.run(slice_graph(context, plan.parts, finished), progress)
+        statistics += executor.run(slice_graph(context, budget.parts, finished), progress)
     for frame in range(source.frames) if context.equaliser.weighs_volume else ():
         if slabs := slabs_left(finished, frame, source.shape[0], context.slab):
             steps = Layers.of(context.equaliser, partial(journal.once, f"surveys-{frame}", partial(surveys, frame)))
-            graphs = volume_mode.histogram_graphs(context, frame, steps, plan, slabs)
+            graphs = volume_mode.histogram_graphs(context, frame, steps, budget, slabs)
             statistics += [executor.run(graph, progress) for graph in graphs][-1]
             if journal.folder:
                 places.remove(f"{journal.folder}/{volume_mode.histogram_name(frame)}")
-    return Outcome.of(statistics, context.mask.name, context.equaliser.resolved.settings)
+    return context.outcome(statistics)
 
 
 def slice_graph(context: TaskContext, parts: int, finished: set[str]) -> Graph:
@@ -53,7 +53,7 @@ def slice_graph(context: TaskContext, parts: int, finished: set[str]) -> Graph:
 def run_streamed(context: TaskContext, slabs: SampledSlabs, executor: Executor, progress: Progress) -> Outcome:
     """Like `run_mapping` in slice mode, but each slab is mapped as soon as it is unpacked."""
     graph = stream_graph("Mapping", context, map_unpacked, slabs.requests, iter(slabs), executor.threads)
-    return Outcome.of(executor.run(graph, progress), context.mask.name, context.equaliser.resolved.settings)
+    return context.outcome(executor.run(graph, progress))
 
 
 def map_unpacked(context: TaskContext, request: Request, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from whe_dask.formats.reader import cut
 from whe_dask.method.layers import Layers, slices_in
-from whe_dask.pipeline.budget import Plan, levels_counted_at_once
+from whe_dask.pipeline.budget import Budget, levels_counted_at_once
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.stages.context import TaskContext
 from whe_dask.storage.chunks import WorkArray, work_array
@@ -35,20 +35,22 @@ def survey_graph(context: TaskContext, frame: int) -> Graph:
     return graph
 
 
-def histogram_graphs(context: TaskContext, frame: int, steps: Layers, plan: Plan, slabs: list[range]) -> list[Graph]:
+def histogram_graphs(
+    context: TaskContext, frame: int, steps: Layers, budget: Budget, slabs: list[range]
+) -> list[Graph]:
     """The graphs that count, convolve and look up, to be run in turn. The last gives the statistics of the `slabs`."""
     (layers, pairs), folder, name = steps.shape[:2], context.journal.folder, histogram_name(frame)
     # The chunks are about equal, so that the last one needs little padding.
-    chunk = math.ceil(pairs / math.ceil(pairs / (plan.level_block // 2)))
-    layout = steps.shape, (plan.layer_block, chunk, *steps.shape[2:]), np.dtype(np.float32)
+    chunk = math.ceil(pairs / math.ceil(pairs / (budget.level_block // 2)))
+    layout = steps.shape, (budget.layer_block, chunk, *steps.shape[2:]), np.dtype(np.float32)
     counts = work_array(folder and f"{folder}/{name}/c", *layout)
     # A second array, because a convolution in place could not be repeated after an interruption.
     smoothed = work_array(f"{folder}/{name}/s", *layout) if folder else counts
     histogram, finished = Histogram(context, frame, steps, counts, smoothed, name), set(context.journal.steps())
     counting, convolving, looking_up = (Graph(stage, histogram) for stage in ("Counting", "Convolving", "Mapping"))
-    at_once = levels_counted_at_once(context.equaliser, plan.level_block) // 2
+    at_once = levels_counted_at_once(context.equaliser, budget.level_block) // 2
     pair_blocks = cut(pairs, pairs if at_once >= pairs else at_once // chunk * chunk)
-    for own in cut(layers, plan.layer_block):
+    for own in cut(layers, budget.layer_block):
         if (step := f"{name}-c{own.start}") not in finished:
             counting.add(count_layers, step, own, pair_blocks)
     for block in cut(pairs, chunk):

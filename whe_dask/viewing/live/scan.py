@@ -24,7 +24,7 @@ from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import resolve
 from whe_dask.method.slab import Slab
-from whe_dask.pipeline.budget import Footprint, make_plan, usual_slab
+from whe_dask.pipeline.budget import Footprint, fit, usual_slab
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import open_mask
 from whe_dask.pipeline.resume.journal import Journal
@@ -185,11 +185,11 @@ class Mapped(Cuttable):
     def _pass(self, axis: int, progress: Progress) -> _Cuts:
         executor, work = Executor.of(_WORKERS), _Temporary()
         footprint = Footprint(self.scan.volume.name, self.reader, self._mask.voxels, self._equaliser, self.dtype)
-        plan = make_plan(footprint, executor.resources())
-        executor.start(plan.workers)
-        cuts = _Cuts(self, plan.slab, axis)
-        context = TaskContext(self.reader, self._mask, self._equaliser, cuts, plan.slab, Journal(work.folder))
-        run_mapping(context, plan, executor, progress)
+        budget = fit(footprint, executor.resources())
+        executor.start(budget.workers)
+        cuts = _Cuts(self, budget.slab, axis)
+        context = TaskContext(self.reader, self._mask, self._equaliser, cuts, budget.slab, Journal(work.folder))
+        run_mapping(context, budget, executor, progress)
         return cuts
 
 

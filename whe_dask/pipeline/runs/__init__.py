@@ -1,1 +1,0 @@
-"""One job from file to file: what all share, tone-mapping, and converting."""
