@@ -19,6 +19,7 @@ from distributed.comm import CommClosedError
 
 from whe_dask import version as installed
 from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError
+from whe_dask.pipeline.execution import versions
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
@@ -66,42 +67,12 @@ class ClusterExecutor(Executor, ABC):
     def check(self, paths: list[str]) -> None:
         """Make sure that the scheduler and every worker have this version, and that the workers see `paths`."""
         self._paths = tuple(paths)
-
-        # Pickled apart, so that a worker without whe-dask can still say so. No argument, as Dask logs those.
-        packed = pickle.dumps(access() if paths else None)
-
-        # Nested, so that it is sent by value and runs where whe-dask is missing, or has other modules.
-        def inspect(paths: tuple[str, ...], version: str) -> str | None:
-            try:
-                from whe_dask.version import VERSION as installed
-
-                if installed != version:
-                    return f"has whe-dask {installed}. Install {version} there"
-                from pickle import loads
-
-                from whe_dask.errors import public
-                from whe_dask.storage.places import exists
-            except ImportError as error:
-                return f"cannot import whe-dask ({error}). Install whe-dask {version} there"
-            for path in paths:
-                try:
-                    with loads(packed).granted():
-                        if not exists(path):
-                            return (
-                                f"cannot see {path}. Put the source and the target on a file system that the workers "
-                                "share, or in an object store, and give their URLs; or leave out the scheduler"
-                            )
-                except Exception as error:
-                    return public(f"cannot reach {path} ({error}). Give it credentials, or give storage_options")
-            return None
-
+        inspect = versions.inspector(pickle.dumps(access() if paths else None))
         with _failures(), waiting("the answers of the scheduler and all workers"):
+            versions.check_versions(self.client)
             answers = self.client.run(inspect, self._paths, VERSION, on_error="ignore")
             found = {f"Worker {name}": text for name, text in answers.items()}
-            found["The scheduler"] = self.client.run_on_scheduler(inspect, (), VERSION)
-        if problems := [f"{name} {text}." for name, text in sorted(found.items()) if text]:
-            message = " ".join(problems[:5]) + (f" And {len(problems) - 5} more." if problems[5:] else "")
-            raise ArgumentError(message)
+            versions.refuse(found | {"The scheduler": self.client.run_on_scheduler(inspect, (), VERSION)})
 
     def run(self, graph: Graph, progress: Progress = no_progress) -> list[Any]:
         if graph.is_local or not graph.wanted:
@@ -151,7 +122,7 @@ class ClusterExecutor(Executor, ABC):
         return list(results)
 
     def _raise_failure(self, future: Any) -> None:
-        if future.status == "error" and not isinstance(future.exception(), WheError | KilledWorker):
+        if future.status == "error" and not isinstance(future.exception(), WheError):
             try:  # A worker that joined late may be to blame.
                 self.check(list(self._paths))
             except ArgumentError as error:
@@ -226,12 +197,15 @@ class ExistingCluster(ClusterExecutor):
         try:
             return self._own_client(self._where)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
+            if not isinstance(error, OSError):
+                versions.check_schedulers_dask(self._where)
             raise ArgumentError(
                 f"The scheduler {self._where} cannot be reached: {str(error).rstrip('.')}. Check that it runs there."
             ) from error
 
     def resources(self) -> Resources:
         with _failures(), waiting("the cluster's workers"):
+            versions.check_versions(self.client)
             self._await_workers("Waiting for the cluster's first worker.")
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [_USABLE * worker["memory_limit"] for worker in workers if worker["memory_limit"]]
