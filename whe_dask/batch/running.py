@@ -78,7 +78,8 @@ def run_all(tasks: list[Task], executor: Executor, progress: Progress) -> list[R
     resources = executor.resources()
     workers = side_by_side(resources)
     outcomes: list[Report | NotCT | None] = [None] * len(tasks)
-    if len(tasks) >= (2 if resources.fixed_threads else workers) and workers > 1:
+    # A cluster of someone else's may gain workers at any time.
+    if len(tasks) >= max(2, 1 if resources.fixed_threads else workers) and (workers > 1 or resources.fixed_threads):
         graph = Graph("Volumes", Resources(PROCESS_BYTES + resources.room(workers, 0), 1))
         for task in tasks:
             graph.add(_in_share, task)

@@ -206,7 +206,10 @@ class ExistingCluster(ClusterExecutor):
     def resources(self) -> Resources:
         with _failures(), waiting("the cluster's workers"):
             versions.check_versions(self.client)
+            # An adaptive cluster starts workers only for a task that waits.
+            demand = None if self.client.nthreads() else self.client.submit(int, pure=False)
             self._await_workers("Waiting for the cluster's first worker.")
+            del demand
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [_USABLE * worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         threads = [worker["nthreads"] for worker in workers] or [1]
