@@ -112,6 +112,10 @@ class NoWorkersError(RunError):
     """The cluster has none left. That ends a whole batch."""
 
 
+class WorkerDiedError(RunError):
+    """A task has killed every worker that took it."""
+
+
 class InUseError(RunError):
     """A file cannot be replaced or removed. On Windows that means that a program has it open."""
 

@@ -1,14 +1,16 @@
 """Clusters whose real worker processes come late, or die."""
 
+import json
 import logging
 import sys
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
 import whe_dask as whe
 from tests.support.processes import wait_for
-from tests.support.scans import ct, save_nifti, save_zarr, voxels
+from tests.support.scans import SPACING, ct, save_nifti, save_zarr, voxels
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
@@ -41,3 +43,25 @@ def test_a_batch_uses_workers_that_come_after_its_start(tmp_path):
         client.run(hold_up)
         more = {"client": client, "progress": lambda stage, *_: stage.startswith("Volumes") and cluster.scale(2)}
         assert [each.status for each in whe.process_many(tmp_path / "in", tmp_path / "out", **more)] == ["done"] * 6
+
+
+def test_a_scan_that_kills_its_worker_fails_alone(tmp_path, cli):
+    """One kills as it is first inspected, and one as it is mapped."""
+    (tmp_path / "deadly.py").write_text(
+        "import os, sys\n"
+        "def die(event, arguments):\n"
+        "    if event == 'open' and str(arguments[0]).endswith(('early.nii', '.late.nii.whe-lock')):\n"
+        "        os._exit(1)\n"
+        "sys.addaudithook(die)\n"
+    )
+    for name in ("a", "early", "late", "z"):
+        save_nifti(tmp_path / f"in/{name}.nii", ct())
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=2, preload=[str(tmp_path / "deadly.py")], **LOOPBACK) as cluster,
+    ):
+        said = cli("batch", tmp_path / "in", tmp_path / "out", "--scheduler", cluster.scheduler_address, code=3).err
+    rows = json.loads((tmp_path / "out/whe-report.json").read_text())["volumes"]
+    assert [row["status"] for row in rows] == ["done", "failed", "failed", "done"]
+    assert all(f"{name}.nii: It kills the worker" in said for name in ("early", "late"))
+    assert np.array_equal(voxels(tmp_path / "out/z.nii"), whe.tone_map(ct(), spacing=SPACING))

@@ -37,14 +37,15 @@ def misplaced_labels(items: list[Item], stamps: Iterable[Stamp], executor: Execu
     for stamp in stamps:
         if stamp.release == _GUESSING_RELEASE and stamp.kind is Kind.CONVERSION and stamp.earlier is None:
             by_source[stamp.source, stamp.series].append(stamp)
-    graph, suspects = Graph("Checking earlier label maps", None), []
+    graph, suspects = Graph("Checking earlier label maps", None, isolates=True), []
     for item in (each for each in items if each.role is Role.LABEL and each.destinations):
         for stamp in by_source[item.entry.paths[0], item.entry.series]:
             # One without a scan may have taken the format of another's.
             if stamp.target in item.destinations or not item.scans:
                 graph.add(_is_misplaced, item, stamp)
                 suspects.append(stamp)
-    return [stamp for stamp, is_wrong in zip(suspects, executor.run(graph, progress), strict=True) if is_wrong]
+    verdicts = executor.run(graph, progress)
+    return [stamp for stamp, verdict in zip(suspects, verdicts, strict=True) if verdict is True]
 
 
 def _is_misplaced(_: None, item: Item, stamp: Stamp) -> bool:

@@ -19,6 +19,7 @@ from whe_dask.errors import (
     RunError,
     TargetError,
     WheError,
+    WorkerDiedError,
     public,
     writing,
 )
@@ -32,7 +33,7 @@ from whe_dask.pipeline.plan import make_plan, needs_one_worker
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.run import dry_run, produce, publish
 from whe_dask.pipeline.work import Notes
-from whe_dask.runtime import Progress, no_progress
+from whe_dask.runtime import Progress
 from whe_dask.storage import places
 
 # What an ordinary 512² scan needs; with less for each, fewer run side by side.
@@ -77,10 +78,10 @@ def run_all(tasks: list[Task], executor: Executor, progress: Progress) -> list[R
     one by one with all of it."""
     resources = executor.resources()
     workers = side_by_side(resources)
-    outcomes: list[Report | NotCT | None] = [None] * len(tasks)
+    outcomes: list[Report | NotCT | WorkerDiedError | None] = [None] * len(tasks)
     # A cluster of someone else's may gain workers at any time.
-    if len(tasks) >= max(2, 1 if resources.fixed_threads else workers) and (workers > 1 or resources.fixed_threads):
-        graph = Graph("Volumes", Resources(PROCESS_BYTES + resources.room(workers, 0), 1))
+    if len(tasks) > 1 and (resources.fixed_threads or 1 < workers <= len(tasks)):
+        graph = Graph("Volumes", Resources(PROCESS_BYTES + resources.room(workers, 0), 1), isolates=True)
         for task in tasks:
             graph.add(_in_share, task)
         outcomes = executor.run(graph, progress)
@@ -90,11 +91,15 @@ def run_all(tasks: list[Task], executor: Executor, progress: Progress) -> list[R
         if executor.is_local or not (task.review or task.job.dry_run or needs_one_worker(task.job)):
             outcomes[index] = _attempt(task, executor, alone=True)
         else:
-            graph = Graph("Volumes", resources.of_one_worker())
+            graph = Graph("Volumes", resources.of_one_worker(), isolates=True)
             graph.add(_alone, task)
-            (outcomes[index],) = executor.run(graph, no_progress)
+            (outcomes[index],) = executor.run(graph)
         progress("Volumes, one by one", done, len(left))
-    return [outcome for outcome in outcomes if outcome is not None]
+    return [
+        Report(task.job.source, task.job.target, "failed", str(each)) if isinstance(each, WorkerDiedError) else each
+        for task, each in zip(tasks, outcomes, strict=True)
+        if each is not None
+    ]
 
 
 def _in_share(share: Resources, task: Task) -> Report | NotCT | None:

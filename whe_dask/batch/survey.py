@@ -90,7 +90,7 @@ class Survey:
         return [*(scan for scan in scans if scan.source in read), *others]
 
     def of_units(self, units: list[Entry]) -> list[Entry]:
-        graph, keys, results = Graph("Finding scans", None), [], list[list[Entry] | None]()
+        graph, keys, results = Graph("Finding scans", None, isolates=True), [], list[list[Entry] | None]()
         for unit in units:
             probe = self.asked(unit)
             keys.append(key := self._key(unit, probe))
@@ -98,7 +98,9 @@ class Survey:
             if results[-1] is None and probe:
                 graph.add(_probe, replace(probe, stored=self.listing.stored(unit.paths)))
         fresh = iter(self.executor.run(graph, self.progress))
-        found = [next(fresh) if each is None else each for each in results]
+        found = [
+            _or_failure(next(fresh), unit) if own is None else own for unit, own in zip(units, results, strict=True)
+        ]
         self._found |= {key: own for key, own in zip(keys, found, strict=True) if key}
         return [entry for own in found for entry in own]
 
@@ -156,6 +158,10 @@ def _what(file: str) -> str:
 
 def _probe(_: None, probe: Probe) -> list[Entry]:
     return probed(probe)
+
+
+def _or_failure(found: list[Entry] | WheError, unit: Entry) -> list[Entry]:
+    return [replace(unit, problem=f"{unit.source}: {found}")] if isinstance(found, WheError) else found
 
 
 def _to_json(entry: Entry) -> dict[str, Any]:

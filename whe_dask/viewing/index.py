@@ -100,7 +100,7 @@ def _thumbnails_of(jobs: list[Job], options: dict[str, Any]) -> dict[str | None,
     where = options.get("scheduler")
     where = None if where is None or str(where).lower().endswith(".toml") or str(where).lower() == "local" else where
     with open_executor(options.get("memory"), 1, options.get("client"), where, None, False) as executor:
-        graph = Graph("Thumbnails", None)
+        graph = Graph("Thumbnails", None, isolates=True)
         for job in jobs:
             graph.add(_tried, job)
         return dict(zip((job.target for job in jobs), executor.run(graph, no_progress), strict=True))

@@ -18,7 +18,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
 from whe_dask import version as installed
-from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError
+from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError, WorkerDiedError
 from whe_dask.pipeline.execution import versions
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
@@ -32,6 +32,7 @@ from whe_dask.version import VERSION
 PATIENCE_SECONDS = 60.0
 POLL_SECONDS = 1.0
 
+_DIED = "It kills the worker that takes it, by too much memory or by a crash. The workers' logs say which."
 _LOOPBACK = "127.0.0.1"
 # Dask pauses a worker at this share of its limit.
 _USABLE = 0.8
@@ -77,6 +78,15 @@ class ClusterExecutor(Executor, ABC):
     def run(self, graph: Graph, progress: Progress = no_progress) -> list[Any]:
         if graph.is_local or not graph.wanted:
             return super().run(graph, progress)
+        results = self._results(graph, progress)
+        # Dask blames all tasks that a worker had when it died. So each gets another try, by itself.
+        for number in [at for at, each in enumerate(results) if isinstance(each, WorkerDiedError) and results[1:]]:
+            alone = Graph(graph.stage, graph.shared, isolates=True, calls=[graph.calls[number]], wanted=[0])
+            (results[number],) = self._results(alone, no_progress)
+        return results
+
+    def _results(self, graph: Graph, progress: Progress) -> list[Any]:
+        """They are fetched as they come, or a worker that is lost would take its finished ones along."""
         progress(graph.stage, 0, len(graph.wanted))
         with _failures():
             futures = self.client.get(*graph.for_dask(partial(_if_fit, VERSION, self._paths, access())), sync=False)
@@ -84,13 +94,13 @@ class ClusterExecutor(Executor, ABC):
             try:
                 for future in futures:
                     future.add_done_callback(ended.put)
-                # Results are fetched as they come, or a worker that is lost would take its finished ones along.
                 results: dict[Any, Any] = {}
                 while len(results) < len(futures):
                     ready = [self._next(ended, graph.stage), *(ended.get() for _ in range(ended.qsize()))]
-                    for future in ready:
-                        self._raise_failure(future)
-                    for future, result in zip(ready, self._gathered(ready, graph.stage), strict=True):
+                    deadly = [future for future in ready if self._has_killed_workers(future, graph.isolates)]
+                    sound = [future for future in ready if future not in deadly]
+                    outcomes = [*self._gathered(sound, graph.stage), *(WorkerDiedError(_DIED) for _ in deadly)]
+                    for future, result in zip([*sound, *deadly], outcomes, strict=True):
                         results[future.key] = result
                         future.release()
                         progress(graph.stage, len(results), len(futures))
@@ -121,14 +131,19 @@ class ClusterExecutor(Executor, ABC):
             raise results
         return list(results)
 
-    def _raise_failure(self, future: Any) -> None:
-        if future.status == "error" and not isinstance(future.exception(), WheError):
+    def _has_killed_workers(self, future: Any, may_kill: bool) -> bool:
+        """Raises the task's error, if it has another than that it `may_kill`."""
+        error = future.exception() if future.status == "error" else None
+        if error and not isinstance(error, WheError):
             try:  # A worker that joined late may be to blame.
                 self.check(list(self._paths))
-            except ArgumentError as error:
-                raise RunError(f"{error} The same command then continues.") from None
+            except ArgumentError as unfit:
+                raise RunError(f"{unfit} The same command then continues.") from None
+        if may_kill and isinstance(error, KilledWorker):
+            return True
         if future.status not in ("finished", "lost"):
             future.result()
+        return False
 
     def _await_workers(self, message: str) -> None:
         """Return once the cluster has a worker, or give up on it."""

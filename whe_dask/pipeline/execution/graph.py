@@ -22,11 +22,14 @@ class Graph:
     """Tasks that all take `shared` as their first argument. It is one node, so it travels to a worker once.
 
     If the graph `is_local`, its tasks use a file that this process has open, and so never run on a cluster.
+    If it `isolates` its tasks, which must be independent, one that kills its worker gives a `WorkerDiedError` as its
+    result, and the others go on.
     """
 
     stage: str
     shared: Any
     is_local: bool = False
+    isolates: bool = False
     calls: list[tuple[Callable[..., Any], tuple[Any, ...]]] = field(default_factory=list)
     # The numbers of the tasks whose results are wanted, and of those that count as progress.
     wanted: list[int] = field(default_factory=list)
