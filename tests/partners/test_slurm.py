@@ -112,9 +112,10 @@ def test_slurm(tmp_path_factory):
 
 
 if __name__ == "__main__":
-    os.chdir(home := Path(sys.argv[1]))
+    (home := Path(sys.argv[1], "my scans")).mkdir()  # The blank must survive the job script.
+    os.chdir(home)
     save_zarr("a.zarr", ct((96, 180, 190)), (8, 180, 190))
-    with slurm(home):
+    with slurm(home.parent):
         refusals()
         a_job_is_cancelled_and_the_run_continued(home)
         a_batch(home)

@@ -1,9 +1,12 @@
 """Clusters whose workers are jobs in a queue such as SLURM's, through dask-jobqueue."""
 
 import getpass
+import os
 import re
+import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from importlib import import_module
@@ -48,9 +51,9 @@ class QueuedCluster(ExistingCluster):
             self._folder = tempfile.mkdtemp(prefix=".whe-cluster-", dir=base)
         self._owned.callback(shutil.rmtree, self._folder, ignore_errors=True)
         self._logs = places.absolute(options.get("log_directory") or self._folder)
-        cluster = jobqueue_cluster(
-            self._type, options | {"shared_temp_directory": self._folder, "log_directory": self._logs}
-        )
+        # The job's header cannot quote this path. Its queue starts from the working folder, which may have the blank.
+        logs = os.path.relpath(self._logs) if " " in self._logs else self._logs
+        cluster = jobqueue_cluster(self._type, options | {"shared_temp_directory": self._folder, "log_directory": logs})
         self._owned.enter_context(cluster)
         self._started = self._next_look = time.monotonic()
         self._jobs = self._submit(cluster, jobs)
@@ -117,9 +120,13 @@ def jobqueue_cluster(queue: str, options: dict[str, Any]) -> Any:
     """A cluster that has submitted nothing yet. A scheduler runs any code that it is sent, so it gets TLS."""
     options = {"security": not str(options.get("protocol", "tls")).startswith(("tcp", "ucx")), **options}
     options["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
+    has_shell, security = queue != "local", options["security"]
+    if has_shell and not dask.config.get(f"jobqueue.{queue}.python", None):
+        options.setdefault("python", shlex.quote(sys.executable))
     try:
-        security = options["security"]
-        options["security"] = _credentials(options["shared_temp_directory"]) if security is True else security or None
+        if security is True:
+            security = (_QuotedSecurity if has_shell else Security)(**_credentials(options["shared_temp_directory"]))
+        options["security"] = security or None
         return getattr(import_module(f"dask_jobqueue.{queue}"), f"{_QUEUES[queue]}Cluster")(**options)
     except ImportError as error:
         raise ArgumentError("[cluster] needs dask-jobqueue and cryptography. Install the extra jobqueue.") from error
@@ -127,8 +134,16 @@ def jobqueue_cluster(queue: str, options: dict[str, Any]) -> Any:
         raise ArgumentError(f"dask-jobqueue refuses [cluster]: {str(error).rstrip('.')}. Correct that.") from error
 
 
-def _credentials(folder: str) -> Security:
-    """Temporary ones, as files that only this user may read.
+class _QuotedSecurity(Security):
+    """dask-jobqueue puts the workers' paths into the job script as they are."""
+
+    def get_tls_config_for_role(self, role: str) -> dict[str, Any]:
+        paths = super().get_tls_config_for_role(role)
+        return {name: path and shlex.quote(path) for name, path in paths.items()} if role == "worker" else paths
+
+
+def _credentials(folder: str) -> dict[str, Any]:
+    """The arguments of `Security` for temporary credentials, in files that only this user may read.
 
     dask-jobqueue would write them too, but prints a traceback later if their folder was removed before it let them go.
     """
@@ -139,4 +154,4 @@ def _credentials(folder: str) -> Security:
                 file.write(text)
             paths[part] = file.name
     roles = {f"tls_{role}_{part}": path for role in ("client", "scheduler", "worker") for part, path in paths.items()}
-    return Security(require_encryption=True, tls_ca_file=paths["cert"], **roles)
+    return {"require_encryption": True, "tls_ca_file": paths["cert"], **roles}
