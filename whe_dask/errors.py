@@ -108,8 +108,16 @@ class TakenOverError(RunError):
     """Another attempt at the same job has the target now."""
 
 
-class NoWorkersError(RunError):
-    """The cluster has none left. That ends a whole batch."""
+class UnavailableError(RunError):
+    """Something that every scan needs is gone. That ends a whole batch."""
+
+
+class NoWorkersError(UnavailableError):
+    """The cluster has none left."""
+
+
+class SilentStoreError(UnavailableError):
+    """A store has stopped answering."""
 
 
 class WorkerDiedError(RunError):

@@ -101,7 +101,8 @@ def serve(host, port):
             answer, seen[:] = Response(json.dumps(seen)), []
             return answer
         number = next(numbers)
-        time.sleep(faults.get("delay", 0))
+        if request.path.endswith(faults.get("only", "")) and faults.get("method") in (None, request.method):
+            time.sleep(faults.get("delay", 0))
         is_denied = request.method == "PUT" and request.path.endswith(tuple(faults.get("deny", ())))
         if is_denied or not number % faults.get("refuse_every", sys.maxsize):
             request.get_data()

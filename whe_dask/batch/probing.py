@@ -7,7 +7,7 @@ from pathlib import Path
 
 from whe_dask.batch import lists
 from whe_dask.batch.finding import ARCHIVE, Entry
-from whe_dask.errors import RunError, SourceError, WheError, reading
+from whe_dask.errors import RunError, SourceError, UnavailableError, WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.grids import VoxelGrid
@@ -58,6 +58,8 @@ def probed(probe: Probe) -> list[Entry]:
             return found
         with Staging() as staging:
             return _in_copy(probe, staging, fetch(staging, unit.source, unit.files, probe.stored))
+    except UnavailableError:
+        raise
     except WheError as error:
         return [replace(unit, problem=str(error))]
 

@@ -15,9 +15,9 @@ from whe_dask.batch.writing import Case, Withheld, finished
 from whe_dask.errors import (
     MemoryLimitError,
     NotCTError,
-    NoWorkersError,
     RunError,
     TargetError,
+    UnavailableError,
     WheError,
     WorkerDiedError,
     public,
@@ -117,7 +117,7 @@ def _attempt(task: Task, executor: Executor, alone: bool) -> Report | NotCT | No
         return _made(task, executor)
     except NotCTError as error:
         return NotCT(error.reason, str(error))
-    except NoWorkersError:
+    except UnavailableError:
         raise
     except Exception as error:  # Whatever went wrong with this volume, the others go on.
         is_remote = places.is_url(task.job.source) or places.is_url(task.job.target)

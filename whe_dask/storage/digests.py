@@ -35,5 +35,7 @@ def _checksums(place: str, listing: Listing) -> Iterable[tuple[str, str]]:
 
 def _checksum(file: str) -> str:
     checkpoint()
-    with store_of(file).opened(file) if places.is_url(file) else Path(file).open("rb", buffering=0) as opened:
+    if places.is_url(file):
+        return places.checksum_of(store_of(file).pieces(file))
+    with Path(file).open("rb", buffering=0) as opened:
         return places.checksum_of(iter(partial(opened.read, _PIECE), b""))

@@ -11,14 +11,16 @@ import errno
 import inspect
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from typing import IO, Any
+from functools import partial
+from typing import Any
 
 from whe_dask.errors import ArgumentError, transferring
 from whe_dask.runtime import after_fork, thread_pool
+from whe_dask.storage import waiting as patience
 from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, is_http
-from whe_dask.storage.waiting import waiting
+from whe_dask.storage.waiting import ANSWERS, check_not_given_up, unless_silent, waiting
 
 # What fsspec says of a file.
 Info = dict[str, Any]
@@ -48,53 +50,59 @@ class ObjectStore:
     def _asking(self, url: str) -> Iterator[str]:
         """Yields the path. What is raised is an OSError, or one of ours."""
         with self._turn, waiting(url), transferring(url, passing=(OSError,)):
+            check_not_given_up(self.root)
             self.system.invalidate_cache()  # Other processes write here too.
             try:
                 yield self.path(url)
             except Exception as error:
-                self.is_broken |= not isinstance(error, FileNotFoundError | FileExistsError | PermissionError)
+                self.is_broken |= not isinstance(error, ANSWERS)
                 raise
+
+    def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Make one request."""
+        probe = partial(self.system.info, self.path(self.root))
+        return unless_silent(self.root, partial(method, *arguments, **options), probe)
 
     def exists(self, url: str) -> bool:
         with self._asking(url) as path:
-            return bool(self.system.exists(path))
+            return bool(self._call(self.system.exists, path))
 
     def is_folder(self, url: str) -> bool:
         with self._asking(url) as path:
-            return bool(self.system.isdir(path))
+            return bool(self._call(self.system.isdir, path))
 
     def info(self, url: str) -> Info:
         with self._asking(url) as path:
-            return dict(self.system.info(path))
+            return dict(self._call(self.system.info, path))
 
     def names(self, url: str) -> list[str]:
         with self._asking(url) as path:
-            children = (child.rstrip("/") for child in self.system.ls(path, detail=False))
+            children = (child.rstrip("/") for child in self._call(self.system.ls, path, detail=False))
             return sorted(child.rpartition("/")[2] for child in children if child != path.rstrip("/"))
 
     def files(self, url: str) -> dict[str, Info]:
         """The file `url`, or all below it. An empty object may stand for a folder; its name ends in a slash."""
         with self._asking(url) as path:
             try:
-                found = self.system.find(path, detail=True)
+                found = self._call(self.system.find, path, detail=True)
             except PermissionError:  # The right to read an object need not come with the right to list.
                 found = [path]
-            infos = found if isinstance(found, dict) else {name: self.system.info(name) for name in found}
+            infos = found if isinstance(found, dict) else {name: self._call(self.system.info, name) for name in found}
         below = {url + name.removeprefix(path): info for name, info in infos.items()}
         return {name: info for name, info in below.items() if f"{name}/".startswith(f"{url}/")}
 
     def read(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
         with self._asking(url) as path:
-            return bytes(self.system.cat_file(path, start=start, end=end))
+            return bytes(self._call(self.system.cat_file, path, start=start, end=end))
 
-    @contextmanager
-    def opened(self, url: str) -> Iterator[IO[bytes]]:
-        with self._asking(url) as path, self.system.open(path, "rb") as file:
-            yield file
+    def pieces(self, url: str) -> Iterator[bytes]:
+        """The content of a file, without holding all of it."""
+        with self._asking(url) as path, self._call(self.system.open, path, "rb") as file:
+            yield from iter(partial(self._call, file.read, PIECE), b"")
 
     def download(self, url: str, file: str) -> None:
         with self._asking(url) as path:
-            self.system.get_file(path, file)
+            self._call(self.system.get_file, path, file)
 
     def _writing(self, url: str) -> AbstractContextManager[str]:
         """Yields the path to write to."""
@@ -102,19 +110,19 @@ class ObjectStore:
 
     def write(self, url: str, content: bytes) -> None:
         with self._writing(url) as path:
-            self.system.pipe_file(path, content)
+            self._call(self.system.pipe_file, path, content)
 
     def upload(self, file: str, url: str) -> None:
         with self._writing(url) as path:
             # Those that have this option would hold hundreds of megabytes without it.
             has_pieces = "chunksize" in inspect.signature(self.system.put_file).parameters
-            self.system.put_file(file, path, **({"chunksize": PIECE} if has_pieces else {}))
+            self._call(self.system.put_file, file, path, **({"chunksize": PIECE} if has_pieces else {}))
 
     def create(self, url: str, content: bytes) -> None:
         """Raises FileExistsError if there is such a file."""
         try:
             with self._asking(url) as path:
-                self.system.pipe_file(path, content, mode="create")
+                self._call(self.system.pipe_file, path, content, mode="create")
             return
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
@@ -132,13 +140,13 @@ class ObjectStore:
 
     def copy(self, url: str, target: str) -> None:
         with self._asking(url) as path, suppress(NotImplementedError):
-            self.system.cp_file(path, self.path(target))
+            self._call(self.system.cp_file, path, self.path(target))
             return
         self.write(target, self.read(url))
 
     def remove_file(self, url: str) -> None:
         with suppress(FileNotFoundError), self._asking(url) as path:
-            self.system.rm_file(path)
+            self._call(self.system.rm_file, path)
 
     def remove(self, url: str) -> None:
         """A file, or a folder with all in it."""
@@ -153,6 +161,20 @@ class FileSystem(ObjectStore):
     def __init__(self, root: str, system: Any, base: str) -> None:
         super().__init__(root, system, base)
         self._turn = threading.RLock()
+        if hasattr(system, "ftp") and hasattr(system.ftp, "get_channel"):
+            system.ftp.get_channel().settimeout(patience.GIVE_UP_SECONDS)
+
+    @contextmanager
+    def _asking(self, url: str) -> Iterator[str]:
+        try:
+            with super()._asking(url) as path:
+                yield path
+        except TimeoutError:
+            raise patience.give_up(self.root) from None
+
+    def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """The one connection can take no probe beside a request. SFTP's has a time limit of its own."""
+        return method(*arguments, **options)
 
     def exists(self, url: str) -> bool:
         """fsspec's own would say no to any error, such as a lost connection."""
@@ -194,13 +216,13 @@ class FileSystem(ObjectStore):
             if not self.system.isdir(folder):
                 with suppress(OSError):  # Another process may be making it. If not, the write says why.
                     self.system.makedirs(folder, exist_ok=True)
-            partial = f"{folder}/.{uuid.uuid4().hex[:8]}.partial"
+            unfinished = f"{folder}/.{uuid.uuid4().hex[:8]}.partial"
             try:
-                yield partial
-                self.system.mv(partial, path)
+                yield unfinished
+                self.system.mv(unfinished, path)
             except Exception:
                 with suppress(Exception):
-                    self.system.rm_file(partial)
+                    self.system.rm_file(unfinished)
                 raise
 
     def create(self, url: str, content: bytes) -> None:
@@ -249,6 +271,7 @@ def store_of(url: str) -> ObjectStore:
             if fsspec.get_filesystem_class(scheme).async_impl:
                 return ObjectStore(root, *fsspec.url_to_fs(root, **options))
             if (key := (root, repr(options))) not in _connections or _connections[key].is_broken:
+                check_not_given_up(root)
                 with waiting(root):
                     _connections[key] = FileSystem(root, *fsspec.url_to_fs(root, **options | _UNSHARED))
             return _connections[key]
