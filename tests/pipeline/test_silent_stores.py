@@ -1,10 +1,14 @@
 """A store that takes requests and gives no answer."""
 
+import os
+import signal
+import subprocess
 import time
 
 import pytest
 
 import whe_dask as whe
+from tests.support.processes import WHE, running, wait_for
 from tests.support.scans import ct, save_nifti
 from tests.support.store import gate
 
@@ -37,3 +41,20 @@ def test_a_long_transfer_is_no_silence(bucket, endpoint, dataset, tmp_path):
     gate(endpoint, delay=1.5, only="a.nii", method="PUT")
     whe.convert(tmp_path / "in/a.nii", f"{bucket.url}/a.nii", storage_options=bucket.options)
     assert bucket.contents("a.nii")
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("signals", [[signal.SIGINT] * 2, [signal.SIGTERM]], ids=["Ctrl-C twice", "SIGTERM"])
+def test_a_batch_can_be_stopped_while_its_store_is_silent(bucket, endpoint, dataset, tmp_path, signals):
+    (config := tmp_path / "c.toml").write_text(f'[storage_options.s3]\nendpoint_url = "{endpoint}"')
+    # A shell's background jobs inherit an ignored SIGINT.
+    options = {"stderr": subprocess.PIPE, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with running(*WHE, "batch", *dataset, "--config", config, env=environment, **options) as process:
+        wait_for(lambda: any("whe-lock" in path for _, _, path, _ in gate(endpoint)))
+        gate(endpoint, delay=60)
+        for each in signals:
+            time.sleep(1)
+            process.send_signal(each)
+        said = process.communicate(timeout=15)[1].decode()
+    assert process.returncode == 130 and "Interrupted" in said and "Traceback" not in said

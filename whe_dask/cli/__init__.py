@@ -3,7 +3,6 @@
 import gc
 import io
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -13,12 +12,10 @@ from typing import NoReturn
 import click
 
 from whe_dask.addresses import URL, Address
-from whe_dask.cli import jobs, judging, viewing
+from whe_dask.cli import jobs, judging, signals, viewing
 from whe_dask.cli.output import say
 from whe_dask.errors import WheError, public
 from whe_dask.version import VERSION
-
-INTERRUPTED = 130
 
 
 @click.group(
@@ -57,8 +54,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt) as error:
         if isinstance(error.__cause__, EOFError):  # click takes that for Ctrl-D at a prompt, but we ask nothing.
             return _internal_error(error.__cause__)
-        say("Interrupted. The same command continues from the finished slabs.")
-        return INTERRUPTED
+        say(signals.MESSAGE)
+        return signals.INTERRUPTED
     except WheError as error:
         say(f"Error: {error}")
         return error.exit_code
@@ -84,8 +81,7 @@ def _without_secrets(text: str, arguments: Sequence[str]) -> str:
 
 
 def main() -> NoReturn:
-    # A batch system's or container's request to stop is handled like Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signals.handle_signals()
     # Nothing here uses BLAS for more than a 4 × 4 matrix, and its threads cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the libraries makes a million objects that all stay; by default they would be swept again and again.
