@@ -120,3 +120,15 @@ def test_several_values_in_a_voxel_are_refused_unless_they_are_8_bit_rgb(tmp_pat
         sitk.WriteImage(sitk.GetImageFromArray(np.zeros(shape, dtype), isVector=True), tmp_path / f"a.{suffix}")
         with pytest.raises(whe.WheError, match="in each voxel"):
             whe.open_volume(tmp_path / f"a.{suffix}")
+
+
+@pytest.mark.posix("such names")
+@pytest.mark.parametrize("suffix", [".mhd", ".nhdr"])
+def test_a_header_is_readable_whatever_its_name_or_is_refused(tmp_path, suffix):
+    source = save_nifti(tmp_path / "a.nii", ct())
+    for stem in (" b", "LIST", "LISTED 2", "LOCAL", "~c", "=d", ":e", "f:g", "-", "#h", "i  j ", "é"):
+        whe.convert(source, target := tmp_path / f"{stem}{suffix}")
+        assert np.array_equal(voxels(target), ct()), stem
+        assert np.array_equal(sitk.GetArrayFromImage(sitk.ReadImage(target)), ct()), stem
+    with pytest.raises(whe.WheError, match="Rename it"):
+        whe.convert(source, tmp_path / f"k\\l{suffix}")

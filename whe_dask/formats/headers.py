@@ -43,6 +43,11 @@ def data_files(path: str, field: str, lines: Iterator[bytes]) -> list[str]:
     return [found.get(name) or found.setdefault(name, _data_file(path, name)) for name in names]
 
 
+def data_file_field(name: str) -> str:
+    """How a header names the data file `name` beside it. Readers skip blanks and signs at its start, and know LIST."""
+    return name if re.match(r"(?!LIST)\w[^:]", name) else f"./{name}"
+
+
 def _numbered(field: str) -> Iterator[str]:
     """A name with one %d is followed by the first number, the last, the step, and perhaps the axes in each file."""
     for count in (4, 3):

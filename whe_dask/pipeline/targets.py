@@ -34,10 +34,9 @@ def target_output(target: str, asked: str | None) -> Output:
         )
     if places.is_http(target):
         raise TargetError(f"{target} is on a web server, which whe cannot write to. Give a path or an object store.")
-    if output.data_suffix and (
-        by_name is None or not places.split(target)[1].isprintable() or "%" in Path(target).name
-    ):
-        raise TargetError(f"{target} must end in {output.suffixes[0]}, and have no % or line break. Rename it.")
+    name = places.split(target)[1]
+    if output.data_suffix and (by_name is None or not name.isprintable() or "%" in name or "\\" in name):
+        raise TargetError(f"{target} must end in {output.suffixes[0]}, and have no %, \\ or line break. Rename it.")
     return output
 
 

@@ -9,7 +9,15 @@ import numpy as np
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.description import Mapper, Result
-from whe_dask.formats.headers import data_files, header_lines, itk_affine, itk_geometry, numbers, parsed
+from whe_dask.formats.headers import (
+    data_file_field,
+    data_files,
+    header_lines,
+    itk_affine,
+    itk_geometry,
+    numbers,
+    parsed,
+)
 from whe_dask.formats.raw import file_dtype, write_raw
 from whe_dask.formats.record import KEY, apply_record, from_text, to_text
 from whe_dask.formats.volume import Layout, Volume, spacing_guess
@@ -104,7 +112,7 @@ def write(result: Result, mapper: Mapper) -> None:
     fields |= {"ElementSpacing": numbers(spacing), KEY: to_text(stored.record), "DimSize": numbers(sizes)}
     fields |= {"ElementNumberOfChannels": 3} if result.channels else {}
     fields["ElementType"] = next(name for name in _TYPES if _TYPES[name] == code)
-    fields["ElementDataFile"] = result.data_name or "LOCAL"
+    fields["ElementDataFile"] = data_file_field(result.data_name) if result.data_name else "LOCAL"
     head = os.fsencode("".join(f"{name} = {value}\n" for name, value in fields.items()))
     Path(result.place).write_bytes(head)
     with Path(result.data_place).open("wb") if result.data_name else Path(result.place).open("ab") as file:

@@ -9,7 +9,7 @@ import numpy as np
 
 from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.description import Mapper, Result
-from whe_dask.formats.headers import header_lines, itk_affine, itk_geometry, numbers
+from whe_dask.formats.headers import data_file_field, header_lines, itk_affine, itk_geometry, numbers
 from whe_dask.formats.nrrd.header import Header
 from whe_dask.formats.raw import file_dtype, write_raw
 from whe_dask.formats.record import KEY, apply_record, from_text, to_text
@@ -181,7 +181,7 @@ def write(result: Result, mapper: Mapper) -> None:
     fields |= {"sizes": numbers(every_size), **geometry, "kinds": kinds, "endian": "little"}
     fields["encoding"] = "gzip" if result.compress else "raw"
     lines = ["NRRD0004", *(f"{name}: {value}" for name, value in fields.items()), f"{KEY}:={to_text(stored.record)}"]
-    lines += [f"data file: {result.data_name}"] if result.data_name else [""]
+    lines += [f"data file: {data_file_field(result.data_name)}"] if result.data_name else [""]
     Path(result.place).write_bytes(os.fsencode("\n".join(lines) + "\n"))
     with Path(result.data_place).open("wb") if result.data_name else Path(result.place).open("ab") as file:
         write_raw(file, stored.reader, "gzip" if result.compress else None, mapper)
