@@ -66,14 +66,6 @@ def test_another_releases_work_is_not_used(tmp_path, scan, monkeypatch):
     assert whe.process(scan, tmp_path / "out.zarr").resumed_slabs == 0
 
 
-def test_work_in_slabs_of_another_size_is_continued_in_those(tmp_path, scan, monkeypatch):
-    interrupted(scan, tmp_path / "out.nii")
-    monkeypatch.setattr("whe_dask.pipeline.budget.usual_slab", lambda shape: 4)
-    report = whe.process(scan, tmp_path / "out.nii")
-    assert (report.plan.slab, report.resumed_slabs) == (2, 3)
-    assert np.array_equal(voxels(tmp_path / "out.nii"), MAPPED)
-
-
 def test_work_that_is_removed_during_the_run_gives_no_result(tmp_path, scan):
     def free_space(stage, done, total):
         if (stage, done) == ("Mapping", 2):

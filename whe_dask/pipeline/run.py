@@ -10,6 +10,7 @@ from whe_dask.errors import DiskFullError, SourceError, writing
 from whe_dask.method.resolving import Resolved, resolve
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.convert_scan import convert_scan
+from whe_dask.pipeline.execution.resources import in_words
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.inputs import Inputs
@@ -18,7 +19,9 @@ from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import Workspace, open_workspace, work_folder
 from whe_dask.pipeline.stages.inspecting import inspection
 from whe_dask.pipeline.work import VALUES_STEP, Made, Notes, Work
-from whe_dask.runtime import Progress, no_progress
+from whe_dask.runtime import Progress, log, no_progress
+
+_COSTLY_BYTES = 5 * 10**9
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,12 @@ class _NeedsPass(Exception):
 def _check_room(inputs: Inputs, plan: Plan, notes: Notes) -> None:
     target = inputs.job.target
     folder = work_folder(f"{tempfile.gettempdir()}/target" if plan.uploads else target)
+    if plan.histogram_disk > _COSTLY_BYTES:
+        notes.append(
+            f"Volume mode will write up to {in_words(plan.histogram_disk)} of work files. Twice the `downscale` needs "
+            "a quarter of that or less, and half the `levels` need half."
+        )
+        log.warning(notes[-1], extra={"once": True})  # It is of no use afterwards, where other notes may wait.
     with writing(target):
         notes.add(targets.check_room(target, folder, plan.least_disk, plan.disk))
 
@@ -107,6 +116,12 @@ def _resume(work: Work) -> int:
     work.workspace.verify(work.executor, work.progress)
     if resumed := len(work.journal.slab_values()):
         work.notes.say(f"Continuing an interrupted run: {resumed} of {work.plan.slabs} slabs are finished.")
+    elif work.workspace.has_discarded_work:
+        why = "had another source, mask, settings or release"
+        if earlier := work.inputs.earlier_work:
+            is_by_memory = earlier.layout.writing == work.plan.writing
+            why = "was cut up for more memory" if is_by_memory else "wrote its result for another scheduler"
+        work.notes.add(f"Starting afresh: the interrupted run {why}.")
     return resumed
 
 

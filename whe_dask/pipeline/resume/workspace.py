@@ -84,7 +84,7 @@ class Workspace:
 
     def __init__(self, target: str, sidecars: Sequence[str], marker: bytes, lock: locks.Lock, root: str) -> None:
         self.target, self._sidecars, self._confirm_lock, self._root = target, sidecars, lock.confirm, root
-        self._previous = f"{self._root}/previous"
+        self._previous, self.has_discarded_work = f"{self._root}/previous", False
         if places.exists(self._previous) and not places.exists(target):  # A run died between its two renames.
             places.rename(self._previous, target)
         # The random name keeps a cluster's stragglers from an earlier attempt out of this one.
@@ -96,6 +96,7 @@ class Workspace:
                 else:
                     self.folder = f"{self._root}/{name}"
             else:
+                self.has_discarded_work |= bool(Journal(f"{self._root}/{name}").steps())
                 _discard(f"{self._root}/{name}")
         self.result, self.marker = f"{self.folder}/result", f"{self.folder}/{_MARKER}"
         self.journal = Journal(self.folder)
