@@ -68,7 +68,7 @@ def test_memory_high_counts(tmp_path):
 def test_a_volume_too_large_for_the_disk_is_refused_at_once_and_alone(tmp_path, cli, monkeypatch):
     large = save_nifti(tmp_path / "in/a.nii.gz", ct((64, 180, 190)))
     save_nifti(tmp_path / "in/b.nii.gz", ct())
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=500_000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=150_000))
     assert "Free some space" in cli("map", large, tmp_path / "a.nii", code=1).err
     assert names(tmp_path) == ["in"]
     assert [report.status for report in whe.process_many(tmp_path / "in", tmp_path / "out")] == ["failed", "done"]

@@ -38,6 +38,7 @@ from whe_dask.storage import places
 from whe_dask.storage.files import NOTE_SUFFIXES
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing
+from whe_dask.storage.partials import sweeping
 from whe_dask.storage.places import PathLike
 from whe_dask.storage.urls import will_write
 
@@ -152,7 +153,7 @@ def process_many(
             if on_job and item.job and item.job.settings == chosen:
                 on_job(item.job)
 
-        with guard.standing():
+        with guard.standing(), sweeping(() if dry_run else _folders_written(items, folder), listing.names):
             execution = Execution(planner, root or _shared_folder(units), prune, listing, executor, progress)
             reports = execution.run(items, set_aside)
             if not dry_run:
@@ -221,6 +222,12 @@ def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str
     unseen = tree.links_from_excluded()
     files += [*(entry.source for entry in tree.set_aside), *unseen]
     return Guard(files, [*tree.folders, *filter(places.is_folder, unseen)], folder)
+
+
+def _folders_written(items: list[Item], folder: str) -> set[str]:
+    """Where the batch writes. A target may be a folder itself."""
+    targets = {target for item in items for target in item.destinations}
+    return {folder, f"{folder}/{stamps.FOLDER}", *targets, *(places.split(each)[0] for each in targets)}
 
 
 def _set_aside(entry: Entry) -> Item:

@@ -25,6 +25,7 @@ from whe_dask.pipeline.work import VALUES_STEP, Notes
 from whe_dask.runtime import Progress, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
+from whe_dask.storage.partials import sweeping
 from whe_dask.storage.places import PathLike
 from whe_dask.storage.urls import will_write
 
@@ -128,7 +129,8 @@ def run_job(job: Job, executor: Executor, progress: Progress = no_progress, are_
             if job.dry_run:
                 report = dry_run(inputs, plan, notes)
             else:
-                with produce(inputs, plan, executor, notes, progress) as draft:
+                beside = [places.split(job.target)[0]] if places.has_partials(job.target) else []
+                with sweeping(beside), produce(inputs, plan, executor, notes, progress) as draft:
                     report = _deliver(draft)
     return replace(report, seconds=time.perf_counter() - started)
 

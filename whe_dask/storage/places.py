@@ -8,7 +8,6 @@ import errno
 import os
 import re
 import shutil
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +20,7 @@ from whe_dask.storage.deflate import crc32
 from whe_dask.storage.file_urls import path_of
 from whe_dask.storage.guard import permit
 from whe_dask.storage.refusals import changing
-from whe_dask.storage.remote import store_of
+from whe_dask.storage.remote import FileSystem, partial_name, store_of
 from whe_dask.storage.urls import REQUESTS_AT_ONCE, access, canonical
 from whe_dask.storage.urls import is_http as is_http
 from whe_dask.storage.urls import is_url as is_url
@@ -39,12 +38,23 @@ ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _LITTER = (".ds_store", "desktop.ini", "thumbs.db", ".directory", "__macosx", "@eadir", "")
 _PIECE, _STAMPED_BYTES = 1 << 20, 1 << 12
 
+_PARTIAL = re.compile(r"\.[0-9a-f]{8}\.partial")
 _REGION = re.compile(r"(.*)@(\d+)\+(\d+)", re.DOTALL)
 
 
 def is_litter(name: str) -> bool:
-    """What file managers and object stores leave in any folder. A folder's marker in S3 has an empty name."""
-    return name.lower() in _LITTER or name.startswith("._") or name.endswith("_$folder$")
+    """What file managers, object stores and killed runs leave in a folder. A folder's marker in S3 has no name."""
+    return name.lower() in _LITTER or name.startswith("._") or name.endswith("_$folder$") or is_partial(name)
+
+
+def is_partial(name: str) -> bool:
+    """Whether it is the temporary name of a file that whe is writing, or was."""
+    return _PARTIAL.fullmatch(name) is not None
+
+
+def has_partials(place: str) -> bool:
+    """Whether files are written there under a temporary name. An object store needs none."""
+    return not is_url(place) or isinstance(store_of(place), FileSystem)
 
 
 def is_hidden(name: str) -> bool:
@@ -141,7 +151,7 @@ def write(place: str, content: Any) -> None:
         return
     target = Path(place)
     _make_folder(target.parent)
-    partial = target.with_name(f".{uuid.uuid4().hex[:8]}.partial")
+    partial = target.with_name(partial_name())
     try:
         partial.write_bytes(content)
         changing(target, lambda: partial.replace(target))

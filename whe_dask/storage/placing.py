@@ -1,7 +1,6 @@
 """Putting a local file or folder in the place of a target, such that it never looks finished before it is."""
 
 import shutil
-import uuid
 from collections.abc import Collection
 from contextlib import suppress
 from enum import Enum, auto
@@ -10,6 +9,7 @@ from pathlib import Path
 from whe_dask.errors import TargetError
 from whe_dask.storage import places
 from whe_dask.storage.refusals import is_read_only
+from whe_dask.storage.remote import partial_name
 from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT, upload
 
 
@@ -22,7 +22,7 @@ class Way(Enum):
 
 def way_to_link(folder: str) -> Way:
     """Windows allows symbolic links only to some users, and some file systems have none."""
-    trial = Path(folder, f".{uuid.uuid4().hex[:8]}.partial")
+    trial = Path(folder, partial_name())
     try:
         trial.symlink_to(folder, target_is_directory=True)
     except OSError:
@@ -42,7 +42,7 @@ def put(source: str, place: str, spared: Collection[str] = (), way: Way = Way.CO
     if way is Way.HARD_LINK and not target.is_symlink() and is_linked(source, place) and is_linked(place, source):
         return
     target.parent.mkdir(parents=True, exist_ok=True)
-    beside, old = (str(target.with_name(f".{uuid.uuid4().hex[:8]}.partial")) for _ in range(2))
+    beside, old = (str(target.with_name(partial_name())) for _ in range(2))
     try:
         if way is Way.SYMBOLIC_LINK:
             Path(beside).symlink_to(source, Path(source).is_dir())

@@ -35,6 +35,11 @@ _UNSHARED = {"skip_instance_cache": True}
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP)
 
 
+def partial_name() -> str:
+    """A new temporary name, for a file that is renamed once it is whole."""
+    return f".{uuid.uuid4().hex[:8]}.partial"
+
+
 class ObjectStore:
     """Its `system` knows the store's top, the URL `root`, by the path `base`."""
 
@@ -216,7 +221,7 @@ class FileSystem(ObjectStore):
             if not self.system.isdir(folder):
                 with suppress(OSError):  # Another process may be making it. If not, the write says why.
                     self.system.makedirs(folder, exist_ok=True)
-            unfinished = f"{folder}/.{uuid.uuid4().hex[:8]}.partial"
+            unfinished = f"{folder}/{partial_name()}"
             try:
                 yield unfinished
                 self.system.mv(unfinished, path)

@@ -103,7 +103,7 @@ class Workspace:
         if not places.exists(self.marker):
             if not places.is_url(root):
                 Path(self.folder).mkdir(parents=True, exist_ok=True)
-            places.write(self.marker, marker)
+            places.write_checked(self.marker, marker)
 
     def verify(self, executor: Executor, progress: Progress) -> None:
         """Keep the steps whose files are intact, and nothing else. What is removed is then simply done again."""
@@ -198,7 +198,7 @@ class Workspace:
             if name not in spared:
                 places.remove(f"{self.target}/{name}")
         for name in sorted(places.files_below(self.result), key=lambda name: -name.count("/")):
-            if not name.endswith(".partial"):
+            if not places.is_partial(places.split(name)[1]):
                 store_of(name).copy(name, self.target + name.removeprefix(self.result))
 
     def shrink(self, *steps: str) -> None:
