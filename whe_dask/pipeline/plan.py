@@ -34,12 +34,12 @@ class Writing(StrEnum):
 
 _IN_WORDS = {
     Reading.DIRECT: "Read the source slab by slab.",
-    Reading.COPY: "Copy the source once, {array}.",
+    Reading.COPY: "Copy the source once, into {array}.",
     Reading.STREAM: "Unpack the source as a stream.",
 }
 _WRITING_IN_WORDS = {
     Writing.DIRECT: "Write each slab straight into the result",
-    Writing.GATHERED: "Gather the slabs {array}, and write the file from there",
+    Writing.GATHERED: "Gather the slabs in {array}, and write the file from there",
 }
 
 
@@ -164,8 +164,8 @@ def _writing(inputs: Inputs, resources: Resources) -> Writing:
 
 
 def _in_words(plan: Plan, job: Job) -> str:
-    array = "in memory" if plan.in_memory else "in a Zarr array"
-    steps = [_IN_WORDS[plan.reading], *(["Copy the mask once, {array}."] if plan.copies_mask else [])]
+    array = "memory" if plan.in_memory else "a Zarr array"
+    steps = [_IN_WORDS[plan.reading], *(["Copy the mask once, into {array}."] if plan.copies_mask else [])]
     if job.settings:
         steps.append("Count, convolve and look up the whole volume." if plan.layer_block else "Map slice by slice.")
     folder = "in a temporary folder. Upload it." if plan.uploads else "in a work folder beside the target."
