@@ -24,20 +24,29 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platfor
 
 
 @pytest.mark.parametrize(
-    ("shape", "flags"), [((1200, 512, 512), ["--preview", "--preset", "all-in-one"]), ((2, 1, 4_000_000), [])]
+    ("shape", "target", "limit", "flags"),
+    [
+        ((1200, 512, 512), "b.nii", 600, ["--preview", "--preset", "all-in-one"]),
+        ((200, 512, 512), "b.zarr", 440, ["--preview", "--preset", "ct-colour"]),
+        ((2, 1, 4_000_000), "b.nii", 600, []),
+    ],
 )
 @pytest.mark.heavy
-def test_a_real_process_stays_within_its_limit(tmp_path, shape, flags):
-    plane = np.resize(torso((1, 512, 512)), shape[1:])
-    source = save_zarr(tmp_path / "a.zarr", np.broadcast_to(plane, shape), (8, *shape[1:]), compressors=None)
-    command = [*WHE, "map", source, tmp_path / "b.nii", "--memory", "600MB", "--workers", "4", *flags]
+def test_a_real_process_stays_within_its_limit(tmp_path, shape, target, limit, flags):
+    plane = np.resize(torso((1, 512, 512), noise=12 if limit == 600 else 2), shape[1:])
+    values = np.broadcast_to(plane, shape)
+    if target == "b.zarr":
+        source = save_nifti(tmp_path / "a.nii", values)
+    else:
+        source = save_zarr(tmp_path / "a.zarr", values, (8, *shape[1:]), compressors=None)
+    command = [*WHE, "map", source, tmp_path / target, "--memory", f"{limit}MB", "--workers", "4", *flags]
     done = subprocess.run([sys.executable, "-S", "-c", PEAK, *command], capture_output=True, text=True)
     if needed := re.search(r"needs.*--memory (\d+)MB", done.stderr):  # A refusal keeps the promise too.
         assert shape[1] == 1
-        command[command.index("600MB")] = f"{needed[1]}MB"
+        command[command.index(f"{limit}MB")] = f"{needed[1]}MB"
         done = subprocess.run([sys.executable, "-S", "-c", PEAK, *command], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) <= 1e6 * int(needed[1] if needed else 600)
+    assert int(done.stdout) <= 1e6 * int(needed[1] if needed else limit)
     shutil.rmtree(tmp_path)
 
 

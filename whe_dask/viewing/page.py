@@ -24,11 +24,17 @@ _MOST_VOXELS = 18e6
 _OTHER_PLANE = 0.06
 _FEWEST_CUTS, _FEWEST_OTHER_CUTS = 12, 3
 _TRIED_CUTS = 3
+# Packing holds this many copies of a voxel, and the page's text takes this many bytes more for it.
+_COPIES, _TEXT_BYTES = 3, 8
 
 
-def page(view: View) -> bytes:
-    """As many cuts as fit. That is judged from a few, so that most of the packing is done once."""
-    voxels = min(math.prod(view.shape), _MOST_VOXELS)
+def page(view: View, memory: float = math.inf) -> bytes:
+    """The page, with as many cuts as fit in its size and in so many bytes of `memory`.
+
+    The size is judged from a few cuts, so that most of the packing is done once.
+    """
+    voxel_bytes = _COPIES * (view.both.source.reader.voxel_bytes + view.both.result.reader.voxel_bytes) + _TEXT_BYTES
+    voxels = min(math.prod(view.shape), _MOST_VOXELS, memory / voxel_bytes)
     if voxels > MAX_BYTES / 10:
         tried = view.read([_cuts(view.shape, view.order.index(0), voxels / _FEWEST_CUTS, _TRIED_CUTS)])
         size = len(json.dumps(_packed(tried.sources[0], tried.results[0])))

@@ -8,6 +8,7 @@ from whe_dask.errors import TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.volume import Volume
+from whe_dask.pipeline.execution.resources import MB, PROCESS_BYTES, memory_limit
 from whe_dask.pipeline.files import process
 from whe_dask.pipeline.job import access_in
 from whe_dask.pipeline.report import Report
@@ -18,6 +19,9 @@ from whe_dask.storage.urls import will_write
 from whe_dask.viewing.cuts import View
 
 SUFFIXES = (".png", ".html")
+
+# Every plan leaves this much, but on a cluster the limit is that of the workers.
+_LEAST_BYTES = 20 * MB
 
 
 def preview(
@@ -45,12 +49,15 @@ def preview(
     return place
 
 
-def _write(both: Comparison, place: str) -> None:
+def _write(both: Comparison, place: str, memory: str | float | None = None) -> None:
     if place.lower().endswith(".png"):
-        from whe_dask.viewing.sheet import sheet as render
+        from whe_dask.viewing.sheet import sheet
+
+        write_document(place, sheet(View.of(both)))
     else:
-        from whe_dask.viewing.page import page as render
-    write_document(place, render(View.of(both)))
+        from whe_dask.viewing.page import page
+
+        write_document(place, page(View.of(both), max(memory_limit(memory) - PROCESS_BYTES, _LEAST_BYTES)))
 
 
 def process_with_previews(source: PathLike, target: PathLike, output: str, **options: Any) -> tuple[Report, list[str]]:
@@ -80,7 +87,7 @@ def _with_previews(
     def afterwards(scan: Volume, result: Volume) -> None:
         both = Comparison.of(scan, result)
         for each in outputs:
-            _write(both, check_document(each, SUFFIXES, [scan, result], overwrite))
+            _write(both, check_document(each, SUFFIXES, [scan, result], overwrite), options.get("memory"))
 
     report = process(source, target, afterwards=afterwards, **options)
     return report, [] if report.status == "planned" else outputs
