@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import arrays, files, scale, viewer
+from benchmarks import arrays, files, release, scale, viewer
 from benchmarks.tools import Bench
 
 SECTIONS = {
@@ -19,6 +19,7 @@ SECTIONS = {
         *(files.dicom, files.store, files.workers, files.sizes, files.itk),
         *(scale.promise, scale.graph, scale.batch),
         viewer.viewer,
+        release.release,
     )
 }
 
