@@ -1,10 +1,14 @@
 """Mapping while unpacking gives what mapping the whole array gives."""
 
+import os
+
 import nibabel as nib
 import numpy as np
+import psutil
 import pytest
 
 import whe_dask as whe
+from tests.support.processes import interrupt_after
 from tests.support.scans import LPS, SPACING, names, save_nifti, torso, voxels
 from whe_dask.method.slab import Slab
 
@@ -63,3 +67,21 @@ def test_a_bad_checksum_or_a_later_frame_that_is_no_ct_leaves_nothing(tmp_path):
     with pytest.raises(whe.WheError, match="CT beside something else"):
         whe.process(source, tmp_path / "b.nii", preset="ct")
     assert names(tmp_path) == ["a.nii.gz"]
+
+
+@pytest.mark.parametrize("preset", ["ct", None])
+def test_a_run_that_ends_early_lets_go_of_its_source(tmp_path, preset):
+    """Windows removes no file that is open, and the error may be kept for long."""
+    source = save_nifti(tmp_path / "a.nii.gz", VALUES)
+    with pytest.raises(KeyboardInterrupt) as kept:
+        whe.process(
+            source,
+            tmp_path / "b.nii",
+            preset=preset,
+            workers=1,
+            progress=interrupt_after("Mapping" if preset else "Unpacking", 1),
+        )
+    if os.name == "nt":
+        source.unlink()
+    else:
+        assert str(source) not in [each.path for each in psutil.Process().open_files()], kept

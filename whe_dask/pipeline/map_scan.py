@@ -2,7 +2,7 @@
 
 import json
 import logging
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -52,18 +52,19 @@ def map_scan(work: Work, settings: Settings) -> Made:
 
 def _map_stream(work: Work, settings: Settings, mask: Mask[Reader]) -> Made:
     """Map while unpacking, with the units that the first slab suggests. If the whole scan disagrees, map it again."""
-    scan, slabs = work.inputs.source, SampledSlabs(work.inputs.source.reader, work.plan.slab)
-    if guess := _guess(work, settings, slabs.first):
-        context, result = _prepare(work, settings, scan, mask, guess)
-        outcome = run_streamed(context, slabs, work.executor, work.progress)
-        resolved = _resolve(work, settings, replace(work.inspect(scan), take_sample=slabs.sample))
-        if resolved.effect == guess.effect:
-            return _finish(work, scan, context, result, resolved, outcome)
-        work.notes.say("The first slices were unlike the rest, so the scan is mapped again.")
-    else:
-        resolved = _resolve(work, settings, work.inspect(scan))
+    scan, resolved = work.inputs.source, None
+    with closing(SampledSlabs(scan.reader, work.plan.slab)) as slabs:
+        if guess := _guess(work, settings, slabs.first):
+            context, result = _prepare(work, settings, scan, mask, guess)
+            outcome = run_streamed(context, slabs, work.executor, work.progress)
+            resolved = _resolve(work, settings, replace(work.inspect(scan), take_sample=slabs.sample))
+            if resolved.effect == guess.effect:
+                return _finish(work, scan, context, result, resolved, outcome)
+            work.notes.say("The first slices were unlike the rest, so the scan is mapped again.")
+    resolved = resolved or _resolve(work, settings, work.inspect(scan))
     context, result = _prepare(work, settings, scan, mask, resolved)
-    outcome = run_streamed(context, SampledSlabs(scan.reader, work.plan.slab), work.executor, work.progress)
+    with closing(SampledSlabs(scan.reader, work.plan.slab)) as slabs:
+        outcome = run_streamed(context, slabs, work.executor, work.progress)
     return _finish(work, scan, context, result, resolved, outcome)
 
 

@@ -1,6 +1,7 @@
 """The stages that move voxels without mapping them."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import astuple
 from typing import Any
 
@@ -14,7 +15,7 @@ from whe_dask.pipeline.budget import copy_box
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.resume.journal import Journal, slab_step, slabs_left
-from whe_dask.pipeline.stages.streaming import stream_graph
+from whe_dask.pipeline.stages.streaming import Stream, stream_graph
 from whe_dask.runtime import Progress, checkpoint
 from whe_dask.storage.places import Checksums
 
@@ -38,16 +39,16 @@ def working_copy(
     copy = WorkReader(folder, reader, reader.channels, reader.dtype, (min(depth, reader.shape[0]), *box[1:]))
     if entry := journal.entry(step):
         return copy, Extent(*entry["value"])
-    requests = reader.boxes(box)
-    if reader.sequential:
-        graph = stream_graph("Unpacking", copy, store_box, requests, reader.stream(requests), executor.threads)
-        if meanwhile and executor.threads > 1:
-            graph.wanted.append(graph.add_step(prepare, meanwhile, is_counted=False).number)
-    else:
-        graph = Graph("Rechunking", (reader, copy))
-        for request in requests:
-            graph.add(copy_over, request)
-    pieces = executor.run(graph, progress)[: len(requests)]
+    with closing(Stream(reader, box)) as stream:
+        if reader.sequential:
+            graph = stream_graph("Unpacking", copy, store_box, stream, executor.threads)
+            if meanwhile and executor.threads > 1:
+                graph.wanted.append(graph.add_step(prepare, meanwhile, is_counted=False).number)
+        else:
+            graph = Graph("Rechunking", (reader, copy))
+            for request in stream.requests:
+                graph.add(copy_over, request)
+        pieces = executor.run(graph, progress)[: len(stream.requests)]
     extent = sum((extent for extent, _ in pieces), Extent())
     journal.mark(step, astuple(extent), {file: own for _, written in pieces for file, own in written.items()})
     return copy, extent

@@ -52,7 +52,7 @@ def slice_graph(context: TaskContext, parts: int, finished: set[str]) -> Graph:
 
 def run_streamed(context: TaskContext, slabs: SampledSlabs, executor: Executor, progress: Progress) -> Outcome:
     """Like `run_mapping` in slice mode, but each slab is mapped as soon as it is unpacked."""
-    graph = stream_graph("Mapping", context, map_unpacked, slabs.requests, iter(slabs), executor.threads)
+    graph = stream_graph("Mapping", context, map_unpacked, slabs, executor.threads)
     return context.outcome(executor.run(graph, progress))
 
 
