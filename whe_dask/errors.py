@@ -4,6 +4,7 @@ A setting in `backticks` is named as in Python; the command line shows its flag 
 """
 
 import errno
+import os
 import re
 import traceback
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ _CORRUPTION = re.compile(
 STAGING_PREFIX = "whe-stage-"
 # Windows allows no colon in a name, so this stands before a port there.
 STAGED_COLON = "+whe-port+"
+# The rest of a path up to its last backslash. The colon of the next path's drive ends it.
+_FOLDERS_ON_WINDOWS = r"(?:[^:\n]*\\)?" if os.name == "nt" else ""
 
 
 _secrets: set[str] = set()
@@ -50,7 +53,8 @@ def public(text: str) -> str:
     for folder, archive in tuple(_stand_ins.items()):
         text = text.replace(folder, archive)
     for folder in tuple(_staging_folders) if STAGING_PREFIX in text else ():
-        text = re.sub(rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]", r"\1://", text)
+        copy = rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]({_FOLDERS_ON_WINDOWS})"
+        text = re.sub(copy, lambda found: f"{found[1]}://{found[2].replace(os.sep, '/')}", text)
         text = text.replace(STAGED_COLON, ":")
     for secret in tuple(_secrets):
         text = text.replace(secret, "…")
