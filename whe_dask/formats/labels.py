@@ -8,6 +8,7 @@ import numpy as np
 
 from whe_dask.errors import SourceError
 from whe_dask.formats.reader import Box, Reader, Request
+from whe_dask.formats.resampling import as_labels
 from whe_dask.formats.volume import Volume
 
 # So few values are labels however they lie.
@@ -65,6 +66,16 @@ def content_of(volume: Volume, named: bool, least_flat: float = 0) -> Content:
 
 def has_labelled_regions(volume: Volume) -> bool:
     return content_of(volume, False, _ROUGH) is Content.LABELS
+
+
+def unblended_if_labels(volume: Volume) -> Volume:
+    """`volume`, resampled by nearest neighbour and with a note if it looks like a label map."""
+    if not (volume.resampled and has_labelled_regions(volume)):
+        return volume
+    return as_labels(volume).noting(
+        "It looks like a label map, so it is resampled by nearest neighbour. "
+        "If it is a scan, use `whe batch --convert --scans`."
+    )
 
 
 def _judged(values: np.ndarray, flat: float, is_gradual: bool, named: bool) -> Content:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.errors import writing
-from whe_dask.formats.labels import Whole, has_labelled_regions
+from whe_dask.formats.labels import Whole, unblended_if_labels
 from whe_dask.formats.opening import open_source
 from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.resampling import as_labels, untilted
@@ -109,11 +109,8 @@ def _open_for_conversion(job: Job) -> Volume:
         volume, _ = open_on_grid(job.source, choice, Mask())
     if job.is_label:
         volume = as_labels(volume)
-    elif volume.resampled and job.is_label is None and has_labelled_regions(volume):
-        volume = as_labels(volume).noting(
-            "It looks like a label map, so it is resampled by nearest neighbour. "
-            "If it is a scan, use `whe batch --convert --scans`."
-        )
+    elif job.is_label is None:
+        volume = unblended_if_labels(volume)
     if job.is_label and job.output.dtypes and volume.dtype.kind == "f":
         volume = volume.replace(reader=Whole(volume.reader, volume.name))
     return volume
