@@ -103,7 +103,8 @@ def open_files_stay(tmp_path, monkeypatch):
         real(path, dir_fd=dir_fd)
 
     (folder := tmp_path / "temporary").mkdir()
-    monkeypatch.setattr(os, "unlink", unlink)
+    if os.name != "nt":
+        monkeypatch.setattr(os, "unlink", unlink)
     monkeypatch.setattr(staging, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr("tempfile.tempdir", str(folder))
     return folder

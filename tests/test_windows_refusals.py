@@ -1,4 +1,4 @@
-"""Windows replaces and removes no file that is open or read-only. Elsewhere, that is simulated."""
+"""Windows replaces and removes no file that is open or read-only. That is simulated where the system does not do it."""
 
 import errno
 import os
@@ -23,7 +23,9 @@ def held(monkeypatch):
     def refusing(real):
         def change(*paths, **options):
             places = [] if options.get("dir_fd") else [Path(each).absolute() for each in paths]
-            is_open = any(file.is_relative_to(place) for file in open_files for place in places)
+            # Of all this, Wine refuses only to change the open file itself.
+            inside = [(file, place) for file in open_files for place in places if file.is_relative_to(place)]
+            is_open = any(os.name != "nt" or file != place for file, place in inside)
             if is_open or (places and places[-1].is_file() and not places[-1].stat().st_mode & stat.S_IWUSR):
                 error = PermissionError(errno.EACCES, "Access is denied")
                 error.winerror = 5
@@ -39,7 +41,7 @@ def held(monkeypatch):
             yield
         open_files.pop()
 
-    for name in ("replace", "unlink") if os.name != "nt" else ():
+    for name in ("replace", "unlink"):
         monkeypatch.setattr(os, name, refusing(getattr(os, name)))
     monkeypatch.setattr("whe_dask.storage.refusals._PAUSES_IN_SECONDS", (0,))
     return hold

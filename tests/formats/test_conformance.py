@@ -131,9 +131,9 @@ METADATA = ("zarr.json", ".zarray")
 @pytest.fixture(params=SOURCES)
 def source(request, tmp_path):
     make, values, placed = SOURCES[request.param]
-    folder = tmp_path / "été [1] (x)"
-    folder.mkdir()
-    return request.param, make(folder), values, placed
+    (plain := tmp_path / "plain").mkdir()  # On Windows, ITK could not write to the other name.
+    name = make(plain).relative_to(plain)
+    return request.param, plain.rename(tmp_path / "été [1] (x)") / name, values, placed
 
 
 def test_values_boxes_and_geometry(source):

@@ -12,6 +12,7 @@ from ome_zarr.reader import Reader
 from ome_zarr.writer import write_image
 
 import whe_dask as whe
+from tests.conftest import missing
 from tests.support.scans import LPS, SPACING, STORAGE, ct, voxels
 
 
@@ -57,7 +58,12 @@ def test_nifti_zarr_both_ways(tmp_path, storage, version):
     scaled = nib.Nifti1Image((4 * (plain.get_fdata() + 1024)).astype(np.uint16), plain.affine)
     scaled.header.set_slope_inter(0.25, -1024)
     nib.save(scaled, tmp_path / "scaled.nii")
-    niizarr.nii2zarr(str(tmp_path / "scaled.nii"), str(tmp_path / "a.nii.zarr"), zarr_version=version)
+    try:
+        niizarr.nii2zarr(str(tmp_path / "scaled.nii"), str(tmp_path / "a.nii.zarr"), zarr_version=version)
+    except ValueError as error:
+        if "no longer supported" not in str(error):
+            raise
+        missing("needs a release of nifti-zarr that writes Zarr 2, as those for Python 3.11 do")
     assert_is_the_scan(read_by_us(tmp_path / "a.nii.zarr"))
     for _ in range(2):
         whe.convert(tmp_path / "a.nii.zarr", tmp_path / "b.nii.zarr", overwrite=True)

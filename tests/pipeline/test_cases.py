@@ -1,7 +1,7 @@
 """Which scan a label map belongs to, by the names that public datasets have."""
 
 import json
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pytest
@@ -89,7 +89,7 @@ def two_patients(tmp_path, scans, labels, affine=LPS):
 
 def batch(tmp_path, **options):
     reports = whe.process_many(tmp_path / "in", tmp_path / "out", **{"preset": "ct", "others": "convert"} | options)
-    return {each.source.partition("/in/")[2]: each for each in reports}
+    return {Path(each.source).as_posix().partition("/in/")[2]: each for each in reports}
 
 
 def test_a_label_map_without_a_scan_stays_on_its_grid_and_every_run_names_it(tmp_path, cli):

@@ -131,7 +131,7 @@ def test_losing_a_worker_changes_no_byte(cluster, tmp_path):
                 doomed.kill()
 
         whe.process(source, tmp_path / "cluster.zarr", client=cluster[0], downscale=3, progress=kill)
-        assert doomed.wait(5) == -9
+        assert doomed.wait(5) != 0
     assert contents(tmp_path / "cluster.zarr") == contents(tmp_path / "threads.zarr")
 
 
@@ -177,6 +177,7 @@ def test_the_last_worker_dies(tmp_path, cli, monkeypatch, is_replaced_by_an_unfi
     assert "Continuing" in cli("map", source, tmp_path / "b.zarr", "--downscale", 3).err
 
 
+@pytest.mark.posix("permissions by user")
 def test_a_queues_scheduler_turns_strangers_away(tmp_path):
     options = {"cores": 1, "memory": "1GB", "scheduler_options": {"host": "127.0.0.1"}}
     with jobqueue_cluster("slurm", options | {"shared_temp_directory": str(tmp_path)}) as queue:

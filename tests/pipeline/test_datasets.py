@@ -54,7 +54,8 @@ def test_others_make_the_output_a_dataset(tmp_path, way, status):
     assert sorted(outcome(tmp_path, others=way).values()) == sorted(["done", status, status])
     for file in others:
         carried = tmp_path / "out" / file.relative_to(tmp_path / "in")
-        assert (carried.read_bytes(), carried.is_symlink()) == (file.read_bytes(), way == "link")
+        assert (carried.read_bytes(), carried.samefile(file)) == (file.read_bytes(), way == "link")
+        assert carried.is_symlink() == (way == "link" and os.name != "nt")
     assert set(outcome(tmp_path, others=way).values()) == {"unchanged"}
     outcome(tmp_path, convert=True, overwrite=True)
     assert contents(tmp_path / "in") == before

@@ -5,7 +5,8 @@ import json
 import pickle
 import zipfile
 from pathlib import Path, PureWindowsPath
-from urllib.parse import unquote, urlparse
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import pytest
 
@@ -73,7 +74,7 @@ def _notes(reports):
 
 
 def _followed(folder, path):
-    return folder / (unquote(urlparse(path).path) if path.startswith("file:") else path.replace("\\", "/"))
+    return folder / (url2pathname(urlparse(path).path) if path.startswith("file:") else path.replace("\\", "/"))
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -135,5 +136,5 @@ def test_a_list_that_is_only_carried_over_is_named_if_it_leads_to_the_sources(ro
     (root / "relative.txt").write_text("scans/b.nii.gz")
     notes = _notes(whe.process_many(root, tmp_path / "out", preset="ct", others=way))
     assert "no longer fits the results" in notes["absolute.txt"]
-    assert not notes["relative.txt"]
+    assert not notes["relative.txt"] or notes["relative.txt"].startswith("The target allows no symbolic links")
     assert (root / "absolute.txt").read_text() == str(root / "scans/b.nii.gz")

@@ -1,6 +1,8 @@
 """Which role a batch gives each file, and what a second run does with earlier results."""
 
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ MR = np.abs(np.where(torso() > -500, 150, 0) + np.random.default_rng(0).normal(0
 
 def roles(tmp_path, **options):
     reports = whe.process_many(tmp_path / "in", tmp_path / "out", dry_run=True, **options)
-    return {report.source.partition("/in/")[2]: report.role for report in reports}
+    return {Path(report.source).as_posix().partition("/in/")[2]: report.role for report in reports}
 
 
 @pytest.mark.parametrize(
@@ -59,7 +61,11 @@ def test_a_doubtful_file_is_named_with_its_flag_and_a_dry_run_gives_reasons(tmp_
     (tmp_path / "in/c.txt").write_text("notes")
     command = ("batch", tmp_path / "in", tmp_path / "out", "--others", "copy")
     plan = cli(*command, "--dry-run").out
-    assert "out/a.nii  [scan: Its voxels" in plan and "out/c.txt  [other: " in plan and "[doubtful: " in plan
+    assert (
+        f"out{os.sep}a.nii  [scan: Its voxels" in plan
+        and f"out{os.sep}c.txt  [other: " in plan
+        and "[doubtful: " in plan
+    )
     assert not (tmp_path / "out").exists()
     assert "b.nii. Give --scans or --labels" in cli(*command, "--quiet").out
     assert "b.nii" not in names(tmp_path / "out")

@@ -51,7 +51,7 @@ def test_edits_are_kept_and_named_until_overwrite(cli):
     edited, command = output(), ("batch", "in", "out", "--preset", "ct", "--others", "copy", "--quiet")
     for more in ((), ("--strength", "0.5", "--prune")):
         summary = cli(*command, *more).out
-        assert "3 edited" in summary and all(f"{name}. --overwrite" in summary for name in edited)
+        assert "3 edited" in summary and all(f"{Path(name)}. --overwrite" in summary for name in edited)
         assert output() == edited
     assert cli(*command, "--overwrite", "--dry-run").out.count("Someone had changed it") == 3
     assert cli(*command, "--overwrite").out.count("Edited, and replaced") == 3

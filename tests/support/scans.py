@@ -68,7 +68,7 @@ def voxels(source, **options):
 
 
 def nifti_values(path):
-    return np.asarray(nib.load(path).dataobj).T
+    return np.asarray(nib.load(path, mmap=False).dataobj).T
 
 
 def contents(path):

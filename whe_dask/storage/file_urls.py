@@ -5,7 +5,7 @@ import re
 import sys
 from urllib.parse import unquote
 
-_SCHEME = re.compile(r"(?i)(?P<scheme>file|local)(?P<slashes>://(localhost(?=/))?|:(?=/))")
+_SCHEME = re.compile(r"(?i)(?P<scheme>file|local)(://(localhost(?=/|[a-z]:))?|:(?=/|[a-z]:))")
 _DRIVE = re.compile(r"/?([A-Za-z]:)")
 _UP_TO_LAST_ESCAPE = re.compile(r".*%[^/\\]*", re.DOTALL)
 
