@@ -189,8 +189,8 @@ def write_checked(place: str, content: Any) -> Checksums:
         permit(place)
         _make_folder(Path(place).parent)
         with os.fdopen(open_descriptor(place, os.O_WRONLY | os.O_CREAT), "wb") as file:
-            file.write(content)
-            file.truncate()
+            if file.write(content) < os.fstat(file.fileno()).st_size:
+                file.truncate()
     return {place: checksum_of([memoryview(content).cast("B")])}
 
 
