@@ -79,8 +79,11 @@ def _guess(work: Work, settings: Settings, first_slab: np.ndarray) -> Resolved |
 
 def _resolve(work: Work, settings: Settings, values: Inspection) -> Resolved:
     """The range and all defaults, as an interrupted run found them or as `values` say now. The user is told."""
-    kept = work.workspace.journal.once(VALUES_STEP, lambda: resolve(settings, values, work.inputs.mask).as_dict())
-    resolved = Resolved.from_dict(kept)
+    if entry := work.workspace.journal.entry(VALUES_STEP):
+        resolved = Resolved.from_dict(entry["value"])
+    else:
+        resolved = resolve(settings, values, work.inputs.mask)
+        work.workspace.journal.mark(VALUES_STEP, resolved.as_dict())
     (lo, hi), meaning = resolved.value_range, f" The values are {resolved.meaning}." if resolved.meaning else ""
     work.notes.say(f"Range: {lo:g} to {hi:g}, in {resolved.levels} levels.{meaning}")
     work.notes.add(*resolved.notes)
@@ -93,7 +96,7 @@ def _prepare(
 ) -> tuple[TaskContext, Result]:
     """What the tasks share, and the result that they write. Slabs that were mapped by a wrong guess are forgotten."""
     inputs, journal, dtype = work.inputs, work.journal, work.inputs.result_dtype
-    if (journal.entry(_EFFECT_STEP) or {}).get("value") != resolved.effect:
+    if journal.folder and (journal.entry(_EFFECT_STEP) or {}).get("value") != resolved.effect:
         journal.forget_slabs()
         journal.mark(_EFFECT_STEP, resolved.effect)
     record, is_dicom = new_record(inputs.source, resolved.settings.as_dict(), mask.name), inputs.job.output.keeps_slices

@@ -72,6 +72,6 @@ class Report:
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""
-        facts = dataclasses.asdict(dataclasses.replace(self, slices=()))
+        facts = dataclasses.asdict(dataclasses.replace(self, slices=(), settings=None))
         del facts["slices"]
         return facts | {"settings": self.settings and self.settings.as_dict()}
