@@ -5,6 +5,7 @@ import uuid
 
 import fsspec
 import numpy as np
+import psutil
 import pytest
 
 import whe_dask as whe
@@ -114,3 +115,23 @@ def test_a_batch_from_another_store_with_other_options(place, bucket, tmp_path):
     reports = whe.process_many(source, f"{place.url}/out", storage_options=options, **OPTIONS)
     assert {each.status for each in reports} == {"done", "copied"}
     assert place.contents("out")["labelsTr/0.nii.gz"] == contents(tmp_path / "in/labelsTr/0.nii.gz")
+
+
+@pytest.mark.xdist_group("sftp")
+def test_an_sftp_server_that_stops_answering_ends_the_run(tmp_path, monkeypatch):
+    def stop_server(*_):
+        for each in psutil.Process().children(recursive=True):
+            if str(tmp_path / "config") in " ".join(each.cmdline()):
+                stopped.extend(each.children(recursive=True))
+        for each in stopped:
+            each.suspend()
+
+    monkeypatch.setattr("whe_dask.storage.waiting.GIVE_UP_SECONDS", 2)
+    source, stopped = save_nifti(tmp_path / "a.nii", ct()), []
+    with servers.sftp(tmp_path) as (url, options):
+        try:
+            with pytest.raises(whe.WheError, match="has given no answer for 2 seconds"):
+                whe.convert(source, f"{url}/b.nii", storage_options=options, progress=stop_server)
+        finally:
+            for each in set(stopped):
+                each.kill()
