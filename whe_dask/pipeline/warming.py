@@ -11,7 +11,13 @@ from whe_dask.pipeline.arrays import tone_map
 from whe_dask.runtime import Progress, log, no_progress
 
 # Each of these leads through loops of its own.
-_VARIANTS: tuple[dict[str, Any], ...] = ({}, {"mode": "volume"}, {"mask": "body"}, {"dtype": "uint16", "tint": ()})
+_VARIANTS: tuple[dict[str, Any], ...] = (
+    {},
+    {"mode": "volume"},
+    {"mask": "body"},
+    {"dtype": "uint16", "tint": ()},
+    {"dtype": "float32"},
+)
 _TYPES = ("int16", "float64")
 _PIXEL_MM = 3
 
