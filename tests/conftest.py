@@ -77,6 +77,12 @@ def pytest_runtest_call():
         raise
 
 
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """No test cuts the power. tests/pipeline/test_promises.py checks that the calls are made."""
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(os.environ.get("WHE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()

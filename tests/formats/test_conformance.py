@@ -223,13 +223,14 @@ def outcome(path, target):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("damage", ["truncate", "corrupt"])
-def test_damage_gives_an_error_or_the_right_result(source, tmp_path, damage):
+@pytest.mark.parametrize("trials", [4, pytest.param(14, marks=pytest.mark.heavy)])
+def test_damage_gives_an_error_or_the_right_result(source, tmp_path, damage, trials):
     name, path, values, _ = source
     target = tmp_path / "results" / "out.nii"
     target.parent.mkdir()
     files = sorted(path.rglob("*")) if path.is_dir() else sorted(path.parent.glob(f"{path.stem}.*"))
     files, rng, refused = [file for file in files if file.is_file()], np.random.default_rng(7), 0
-    for _ in range(14):
+    for _ in range(trials):
         file = files[rng.integers(len(files))]
         whole = file.read_bytes()
         at = int(rng.integers(len(whole) if rng.random() < 0.5 else min(len(whole), 700)))

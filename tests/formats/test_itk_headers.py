@@ -77,6 +77,7 @@ def test_headers_past_the_limits_are_refused(tmp_path, name, content, words):
 
 
 @pytest.mark.parametrize("format", fuzzing.WRITERS)
-def test_a_spoilt_header_gives_only_our_own_errors(tmp_path, format):
-    outcomes = [fuzzing.attempt(format, seed, tmp_path) for seed in range(300)]
-    assert 30 < sum(outcomes) < 270
+@pytest.mark.parametrize("count", [80, pytest.param(300, marks=pytest.mark.heavy)])
+def test_a_spoilt_header_gives_only_our_own_errors(tmp_path, format, count):
+    outcomes = [fuzzing.attempt(format, seed, tmp_path) for seed in range(count)]
+    assert 0.1 * count < sum(outcomes) < 0.9 * count
