@@ -7,6 +7,7 @@ import re
 import socket
 import sys
 import time
+import uuid
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -49,8 +50,8 @@ def free_port():
 def bucket(endpoint):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_ENDPOINT_URL", endpoint)
-        fsspec.filesystem("s3").mkdir("scans")
-        yield "s3://scans"
+        fsspec.filesystem("s3").mkdir(name := uuid.uuid4().hex)
+        yield f"s3://{name}"
 
 
 def start_worker(file, name):
