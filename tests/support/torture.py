@@ -62,7 +62,7 @@ def _killed(steps, delay, source, target, options):
 def one_round(seed, scans, folder):
     """Returns how often the run was killed, and how many slabs the last one could keep."""
     rng, (output, mode) = np.random.default_rng(seed), CASES[seed % len(CASES)]
-    source = scans[0 if output.name == "dicom" else rng.integers(2)]
+    source = scans[0 if output.keeps_slices else rng.integers(2)]
     if output.name == "png":  # It holds one slice.
         source = scans[0] / "0.dcm"
     name, steps = "out" + "".join(output.suffixes[:1]), []
