@@ -117,7 +117,7 @@ def _resume(work: Work) -> int:
     if resumed := len(work.journal.slab_values()):
         work.notes.say(f"Continuing an interrupted run: {resumed} of {work.plan.slabs} slabs are finished.")
     elif work.workspace.has_discarded_work:
-        why = "had another source, mask, settings or release"
+        why = "had another source, mask, settings or release, or its work is damaged"
         if earlier := work.inputs.earlier_work:
             is_by_memory = earlier.layout.writing == work.plan.writing
             why = "was cut up for more memory" if is_by_memory else "wrote its result for another scheduler"
