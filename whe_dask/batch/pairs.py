@@ -103,12 +103,13 @@ def _rows(result: Stamp, labels: list[Stamp], folder: str) -> Iterator[tuple[str
     by_stem = {
         name_in(folder, label.target): {_stem(each.name): each.name for each in _slices(label)} for label in labels
     }
+    whole_labels = [label for label, own in by_stem.items() if not own] or [""]
     if not slices:
-        yield from ((name, label, "", "", "") for label in [each for each in by_stem if not by_stem[each]] or [""])
+        yield from ((name, label, "", "", "") for label in whole_labels)
     for each in slices:
         stem = _stem(each.name)
         paired = [f"{label}/{own[stem]}" for label, own in by_stem.items() if stem in own]
-        for label in paired or [label for label, own in by_stem.items() if not own] or [""]:
+        for label in paired or whole_labels:
             yield f"{name}/{each.name}", label, each.file, each.number, each.frame
 
 
