@@ -22,7 +22,7 @@ VALUES = ct((16, 260, 260))
 
 def run(job, token, progress=no_progress):
     with open_inputs(job) as inputs:
-        plan = make_plan(inputs, (executor := Executor.of(1)).resources(), inputs.earlier_work)
+        plan = make_plan(inputs, (executor := Executor.of(1)).resources())
         with produce(inputs, plan, executor, Notes(are_logged=False), progress, str(token)) as draft:
             publish(draft)
     return draft.report

@@ -152,7 +152,7 @@ def _written(case: Case, task: Task, executor: Executor) -> tuple[Case, Report]:
     job, notes, started, stamp = task.job, Notes(are_logged=False), time.perf_counter(), None
     with open_inputs(job) as inputs:
         _check_grid(job, inputs.source)
-        plan = make_plan(inputs, executor.resources(), inputs.earlier_work)
+        plan = make_plan(inputs, executor.resources())
         if job.dry_run:
             return case, dry_run(inputs, plan, notes)
         with produce(inputs, plan, executor, notes, lock_token=task.ticket) as draft:

@@ -125,7 +125,7 @@ def run_job(job: Job, executor: Executor, progress: Progress = no_progress, are_
         with open_inputs(job) as inputs:
             if not (inputs.earlier_work and inputs.earlier_work.began_publishing):
                 _check_replaceable(job)
-            plan = make_plan(inputs, executor.resources(), inputs.earlier_work)
+            plan = make_plan(inputs, executor.resources())
             if job.dry_run:
                 report = dry_run(inputs, plan, notes)
             else:

@@ -11,7 +11,7 @@ from whe_dask.pipeline.budget import Budget, Footprint, comes_in_slabs, fit, his
 from whe_dask.pipeline.execution.resources import Resources
 from whe_dask.pipeline.inputs import Inputs
 from whe_dask.pipeline.job import Job
-from whe_dask.pipeline.resume.workspace import EarlierWork, Layout
+from whe_dask.pipeline.resume.workspace import Layout
 from whe_dask.storage import places
 
 if TYPE_CHECKING:  # A conversion needs no numba.
@@ -90,9 +90,9 @@ def needs_one_worker(job: Job) -> bool:
     return is_uploaded or needs_local_copy(job.source, job.choice.format) or any(map(needs_local_copy, masks))
 
 
-def make_plan(inputs: Inputs, resources: Resources, earlier: EarlierWork | None) -> Plan:
-    """The plan for a job, from its headers alone. It continues `earlier` work if the memory allows."""
-    job, footprint = inputs.job, _footprint(inputs)
+def make_plan(inputs: Inputs, resources: Resources) -> Plan:
+    """The plan for a job, from its headers alone. It continues earlier work if the memory allows."""
+    job, earlier, footprint = inputs.job, inputs.earlier_work, _footprint(inputs)
     budget = fit(footprint, resources, earlier.layout[:3] if earlier else None)
     reading, writing = _reading(inputs, budget, resources), _writing(inputs, resources)
     copies_mask = footprint.mask is not None and needs_copy(footprint.mask, budget.slab)
