@@ -18,7 +18,7 @@ from tests.pipeline.test_datasets import LABELS
 from tests.pipeline.test_second_runs import LABEL, SCAN, batch, dataset
 from tests.support import dicom
 from tests.support.scans import contents, ct, names, save_nifti, save_zarr, voxels
-from whe_dask.batch import finding
+from whe_dask.batch.discover import tree
 from whe_dask.cli import run
 from whe_dask.storage import places, staging
 
@@ -48,8 +48,8 @@ def test_a_quoted_glob_is_not_expanded_against_the_current_folder(monkeypatch):
 
 @pytest.mark.parametrize("glob", ["labelsTr\\*", ".\\labelsTr\\a.nii.gz", "labelsTr\\", "./labelsTr"])
 def test_a_glob_may_have_backslashes(glob):
-    assert finding.matches(PurePosixPath(LABEL), [glob])
-    assert not finding.matches(PurePosixPath(SCAN), [glob])
+    assert tree.matches(PurePosixPath(LABEL), [glob])
+    assert not tree.matches(PurePosixPath(SCAN), [glob])
 
 
 @pytest.mark.parametrize("is_one_drive", [True, False])
@@ -138,12 +138,12 @@ def test_a_zip_can_be_removed_after_its_run(bucket, open_files_stay):
 
 
 def test_listed_sources_on_two_drives_get_a_folder_each(monkeypatch):
-    monkeypatch.setattr(finding, "Path", PureWindowsPath)
+    monkeypatch.setattr(tree, "Path", PureWindowsPath)
     monkeypatch.setattr(places, "absolute", str)
-    entries = finding.listed([r"C:\scans\a.nii", r"D:\scans\a.nii", r"\\server\share\a.nii"])
+    entries = tree.listed([r"C:\scans\a.nii", r"D:\scans\a.nii", r"\\server\share\a.nii"])
     targets = [str(PureWindowsPath(r"E:\out", each.relative)) for each in entries]
     assert targets == [r"E:\out\C\scans\a.nii", r"E:\out\D\scans\a.nii", r"E:\out\server\share\a.nii"]
-    assert [str(each.relative) for each in finding.listed([r"C:\scans\a.nii", r"C:\scans\b\a.nii"])] == [
+    assert [str(each.relative) for each in tree.listed([r"C:\scans\a.nii", r"C:\scans\b\a.nii"])] == [
         "a.nii",
         "b/a.nii",
     ]

@@ -12,7 +12,7 @@ from tests.support.labels import STYLES, marked_scan
 from tests.support.scans import LPS, contents, nifti_values, save_nifti
 from tests.support.trees import TILTED
 from whe_dask.batch import cases
-from whe_dask.batch.finding import Entry
+from whe_dask.batch.discover.tree import Entry
 
 
 def paired(scans, labels, channels=()):

@@ -41,7 +41,7 @@ def _work(address):
 def scheduler():
     """Yields a client, and a function that fills the cluster up to two workers and returns their processes."""
     context, workers = multiprocessing.get_context("forkserver"), []
-    context.set_forkserver_preload(["distributed", "tests.support.scans", "whe_dask.batch.running"])
+    context.set_forkserver_preload(["distributed", "tests.support.scans", "whe_dask.batch.results"])
 
     def filled():
         workers[:] = [each for each in workers if each.is_alive()]

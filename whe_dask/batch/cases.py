@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from whe_dask.batch.finding import Entry
+from whe_dask.batch.discover.tree import Entry
 from whe_dask.batch.words import Name, Words, has_number, name_of
 from whe_dask.formats import registry
 from whe_dask.storage import places

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from whe_dask import checks
-from whe_dask.batch import stamps
-from whe_dask.batch.execution import Execution
-from whe_dask.batch.finding import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.batch.classify import Roles, is_named_like_labels
+from whe_dask.batch.copies import WAYS
+from whe_dask.batch.discover.contents import Probe
+from whe_dask.batch.discover.inventory import NO_IMAGE, Survey
+from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.others import WAYS
-from whe_dask.batch.planning import Planner
-from whe_dask.batch.probing import Probe
+from whe_dask.batch.manifest import FOLDER
+from whe_dask.batch.plan import Planner
 from whe_dask.batch.reports import OWN_FILES, write_reports
-from whe_dask.batch.roles import Roles, is_named_like_labels
-from whe_dask.batch.running import side_by_side
-from whe_dask.batch.survey import NO_IMAGE, Survey
+from whe_dask.batch.results import side_by_side
+from whe_dask.batch.run import Execution
 from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
@@ -138,7 +138,7 @@ def process_many(
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
 
         probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
-        survey = Survey(f"{folder}/{stamps.FOLDER}/found.json", probe, offset, listing, executor, progress)
+        survey = Survey(f"{folder}/{FOLDER}/found.json", probe, offset, listing, executor, progress)
         entries = survey.of_tree(tree, selection.excludes) if tree else survey.of_units(units)
         roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
@@ -147,7 +147,7 @@ def process_many(
         set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
         if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
-        for name in (f"{stamps.FOLDER}/found.json", *OWN_FILES):
+        for name in (f"{FOLDER}/found.json", *OWN_FILES):
             guard.check(f"{folder}/{name}")
         for item in items:
             if on_job and item.job and item.job.settings == chosen:
@@ -227,7 +227,7 @@ def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str
 def _folders_written(items: list[Item], folder: str) -> set[str]:
     """Where the batch writes. A target may be a folder itself."""
     targets = {target for item in items for target in item.destinations}
-    return {folder, f"{folder}/{stamps.FOLDER}", *targets, *(places.split(each)[0] for each in targets)}
+    return {folder, f"{folder}/{FOLDER}", *targets, *(places.split(each)[0] for each in targets)}
 
 
 def _set_aside(entry: Entry) -> Item:

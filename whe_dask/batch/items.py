@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass, replace
 
-from whe_dask.batch.finding import Entry, Role
+from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 

@@ -4,10 +4,10 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from whe_dask.batch.finding import Role, Selection
+from whe_dask.batch.discover.tree import Role, Selection
 from whe_dask.batch.items import Item
+from whe_dask.batch.manifest import Kind, Stamp, name_in
 from whe_dask.batch.rule import Wish
-from whe_dask.batch.stamps import Kind, Stamp, name_in
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import Choice, open_source

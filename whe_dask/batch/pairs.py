@@ -7,11 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
-from whe_dask.batch.documents import Documents
-from whe_dask.batch.finding import Entry, Role
+from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.batch.items import Item
+from whe_dask.batch.manifest import FOLDER, Stamp, name_in
 from whe_dask.batch.reports import PAIRS_NAME
-from whe_dask.batch.stamps import FOLDER, Stamp, name_in
+from whe_dask.batch.tables import Documents
 from whe_dask.errors import public
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.job import Job

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import PurePosixPath
 
 from whe_dask.batch.cases import without_channel
-from whe_dask.batch.finding import Entry, Role
-from whe_dask.batch.roles import Roles
+from whe_dask.batch.classify import Roles
+from whe_dask.batch.discover.tree import Entry, Role
 
 # A last word such as the PT of CHUM-001__PT says which of a case's images it is. A number says which case.
 _LAST_WORD = re.compile(r"(?<=[^_.-])[_.-]+[A-Za-z][^_.-]*$")

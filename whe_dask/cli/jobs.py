@@ -84,7 +84,7 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
     --mask takes a pattern such as 'labelsTr/{case}.nii.gz'.
     """
     from whe_dask.batch import rule
-    from whe_dask.batch.misplaced import MISPLACED
+    from whe_dask.batch.migrate.labels import MISPLACED
     from whe_dask.batch.reports import batch_summary
 
     with reporting(quiet) as progress:

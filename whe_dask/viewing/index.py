@@ -15,9 +15,9 @@ from urllib.parse import quote
 import numpy as np
 
 from whe_dask.batch.dataset import process_many
-from whe_dask.batch.documents import Documents
+from whe_dask.batch.manifest import name_in
 from whe_dask.batch.reports import OWN_FILES, SPARE_INDEX_NAME, batch_summary
-from whe_dask.batch.stamps import name_in
+from whe_dask.batch.tables import Documents
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from whe_dask.batch import lists
-from whe_dask.batch.finding import ARCHIVE, Entry
+from whe_dask.batch.discover.tree import ARCHIVE, Entry
+from whe_dask.batch.lists import rewrite
 from whe_dask.errors import RunError, SourceError, UnavailableError, WheError, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
@@ -71,7 +71,7 @@ def _by_content(probe: Probe) -> Entry:
         with reading(unit.source):
             return _by_its_start(probe, unit.source, Path(unit.source).stat().st_size)
     is_packed = unit.source.lower().endswith(archives.SUFFIXES)
-    with Staging(1 if is_packed else 0, lists.START_BYTES) as staging, reading(unit.source):
+    with Staging(1 if is_packed else 0, rewrite.START_BYTES) as staging, reading(unit.source):
         path = staging.fetch(unit.source, probe.stored or None)
         return _by_its_start(probe, path, staging.fetched[unit.source].size or Path(path).stat().st_size)
 
@@ -82,7 +82,7 @@ def _by_its_start(probe: Probe, path: str, size: int) -> Entry:
     if not path.lower().endswith(NOTE_SUFFIXES) and (format := format_inside(path)):
         return replace(entry, format_name=format.name)
     with Path(path).open("rb") as file:
-        is_list = entry.what != ARCHIVE and lists.may_be_list(path, file.read(lists.START_BYTES))
+        is_list = entry.what != ARCHIVE and rewrite.may_be_list(path, file.read(rewrite.START_BYTES))
     return replace(entry, list_bytes=size) if is_list else entry
 
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from whe_dask.batch.finding import Role
+from whe_dask.batch.discover.tree import Role
 from whe_dask.batch.items import Item
-from whe_dask.batch.stamps import Kind, Stamp
+from whe_dask.batch.manifest import Kind, Stamp
 from whe_dask.errors import SourceError, WheError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.placing import on_grid_of

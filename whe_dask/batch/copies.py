@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+from whe_dask.batch.commit import Case, Withheld, finished
+from whe_dask.batch.manifest import Kind, Page, Stamp
 from whe_dask.batch.rule import Action
-from whe_dask.batch.stamps import Kind, Page, Stamp
-from whe_dask.batch.writing import Case, Withheld, finished
 from whe_dask.errors import WheError, writing
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 
 from whe_dask.batch.cases import without_channel
-from whe_dask.batch.finding import Entry
+from whe_dask.batch.discover.tree import Entry
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.storage import places

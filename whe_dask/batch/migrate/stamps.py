@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from whe_dask.batch.orders import Order, job_facts, stated_settings
-from whe_dask.batch.stamps import FOLDER, Kind, Ledger, Stamp, name_in
+from whe_dask.batch.manifest import FOLDER, Kind, Ledger, Stamp, name_in
+from whe_dask.batch.work_items import Order, job_facts, stated_settings
 from whe_dask.formats import registry
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from whe_dask.batch.items import BatchJob
+from whe_dask.batch.manifest import Stamp
 from whe_dask.batch.pairs import traced_slices
-from whe_dask.batch.stamps import Stamp
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Request

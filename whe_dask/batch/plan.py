@@ -6,13 +6,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
 
-from whe_dask.batch import cases, descriptions, lists, naming
-from whe_dask.batch.descriptions import Description
-from whe_dask.batch.finding import EXCLUDED, Entry, Role, Selection, Tree
+from whe_dask.batch import cases
+from whe_dask.batch.classify import Roles
+from whe_dask.batch.discover.tree import EXCLUDED, Entry, Role, Selection, Tree
 from whe_dask.batch.items import BatchJob, Item
+from whe_dask.batch.lists import descriptions, rewrite
+from whe_dask.batch.lists.descriptions import Description
+from whe_dask.batch.lists.spacing_files import spacing_file_of, with_spacing
+from whe_dask.batch.paths import mask_path, name_of_case, output_for, target_names
 from whe_dask.batch.reports import OWN_FILES
-from whe_dask.batch.roles import Roles
-from whe_dask.batch.spacing_files import spacing_file_of, with_spacing
 from whe_dask.batch.unmapped import would_pass_for_results
 from whe_dask.errors import WheError, reading
 from whe_dask.formats import registry
@@ -43,7 +45,7 @@ _IS_OUTDATED = "It describes the source's files, and no longer fits the results.
 _IS_UNMAPPED = "It would lie unmapped among the mapped scans, so it is not carried over. --exclude leaves it out."
 _IS_SPACING_FILE = "nnU-Net takes the spacing of a TIFF stack from such a file."
 _IS_TOO_LONG = (
-    f"If it lists the dataset's files, it is out of date: whe rewrites no list over {lists.MAX_BYTES >> 20} MB."
+    f"If it lists the dataset's files, it is out of date: whe rewrites no list over {rewrite.MAX_BYTES >> 20} MB."
 )
 _STAYS_OUTDATED = (
     "It is out of date: it names sources, or files that are not among the results, in a way that whe cannot rewrite. "
@@ -80,7 +82,7 @@ class Planner:
         """The mask of a scan, with the path that the pattern gives for it."""
         root, is_channel = self.tree.root if self.tree else None, self.roles.channel_number(entry) is not None
         return self.template.mask.through(
-            lambda pattern: naming.mask_path(pattern, entry, root, is_channel, self.listing.exists)
+            lambda pattern: mask_path(pattern, entry, root, is_channel, self.listing.exists)
         )
 
     def plan(self, entries: list[Entry]) -> list[Item]:
@@ -135,9 +137,7 @@ class Planner:
     def _outputs(self, items: list[Item]) -> dict[Entry, Output]:
         """Of all that is mapped or converted, or would be without --include."""
         is_tinted = bool(self.template.settings and self.template.settings.tint)
-        outputs = {
-            item.entry: naming.output_for(item.entry, self.asked, is_tinted) for item in items if self._is_taken(item)
-        }
+        outputs = {item.entry: output_for(item.entry, self.asked, is_tinted) for item in items if self._is_taken(item)}
         for item in items if self.way == "convert" else ():
             if not item.cause and (output := self._following_output(item, outputs)):
                 outputs[item.entry] = output
@@ -149,7 +149,7 @@ class Planner:
         is_channel = item.role is Role.NOT_CT and any(self.roles.described(entry)) and self.roles.stated(entry)
         if not (is_channel or (item.role is Role.LABEL and (scan or not item.scans))):
             return None
-        own = naming.output_for(entry, None, False)
+        own = output_for(entry, None, False)
         output = outputs[scan] if scan else self.asked or own
         if output.keeps_slices or (is_channel and output.slice_files):
             return None
@@ -170,7 +170,7 @@ class Planner:
             return item.entry in outputs and not item.cause and (follows or self._is_wanted(item.entry))
 
         made = [item.entry for item in items if is_made(item)]
-        names = dict(zip(made, naming.target_names(made, [outputs[entry] for entry in made]), strict=True))
+        names = dict(zip(made, target_names(made, [outputs[entry] for entry in made]), strict=True))
         on_grid = (item for item in items if item.role is Role.LABEL or item.entry.is_on_grid)
         kept = [item for item in on_grid if self.way in ("copy", "link") and item.entry not in names]
         images = [item.entry for item in items if item.role in _IMAGES]
@@ -222,7 +222,7 @@ class Planner:
         found = [item for item in items if item.carried and (item.entry.list_bytes or self._description(item))]
         if not (found and self.tree):
             return items
-        moves = lists.Moves(self.tree.root, self.folder, self.tree.names, self._new_names(self.tree, items, outputs))
+        moves = rewrite.Moves(self.tree.root, self.folder, self.tree.names, self._new_names(self.tree, items, outputs))
         mapped: dict[PurePosixPath, dict[Entry, Output]] = defaultdict(dict)
         for entry in (item.entry for item in items if item.role is Role.SCAN and item.entry in outputs):
             for description in self.roles.described(entry):
@@ -247,16 +247,16 @@ class Planner:
         """The path among the results of each file and folder that has one, or would have without --include."""
         kept = (*tree.folders, *(source for item in items for source, _ in item.carried))
         names = {name: name for name in map(tree.relative, kept)}
-        for entry, name in zip(outputs, naming.target_names(list(outputs), list(outputs.values())), strict=True):
+        for entry, name in zip(outputs, target_names(list(outputs), list(outputs.values())), strict=True):
             names[entry.relative] = name
             if self.roles.channel_number(entry) is not None:  # The first nnU-Net lists its files without that.
-                names.setdefault(naming.name_of_case(entry.relative), naming.name_of_case(name))
+                names.setdefault(name_of_case(entry.relative), name_of_case(name))
         return names
 
-    def _following_list(self, item: Item, moves: lists.Moves, mapped: dict[Entry, Output]) -> Item:
+    def _following_list(self, item: Item, moves: rewrite.Moves, mapped: dict[Entry, Output]) -> Item:
         """`mapped` are the scans that it describes, if it is a dataset.json."""
         entry, description = item.entry, self._description(item)
-        if entry.list_bytes > lists.MAX_BYTES:
+        if entry.list_bytes > rewrite.MAX_BYTES:
             return replace(item, notes=(*item.notes, _IS_TOO_LONG))
         with reading(entry.source):
             content = old = places.read(entry.source) or b""

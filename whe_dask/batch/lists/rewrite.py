@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from whe_dask.batch.spellings import Lead, Mention, Spellings
+from whe_dask.batch.lists.spellings import Lead, Mention, Spellings
 from whe_dask.formats import registry
 from whe_dask.storage import places
 from whe_dask.storage.listing import joined

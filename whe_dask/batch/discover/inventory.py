@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import PurePosixPath
 from typing import Any
 
-from whe_dask.batch.finding import EXCLUDED, Entry, Tree
-from whe_dask.batch.probing import Probe, probed
+from whe_dask.batch.discover.contents import Probe, probed
+from whe_dask.batch.discover.tree import EXCLUDED, Entry, Tree
 from whe_dask.errors import WheError
 from whe_dask.formats import registry
 from whe_dask.formats.grids import VoxelGrid

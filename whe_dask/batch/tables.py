@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from whe_dask.batch import rule
+from whe_dask.batch.manifest import FOLDER, name_in
 from whe_dask.batch.reports import write_or_number
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
-from whe_dask.batch.stamps import FOLDER, name_in
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log
 from whe_dask.storage import places

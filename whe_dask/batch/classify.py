@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePosixPath
 
-from whe_dask.batch import cases, descriptions
-from whe_dask.batch.descriptions import Description, Pair, pairs_in
-from whe_dask.batch.finding import Entry, Role, Tree, matches
-from whe_dask.batch.lists import MAX_BYTES
+from whe_dask.batch import cases
+from whe_dask.batch.discover.tree import Entry, Role, Tree, matches
+from whe_dask.batch.lists import descriptions
+from whe_dask.batch.lists.descriptions import Description, Pair, pairs_in
+from whe_dask.batch.lists.rewrite import MAX_BYTES
 from whe_dask.batch.words import LABEL_WORDS
 from whe_dask.formats import registry
 from whe_dask.formats.labels import Content

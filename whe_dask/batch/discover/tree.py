@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from whe_dask.batch.spellings import Spellings
+from whe_dask.batch.lists.spellings import Spellings
 from whe_dask.errors import SourceError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format

@@ -7,18 +7,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from whe_dask.batch import earlier, examining, others, rule
-from whe_dask.batch.finding import Entry
+from whe_dask.batch import copies, examine, rule
+from whe_dask.batch.commit import Case
+from whe_dask.batch.discover.tree import Entry
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.leftovers import Leftovers
-from whe_dask.batch.misplaced import MISPLACED, misplaced_labels
-from whe_dask.batch.orders import Order, settings_key
+from whe_dask.batch.manifest import FOLDER, Kind, Ledger, Page, Stamp, name_in
+from whe_dask.batch.migrate import stamps as earlier
+from whe_dask.batch.migrate.labels import MISPLACED, misplaced_labels
 from whe_dask.batch.pairs import write_pairs
-from whe_dask.batch.planning import Planner
+from whe_dask.batch.plan import Planner
+from whe_dask.batch.results import NotCT, Task, run_all
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
-from whe_dask.batch.running import NotCT, Task, run_all
-from whe_dask.batch.stamps import FOLDER, Kind, Ledger, Page, Stamp, name_in
-from whe_dask.batch.writing import Case
+from whe_dask.batch.work_items import Order, settings_key
 from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.threads import Executor
@@ -87,13 +88,13 @@ class Execution:
 
     def _case(self, order: Order, stamp: Stamp | None, stamped: set[str], wish: Wish = Wish.MAKE) -> Case:
         with writing(order.target):
-            found, stamp = examining.found_at(order, stamp, stamped, self.listing)
+            found, stamp = examine.found_at(order, stamp, stamped, self.listing)
             # Even if nothing is there: a run that was killed may have put the old result aside, and it comes back.
             origin = Origin.OUTDATED if stamp and order.has_place_of(stamp.source) else Origin.OTHER
             if stamp and found is not Found.NOTHING:
-                origin, stamp = examining.origin_of(stamp, order, self.listing)
+                origin, stamp = examine.origin_of(stamp, order, self.listing)
                 if found is Found.INTACT and origin is Origin.CURRENT and stamp.earlier is None:
-                    mark = examining.mark_of(stamp, self.listing)
+                    mark = examine.mark_of(stamp, self.listing)
                     stamp = stamp if stamp.mark == mark else stamp.amended(mark=mark, before=None)
                 self.ledger.put(stamp)
         return Case(order, stamp, Facts(found, origin, wish, self.planner.template.overwrite))
@@ -105,7 +106,7 @@ class Execution:
             stamp, name = item.job and self.ledger.stamps.get(item.job.target), name_in(self.root, item.entry.paths[0])
             if stamp and stamp.source != item.entry.paths[0] and stamp.source.replace("\\", "/").endswith(f"/{name}"):
                 with suppress(WheError):
-                    origin, moved = examining.origin_of(stamp, Order.of_job(item, self.listing), self.listing)
+                    origin, moved = examine.origin_of(stamp, Order.of_job(item, self.listing), self.listing)
                     origins[stamp.source[: -len(name) - 1]].add(origin)
                     self.ledger.put(moved)
         for old in (old for old, own in origins.items() if Origin.OTHER not in own and not _may_exist(old)):
@@ -181,7 +182,7 @@ class Execution:
 
         def is_taken(place: str) -> bool:
             others = (each for each in claims[place] if each.target != stamp.target)
-            return any(examining.condition(each, self.listing)[0] is Found.INTACT for each in others)
+            return any(examine.condition(each, self.listing)[0] is Found.INTACT for each in others)
 
         return replace(stamp, parts={part: own for part, own in stamp.parts.items() if not is_taken(stamp.place(part))})
 
@@ -189,7 +190,7 @@ class Execution:
         if not stamp.parts:
             return None
         may_go = wish is Wish.WRONG or (wish is Wish.SOURCE_GONE and self.prune)
-        found, stamp = examining.condition(stamp, self.listing, thorough=may_go and not places.is_url(stamp.target))
+        found, stamp = examine.condition(stamp, self.listing, thorough=may_go and not places.is_url(stamp.target))
         if found in (Found.NOTHING, Found.OBSTACLE):
             return None
         action = rule.decide(Facts(found, Origin.OUTDATED, wish, prune=self.prune))
@@ -281,9 +282,9 @@ class Execution:
             else:
                 due.append(case)
         graph = Graph("Other files", not self.executor.is_local)
-        for load in others.loads(due, self.folder, self.listing):
+        for load in copies.loads(due, self.folder, self.listing):
             self._begin_writing()
-            graph.add(others.carry, load)
+            graph.add(copies.carry, load)
         reports |= {str(report.target): report for done in self.executor.run(graph, self.progress) for report in done}
         return [item.describing(reports[target]) for item, _, target in files]
 

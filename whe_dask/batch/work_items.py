@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.stamps import Kind
+from whe_dask.batch.manifest import Kind
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import sidecar_files, source_files
 from whe_dask.pipeline.resume.journal import fingerprint

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 
-from whe_dask.batch.finding import Role
-from whe_dask.batch.lists import CODE_PAGES
-from whe_dask.batch.spellings import Lead, Spellings
+from whe_dask.batch.discover.tree import Role
+from whe_dask.batch.lists.rewrite import CODE_PAGES
+from whe_dask.batch.lists.spellings import Lead, Spellings
 from whe_dask.errors import WheError, reading
 from whe_dask.runtime import log
 from whe_dask.storage import places

@@ -5,13 +5,13 @@ import time
 from dataclasses import dataclass
 from functools import partial
 
-from whe_dask.batch.examining import is_cut_short
+from whe_dask.batch.commit import Case, Withheld, finished
+from whe_dask.batch.examine import is_cut_short
 from whe_dask.batch.items import BatchJob
+from whe_dask.batch.manifest import Page
+from whe_dask.batch.migrate.results import facts_if_right
 from whe_dask.batch.pairs import traced_slices
-from whe_dask.batch.reviewing import facts_if_right
 from whe_dask.batch.rule import REPLACED_DAMAGED, Action
-from whe_dask.batch.stamps import Page
-from whe_dask.batch.writing import Case, Withheld, finished
 from whe_dask.errors import (
     MemoryLimitError,
     NotCTError,

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from whe_dask.batch import rule
-from whe_dask.batch.examining import condition, link_to, mark_of
-from whe_dask.batch.orders import Order, settings_key
+from whe_dask.batch.examine import condition, link_to, mark_of
+from whe_dask.batch.manifest import Stamp
 from whe_dask.batch.rule import Action, Facts, Found, Origin
-from whe_dask.batch.stamps import Stamp
+from whe_dask.batch.work_items import Order, settings_key
 from whe_dask.errors import TargetError
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places

@@ -5,10 +5,10 @@ from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 
-from whe_dask.batch import earlier
-from whe_dask.batch.orders import Order
+from whe_dask.batch.manifest import Kind, Stamp
+from whe_dask.batch.migrate import stamps as earlier
 from whe_dask.batch.rule import Found, Origin
-from whe_dask.batch.stamps import Kind, Stamp
+from whe_dask.batch.work_items import Order
 from whe_dask.errors import CorruptError, MemoryLimitError, RunError, TargetError, WheError
 from whe_dask.formats.opening import Choice, open_source, source_files
 from whe_dask.pipeline.resume.journal import fingerprint

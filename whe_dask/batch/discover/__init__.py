@@ -1,0 +1,1 @@
+"""Finding what a dataset holds: its names in one listing, and then what its files contain."""

@@ -1,0 +1,1 @@
+"""What earlier releases wrote: their records, and whether their results are right."""
