@@ -1,6 +1,7 @@
 """Only what is provably damaged is made again. Every other change to a batch's output is an edit, and is kept."""
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -106,7 +107,9 @@ def test_an_edited_table_is_kept_until_overwrite(caplog, has_checksums):
     table = Path("out/whe-pairs.csv")
     table.write_bytes(edited := table.read_bytes().replace(b"\r\n", b",fold\r\n"))
     if not has_checksums:
-        Path("out/.whe-batch/documents.json").unlink()
+        (segment,) = Path("out/.whe-batch").glob("stamps-*")
+        kept = json.loads(segment.read_text())
+        segment.write_text(json.dumps(kept | {"stamps": [each for each in kept["stamps"] if each["kind"] != "table"]}))
     save_nifti(Path("in/imagesTr/b_0000.nii.gz"), ct())
     assert batch(format="nrrd")["whe-pairs.csv"] == "edited" and table.read_bytes() == edited
     (warning,) = (each for each in caplog.messages if "kept as it was edited" in each)

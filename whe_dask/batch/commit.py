@@ -1,19 +1,21 @@
-"""Writing one target under the rule: look again, stamp it, put it in place, and stamp it once more."""
+"""The one way in which results, copies and tables are committed: record the intent, look again, rename, record.
 
-from collections.abc import Callable
+So a kill never leaves a file without a record, and work that took hours replaces no edit that was made meanwhile.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from whe_dask.batch import rule
-from whe_dask.batch.examine import condition, link_to, mark_of
-from whe_dask.batch.manifest import Stamp
-from whe_dask.batch.rule import Action, Facts, Found, Origin
-from whe_dask.batch.work_items import Order, settings_key
-from whe_dask.errors import TargetError
+from whe_dask.batch.examine import condition, has_begun, signature_of
+from whe_dask.batch.manifest import Record, Segment
+from whe_dask.batch.rule import Action, Found
+from whe_dask.batch.work_items import WorkItem, link_to, settings_key
+from whe_dask.errors import WheError, writing
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
 from whe_dask.storage.digests import digest
+from whe_dask.storage.guard import permit
 from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.staging import UNFINISHED
 from whe_dask.version import VERSION
@@ -23,112 +25,120 @@ _FACTS = ("shape", "value_range", "notes", "spacing", "orientation", "values", "
 
 
 @dataclass(frozen=True)
-class Case:
-    """An order, the `stamp` of what is at its target, and the `facts` about that."""
+class Ready:
+    """A work item whose `files` are made, one for each destination. A symbolic link needs none.
 
-    order: Order
-    stamp: Stamp | None
-    facts: Facts
+    `put` puts them in place, but for the names to spare in a folder, and returns the report. `local` gives the path of
+    a local copy of an input. If the file is a folder, `names` are those in it that count; by default all.
+    """
 
-    @property
-    def action(self) -> Action:
-        return rule.decide(self.facts)
+    item: WorkItem
+    files: list[str]
+    put: Callable[[list[str]], Report]
+    local: Callable[[str], str] = str
+    names: list[str] | None = None
 
-    def report(self, status: str | None = None) -> Report:
-        """By default, that of a case which needs no work."""
-        order, stamp, cause = self.order, self.stamp, None
-        if status is None:
-            named = order.target
-            if self.facts.found in (Found.STRANGER, Found.OBSTACLE):  # It may be a header's data file.
-                named = next(filter(places.exists, order.destinations), named)
-            status, cause = rule.outcome(self.action, named, stamp.source if stamp else "")
-        kept = stamp.facts if stamp and status in ("unchanged", "done") else {}
-        facts: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in kept.items()}
-        return Report(order.source, order.target, status, cause, **facts)
-
-    def continued(self, stamp: Stamp) -> "Case":
-        """After a first try, or a lost worker, has left this `stamp` for it."""
-        return replace(self, stamp=stamp, facts=replace(self.facts, origin=Origin.OUTDATED))
-
-    def written(self, report: Report) -> Report:
-        """`report`, which names what was at the target if that was an edit or was damaged."""
-        if self.facts.found is Found.DAMAGED:
-            return replace(report, cause=rule.REPLACED_DAMAGED)
-        return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
-
-    def reviewed(self, **facts: Any) -> Stamp:
-        """A stamp of this release for what is at the target, which was found to be right. It gains these `facts`."""
-        old = self.stamp
-        stamp = self.announced(self.order.destinations, str, list(old.parts) if old else None)
-        return replace(finished(stamp), facts=(old.facts if old else {}) | facts)
-
-    def announced(self, made: list[str], local: Callable[[str], str], names: list[str] | None = None) -> Stamp:
-        """The stamp for the files that were `made` for the destinations. `local` finds a copy of an input.
-
-        For a symbolic link, none are made. Of a folder, all `names` in it count by default.
-        """
-        order, listing = self.order, Listing()
-        if not made:
-            parts = {"": link_to(order.source)}
-        elif places.is_folder(made[0]):
-            names = names or list({name.partition("/")[0]: 0 for name, _ in places.stamps(made[0])})
-            parts = {name: digest([joined(made[0], name)], listing) for name in names}
-        else:
-            beside = (f"../{places.split(each)[1]}" for each in order.destinations[1:])
-            parts = {part: digest([file], listing) for part, file in zip(("", *beside), made, strict=True)}
-        content, masks = (digest(list(map(local, files)), listing) for files in (order.paths, order.masks))
-        return Stamp(
-            order.target,
-            order.kind,
-            self.stamp.number + 1 if self.stamp else 1,
-            source=order.paths[0],
-            series=order.series,
-            disk=places.disk_of(order.paths[0]),
-            inputs=order.inputs,
-            content=content,
-            masks=masks,
-            recipe=order.recipe,
-            settings=settings_key(order.job) if order.job else None,
-            release=VERSION,
-            parts=parts,
-            before=None if self.facts.found is Found.NOTHING else self.stamp,
-        )
-
-    def cleared(self, new: Stamp) -> tuple["Case", list[str]]:
-        """The case as it is just before `new` takes its place, since work may take hours; and the names to spare there.
-
-        Raises `Withheld` if the rule no longer allows that.
-        """
-        case, target = self, self.order.target
-        if self.stamp and self.stamp.target == target:
-            # What a store says of an object changes with any write. On a disk, an edit can keep the file's time.
-            found, stamp = condition(self.stamp, Listing(), thorough=not places.is_url(target))
-            case = replace(self, stamp=stamp, facts=replace(self.facts, found=found))
-        ours = {case.stamp.target, *case.stamp.places} if case.stamp else set()
-        names = places.names(target) if places.is_folder(target) and not Path(target).is_symlink() else []
-        taken = (
-            {joined(target, name) for name in names} if "" not in new.parts else set(filter(places.exists, new.places))
-        )
-        if taken & set(new.places) - ours and case.action.writes and not self.facts.overwrite:
-            case = replace(case, facts=replace(case.facts, found=Found.STRANGER))
-        if not case.action.writes and case.action is not Action.KEEP:
-            raise Withheld(case)
-        if self.facts.found is Found.STRANGER:  # It was found to hold a result of whe, and nothing else.
-            return case, []
-        own = {*ours, *new.places, joined(target, UNFINISHED)}
-        return case, [name for name in names if joined(target, name) not in own and not places.is_litter(name)]
+    @classmethod
+    def in_place(cls, item: WorkItem, report: Report) -> "Ready":
+        """For what is at the target already, and lacks only its record."""
+        return cls(item, item.destinations, lambda _: report, names=list(item.record.parts) if item.record else None)
 
 
-class Withheld(TargetError):
-    """The target has changed since the batch began, and stays as it is."""
+class Commit:
+    """A block in which files are published. Their final records are written to `segment` when it ends."""
 
-    def __init__(self, case: Case) -> None:
-        super().__init__(case.order.target)
-        self.case = case
+    def __init__(self, segment: Segment) -> None:
+        self._segment, self._has_intents = segment, False
+
+    def __enter__(self) -> "Commit":
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if self._has_intents and error is None:
+            with writing(self._segment.place):
+                self._segment.write()
+
+    def publish(self, ready: Sequence[Ready]) -> list[Report | WheError]:
+        """The outcome of each. What the rule no longer allows stays as it is, and its report says why."""
+        records, earlier = self._segment.records, dict(self._segment.records)
+        outcomes: dict[str, Report | WheError] = {}
+        for each in ready:
+            try:
+                records[each.item.target] = _intent(each)
+            except WheError as error:
+                outcomes[each.item.target] = error
+        with writing(self._segment.place):
+            self._segment.write()
+        self._has_intents = True
+        for each in (each for each in ready if each.item.target not in outcomes):
+            target = each.item.target
+            outcomes[target], record = _published(each, records.pop(target))
+            if record := record or earlier.get(target):
+                records[target] = record
+        return [outcomes[each.item.target] for each in ready]
 
 
-def finished(stamp: Stamp, report: Report | None = None) -> Stamp:
-    """Once its parts are in place."""
-    facts = {name: getattr(report, name) for name in _FACTS} if report else {}
-    listing = Listing.of_files(map(stamp.place, stamp.parts)) if "" in stamp.parts else Listing(stamp.target)
-    return replace(stamp, mark=mark_of(stamp, listing), before=None, facts=facts)
+def _published(ready: Ready, intent: Record) -> tuple[Report | WheError, Record | None]:
+    """The outcome, and the record that holds now. None if nothing has changed at the target."""
+    try:
+        with writing(intent.target):
+            permit(intent.target)
+            item, spared = _looked_again(ready.item, intent)
+            if not (item.action.writes or item.action is Action.KEEP):
+                return item.report(), None
+            report = ready.put(spared)
+            listing = Listing(intent.target) if intent.is_folder else Listing.of_files(map(intent.place, intent.parts))
+            facts = {name: getattr(report, name) for name in _FACTS} if item.job else {}
+            record = replace(intent, signature=signature_of(intent, listing), before=None, facts=facts)
+            return item.written(report), record
+    except WheError as error:
+        return error, intent if has_begun(intent) else None
+
+
+def _intent(ready: Ready) -> Record:
+    item, files, listing = ready.item, ready.files, Listing()
+    if not files:
+        parts = {"": link_to(item.source)}
+    elif places.is_folder(files[0]):
+        names = ready.names or list({name.partition("/")[0]: 0 for name, _ in places.stamps(files[0])})
+        parts = {name: digest([joined(files[0], name)], listing) for name in names}
+    else:
+        beside = (f"../{places.split(each)[1]}" for each in item.destinations[1:])
+        parts = {part: digest([file], listing) for part, file in zip(("", *beside), files, strict=True)}
+    content, masks = (digest(list(map(ready.local, each)), listing) for each in (item.paths, item.masks))
+    return Record(
+        item.target,
+        item.kind,
+        item.number,
+        source=item.paths[0] if item.paths else "",
+        series=item.series,
+        disk=places.disk_of(item.paths[0]) if item.paths else "",
+        inputs=item.inputs,
+        content=content,
+        masks=masks,
+        recipe=item.recipe,
+        settings=settings_key(item.job) if item.job else None,
+        release=VERSION,
+        parts=parts,
+        before=None if item.facts.found is Found.NOTHING else item.record,
+    )
+
+
+def _looked_again(item: WorkItem, intent: Record) -> tuple[WorkItem, list[str]]:
+    """The item as its target is now, and the names to spare if that is a folder."""
+    target, was_stranger = item.target, item.facts.found is Found.STRANGER
+    if places.is_url(target) and item.action is Action.WRITE and not item.job:
+        return item, []  # In a store, a second look at each empty place would double the requests for a copy.
+    if item.record and item.record.target == target:
+        # What a store says of an object changes with any write. On a disk, an edit can keep the file's time.
+        found, record = condition(item.record, Listing(), thorough=not places.is_url(target))
+        item = replace(item, record=record).with_facts(found=found)
+    ours = {item.record.target, *item.record.places} if item.record else set()
+    names = places.names(target) if places.is_folder(target) and not Path(target).is_symlink() else []
+    taken = {joined(target, name) for name in names} if intent.is_folder else set(filter(places.exists, intent.places))
+    if taken & set(intent.places) - ours and item.action.writes and not item.facts.overwrite:
+        item = item.with_facts(found=Found.STRANGER)
+    if was_stranger:  # It was found to hold a result of whe, and nothing else.
+        return item, []
+    own = {*ours, *intent.places, joined(target, UNFINISHED)}
+    return item, [name for name in names if joined(target, name) not in own and not places.is_litter(name)]

@@ -3,102 +3,84 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from whe_dask.batch.commit import Case, Withheld, finished
-from whe_dask.batch.manifest import Kind, Page, Stamp
-from whe_dask.batch.rule import Action
-from whe_dask.errors import WheError, writing
+from whe_dask.batch.commit import Commit, Ready
+from whe_dask.batch.manifest import Made, Segment
+from whe_dask.batch.work_items import WorkItem
+from whe_dask.errors import WheError
+from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.report import Report
+from whe_dask.runtime import Progress
 from whe_dask.storage import places
-from whe_dask.storage.guard import Guard, permit
-from whe_dask.storage.listing import Listing
+from whe_dask.storage.guard import Guard
 from whe_dask.storage.placing import Way, is_linked, put, way_to_link
 from whe_dask.storage.staging import Staging
-
-WAYS = {"skip": "skipped", "copy": "copied", "link": "linked", "convert": "copied"}
 
 _NO_SYMBOLIC_LINKS = (
     "The target allows no symbolic links, so files are hard-linked. "
     "Those that are read-only or on another drive are copied."
 )
-# One task carries this much, under one page of stamps.
+# One task carries this much, in one commit.
 _MOST_FILES, _MOST_BYTES = 64, 256 << 20
 
 
-@dataclass(frozen=True)
-class Load:
-    """The cases of one task. `stored` has what the listing says of each source that is in an object store."""
-
-    page: Page
-    cases: list[Case]
-    stored: list[dict[str, places.Stored]]
-
-
-def loads(cases: list[Case], folder: str, listing: Listing) -> Iterator[Load]:
-    load, size = Load(Page.new(folder), [], []), 0
-    for case in cases:
-        load.cases.append(case)
-        load.stored.append(listing.stored([case.order.source]))
-        size += sum(each.size or 0 for each in load.stored[-1].values())
-        if len(load.cases) == _MOST_FILES or size >= _MOST_BYTES or case is cases[-1]:
-            yield load
-            load, size = Load(Page.new(folder), [], []), 0
+def carry_all(
+    items: list[WorkItem], folder: str, executor: Executor, progress: Progress
+) -> list[tuple[list[Report], Segment]]:
+    """The reports and the records of each task."""
+    graph = Graph("Other files", not executor.is_local)
+    for group in _groups(items):
+        graph.add(_carry, group, Segment(folder))
+    return executor.run(graph, progress)
 
 
-def carry(is_retried: bool, load: Load) -> list[Report]:
-    """Each target appears whole or not at all. A task that `is_retried` may meet the work of a lost worker."""
-    started, reports = time.perf_counter(), dict[str, Report]()
-    lost = {stamp.target: stamp for stamp in (load.page.read() if is_retried else None) or ()}
-    stamps, is_rewritten = dict(lost), any(case.order.content for case in load.cases)
-    way = way_to_link(places.split(load.page.place)[0]) if load.cases[0].order.kind is Kind.LINK else Way.COPY
-    with ExitStack() as stack:
-        staging = stack.enter_context(Staging()) if any(load.stored) or is_rewritten else None
-        stack.enter_context(Guard(case.order.source for case in load.cases).standing())
-        ready: list[tuple[Case, str]] = []
-        for case, stored in zip(load.cases, load.stored, strict=True):
-            order = case.order
+def _groups(items: list[WorkItem]) -> Iterator[list[WorkItem]]:
+    group, size = [], 0
+    for item in items:
+        group.append(item)
+        size += sum(each.size or 0 for each in item.stored.values())
+        if len(group) == _MOST_FILES or size >= _MOST_BYTES or item is items[-1]:
+            yield group
+            group, size = [], 0
+
+
+def _carry(may_be_repeated: bool, items: list[WorkItem], segment: Segment) -> tuple[list[Report], Segment]:
+    """Each target appears whole or not at all. A task that is repeated may meet the work of a lost worker."""
+    started = time.perf_counter()
+    ready: list[Ready] = []
+    outcomes: dict[str, Report | WheError] = {}
+    if may_be_repeated:
+        segment.read()
+    has_links = any(item.kind is Made.LINK for item in items)
+    link = way_to_link(places.split(segment.place)[0]) if has_links else Way.COPY
+    with Commit(segment) as commit, Guard(item.source for item in items).standing(), ExitStack() as stack:
+        staging = stack.enter_context(Staging()) if any(item.stored or item.content for item in items) else None
+        for item in items:
             try:
-                path = copy = staging.fetch(order.source, stored) if staging and stored else order.source
-                if staging and order.content:
-                    places.write(path := f"{staging.root}/{len(ready)}", order.content)
-                ready.append((case.continued(lost[order.target]) if order.target in lost else case, path))
-                made = [] if way is Way.SYMBOLIC_LINK else [path]
-                stamps[order.target] = ready[-1][0].announced(made, {order.source: copy}.__getitem__)
+                path = copy = staging.fetch(item.source, item.stored) if staging and item.stored else item.source
+                if staging and item.content:
+                    places.write(path := f"{staging.root}/{len(ready)}", item.content)
+                way = link if item.kind is Made.LINK else Way.COPY
+                ready.append(_ready(item.continued(segment.records.get(item.target)), path, copy, way))
             except WheError as error:
-                reports[order.target] = Report(order.source, order.target, "failed", str(error))
-        with writing(load.page.place):
-            load.page.write(stamps.values())
-        for case, path in ready:
-            if (target := case.order.target) not in reports:
-                reports[target], stamps[target] = _carried(case, path, stamps[target], way)
-        with writing(load.page.place):
-            if standing := [stamp for stamp in stamps.values() if stamp.parts]:
-                load.page.write(standing)
-            else:
-                places.remove_file(load.page.place)
-    seconds = (time.perf_counter() - started) / len(load.cases)
-    return [replace(reports[case.order.target], seconds=seconds) for case in load.cases]
+                outcomes[item.target] = error
+        outcomes |= zip((each.item.target for each in ready), commit.publish(ready), strict=True)
+    seconds = (time.perf_counter() - started) / len(items)
+    found = ((item, outcomes[item.target]) for item in items)
+    reports = (
+        own if isinstance(own, Report) else replace(item.report("failed"), cause=str(own)) for item, own in found
+    )
+    return [replace(report, seconds=seconds) for report in reports], segment
 
 
-def _carried(case: Case, path: str, stamp: Stamp, way: Way) -> tuple[Report, Stamp]:
-    order, spared = case.order, list[str]()
-    try:
-        with writing(order.target):
-            permit(order.target)
-            # In a store, a second look at each empty place would double the requests.
-            if case.action is not Action.WRITE or not places.is_url(order.target):
-                case, spared = case.cleared(stamp)
-            put(path, order.target, spared, way)
-            report = Report(order.source, order.target, WAYS[order.kind])
-            if way is Way.HARD_LINK:
-                status = "linked" if is_linked(path, order.target) else "copied"
-                report = replace(report, status=status, notes=(_NO_SYMBOLIC_LINKS,))
-            return case.written(report), finished(stamp)
-    except Withheld as withheld:
-        return withheld.case.report(), replace(stamp, parts={})
-    except WheError as error:
-        # A failure can leave part of a folder, or an object whose answer got lost. Those need their stamp.
-        may_be_there = places.is_url(order.target) or ("" not in stamp.parts and places.is_folder(order.target))
-        kept = stamp if may_be_there else replace(stamp, parts={})
-        return Report(order.source, order.target, "failed", str(error)), kept
+def _ready(item: WorkItem, path: str, local_source: str, way: Way) -> Ready:
+    def carry(spared: list[str]) -> Report:
+        put(path, item.target, spared, way)
+        if way is Way.HARD_LINK:
+            status = "linked" if is_linked(path, item.target) else "copied"
+            return Report(item.source, item.target, status, notes=(_NO_SYMBOLIC_LINKS,))
+        return Report(item.source, item.target, "copied" if way is Way.COPY else "linked")
+
+    return Ready(item, [] if way is Way.SYMBOLIC_LINK else [path], carry, lambda _: local_source)

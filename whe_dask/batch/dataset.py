@@ -11,9 +11,8 @@ import numpy as np
 
 from whe_dask import checks
 from whe_dask.batch.classify import Roles, is_named_like_labels
-from whe_dask.batch.copies import WAYS
 from whe_dask.batch.discover.contents import Probe
-from whe_dask.batch.discover.inventory import NO_IMAGE, Survey
+from whe_dask.batch.discover.inventory import NO_IMAGE, Inventory
 from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import FOLDER
@@ -110,7 +109,7 @@ def process_many(
 
     The other parameters are those of `process`.
     """
-    way, progress = checks.choice("others", others, tuple(WAYS)), progress or no_progress
+    way, progress = checks.choice("others", others, ("skip", "copy", "link", "convert")), progress or no_progress
     chosen = chosen_settings(convert, preset, config, mask, settings)
     asked = None if format is None else registry.outputs_named(format)[0]
     if asked and chosen and chosen.tint:
@@ -138,8 +137,8 @@ def process_many(
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
 
         probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
-        survey = Survey(f"{folder}/{FOLDER}/found.json", probe, offset, listing, executor, progress)
-        entries = survey.of_tree(tree, selection.excludes) if tree else survey.of_units(units)
+        inventory = Inventory(f"{folder}/{FOLDER}/found.json", probe, offset, listing, executor, progress)
+        entries = inventory.of_tree(tree, selection.excludes) if tree else inventory.of_units(units)
         roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)
@@ -158,7 +157,7 @@ def process_many(
             reports = execution.run(items, set_aside)
             if not dry_run:
                 with writing(folder):
-                    survey.keep(execution.not_ct)
+                    inventory.keep(execution.not_ct)
                     write_reports(folder, reports)
     _tell(reports)
     if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.

@@ -4,14 +4,14 @@ import csv
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 
 from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.batch.items import Item
-from whe_dask.batch.manifest import FOLDER, Stamp, name_in
+from whe_dask.batch.manifest import FOLDER, Manifest, Record, name_in
 from whe_dask.batch.reports import PAIRS_NAME
-from whe_dask.batch.tables import Documents
+from whe_dask.batch.tables import write_table
 from whe_dask.errors import public
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.job import Job
@@ -23,32 +23,30 @@ from whe_dask.storage.listing import Listing
 _HEADER = ["result", "label", "source", "slice", "frame"]
 
 
-def write_pairs(
-    items: list[Item], stamps: Mapping[str, Stamp], root: str, folder: str, overwrite: bool
-) -> Report | None:
+def write_pairs(items: list[Item], manifest: Manifest, root: str, listing: Listing, overwrite: bool) -> Report | None:
     """Write the table of all results that are there, whichever run made them. Returns a report if it was edited.
 
-    There is no need for it while all results keep their names. Its rows are kept beside the stamps in any case, since
+    There is no need for it while all results keep their names. Its rows are kept beside the records in any case, since
     a later batch may be of another dataset.
     """
-    listing, made = Listing(folder), defaultdict(list)
-    for stamp in stamps.values():
-        if listing.exists(stamp.target):
-            made[stamp.source, stamp.series].append(stamp)
-    labels: dict[Entry, list[Stamp]] = defaultdict(list)
+    folder, made = manifest.folder, defaultdict(list)
+    for record in manifest.records.values():
+        if listing.exists(record.target):
+            made[record.source, record.series].append(record)
+    labels: dict[Entry, list[Record]] = defaultdict(list)
     for item in items:
         own = made[item.entry.paths[0], item.entry.series]
         for scan in item.scans:
-            labels[scan] += [stamp for stamp in own if stamp.target in item.destinations] or own
+            labels[scan] += [record for record in own if record.target in item.destinations] or own
     rows = [
         [*map(_as_path, (result, label, _source_name(root, item.entry.source + file))), *map(str, numbers)]
         for item in items
-        for stamp in made[item.entry.paths[0], item.entry.series]
-        if not (stamp.is_carried or item.role is Role.LABEL)
-        for result, label, file, *numbers in _rows(stamp, labels[item.entry], folder)
+        for record in made[item.entry.paths[0], item.entry.series]
+        if not (record.is_carried or item.role is Role.LABEL)
+        for result, label, file, *numbers in _rows(record, labels[item.entry], folder)
     ]
     ours = {(item.entry.paths[0], item.entry.series) for item in items}
-    others = {name_in(folder, stamp.target) for key in made.keys() - ours for stamp in made[key]}
+    others = {name_in(folder, record.target) for key in made.keys() - ours for record in made[key]}
     place, unedited = f"{folder}/{PAIRS_NAME}", f"{folder}/{FOLDER}/pairs.csv"
     is_there, old = listing.exists(place), places.read(unedited) if listing.exists(unedited) else None
     if others:
@@ -59,7 +57,7 @@ def write_pairs(
         places.write(unedited, content)
     if not (is_there or any(row[0] != row[2] for row in rows)):
         return None
-    report = Documents(folder, overwrite).write(place, content, _looks_unedited)
+    report = write_table(place, content, _looks_unedited, manifest, overwrite)
     if report and report.status == "edited":
         log.warning("%s is kept as it was edited, and may be out of date. This run's table is %s.", place, unedited)
     return report
@@ -93,11 +91,11 @@ def _source_name(root: str, source: str) -> str:
     return name_in(root, source) if places.lies_in(root, source) else source
 
 
-def _slices(stamp: Stamp) -> list[Slice]:
-    return [Slice(*each) for each in stamp.facts.get("slices", ())]
+def _slices(record: Record) -> list[Slice]:
+    return [Slice(*each) for each in record.facts.get("slices", ())]
 
 
-def _rows(result: Stamp, labels: list[Stamp], folder: str) -> Iterator[tuple[str, str, str, object, object]]:
+def _rows(result: Record, labels: list[Record], folder: str) -> Iterator[tuple[str, str, str, object, object]]:
     """One for each of its files and label maps. Labels that are slices themselves pair with those of their numbers."""
     name, slices = name_in(folder, result.target), _slices(result)
     by_stem = {

@@ -27,25 +27,29 @@ def batch_summary(reports: list[Report]) -> dict[str, Any]:
 
 def write_reports(folder: str, reports: list[Report]) -> None:
     """A batch's JSON and CSV report."""
-    write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
+    _write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
     text = io.StringIO()
     table = csv.writer(text)
     table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])
     for report in reports:
         cells = (report.source, report.target, report.status, report.cause)
         table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
-    write_or_number(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+    _write_or_number(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
 
 
-def write_or_number(place: str, content: bytes) -> None:
-    """Write a report or a page. If a program holds the old one open, the new one gets the next free number."""
+def _write_or_number(place: str, content: bytes) -> None:
     try:
         places.write(place, content)
     except InUseError:
-        stem, _, ending = place.rpartition(".")
-        names = (f"{stem}-{number}.{ending}" for number in itertools.count(2))
-        places.write(other := next(itertools.filterfalse(places.exists, names)), content)
-        log.warning("%s cannot be replaced, perhaps because it is open. This run's is %s.", place, other)
+        write_numbered(place, content)
+
+
+def write_numbered(place: str, content: bytes) -> None:
+    """Write a report or a page under the next free number, because a program holds the old one open."""
+    stem, _, ending = place.rpartition(".")
+    names = (f"{stem}-{number}.{ending}" for number in itertools.count(2))
+    places.write(other := next(itertools.filterfalse(places.exists, names)), content)
+    log.warning("%s cannot be replaced, perhaps because it is open. This run's is %s.", place, other)
 
 
 def _as_text(cell: str | None) -> str:

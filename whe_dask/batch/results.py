@@ -1,17 +1,17 @@
-"""Running a batch's jobs: side by side, each failing alone, none done twice."""
+"""Making a batch's results: side by side, each failing alone, none done twice."""
 
-import dataclasses
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from whe_dask.batch.commit import Case, Withheld, finished
+from whe_dask.batch.commit import Commit, Ready
 from whe_dask.batch.examine import is_cut_short
 from whe_dask.batch.items import BatchJob
-from whe_dask.batch.manifest import Page
+from whe_dask.batch.manifest import Segment
 from whe_dask.batch.migrate.results import facts_if_right
 from whe_dask.batch.pairs import traced_slices
 from whe_dask.batch.rule import REPLACED_DAMAGED, Action
+from whe_dask.batch.work_items import WorkItem
 from whe_dask.errors import (
     MemoryLimitError,
     NotCTError,
@@ -21,7 +21,6 @@ from whe_dask.errors import (
     WheError,
     WorkerDiedError,
     public,
-    writing,
 )
 from whe_dask.formats import registry
 from whe_dask.formats.volume import Volume
@@ -41,29 +40,15 @@ _ROOM_FOR_A_VOLUME = 120 * MB
 
 
 @dataclass(frozen=True)
-class Task:
-    """The job of a `case`, which writes its stamp to `page`. If the case is to be kept, its result is only reviewed."""
-
-    case: Case
-    page: Page
-    ticket: str | None
-
-    @property
-    def job(self) -> BatchJob:
-        assert self.case.order.job
-        return self.case.order.job
-
-    @property
-    def review(self) -> bool:
-        return self.case.action is Action.KEEP
-
-
-@dataclass(frozen=True)
 class NotCT:
     """The outcome of a job whose scan turned out to be something else."""
 
     reason: str
     message: str
+
+
+# What a task gives: the report, and the records that it wrote.
+Outcome = tuple[Report | NotCT, Segment]
 
 
 def side_by_side(resources: Resources) -> int:
@@ -73,99 +58,110 @@ def side_by_side(resources: Resources) -> int:
     return workers
 
 
-def run_all(tasks: list[Task], executor: Executor, progress: Progress) -> list[Report | NotCT]:
-    """Each is one task with a share of memory and disk. Those that need more, or met a fault that may pass, follow
-    one by one with all of it."""
-    resources = executor.resources()
+def make_all(
+    items: list[WorkItem], folder: str, lock_token: str | None, executor: Executor, progress: Progress
+) -> list[Outcome]:
+    """Run the items' jobs, each as one task with a share of the memory and the disk.
+
+    Those that need more, or met a fault that may pass, follow one by one with all of it.
+    """
+    resources, segments = executor.resources(), [Segment(folder) for _ in items]
     workers = side_by_side(resources)
-    outcomes: list[Report | NotCT | WorkerDiedError | None] = [None] * len(tasks)
+    outcomes: list[Outcome | WorkerDiedError | None] = [None] * len(items)
     # A cluster of someone else's may gain workers at any time.
-    if len(tasks) > 1 and (resources.fixed_threads or 1 < workers <= len(tasks)):
-        graph = Graph("Volumes", Resources(PROCESS_BYTES + resources.room(workers, 0), 1), isolates=True)
-        for task in tasks:
-            graph.add(_in_share, task)
+    if len(items) > 1 and (resources.fixed_threads or 1 < workers <= len(items)):
+        share = Resources(PROCESS_BYTES + resources.room(workers, 0), 1)
+        graph = Graph("Volumes", (share, lock_token, False), isolates=True)
+        for item, segment in zip(items, segments, strict=True):
+            graph.add(_make, item, segment)
         outcomes = executor.run(graph, progress)
     left = [index for index, outcome in enumerate(outcomes) if outcome is None]
     for done, index in enumerate(left, 1):
-        task = tasks[index]
-        if executor.is_local or not (task.review or task.job.dry_run or needs_one_worker(task.job)):
-            outcomes[index] = _attempt(task, executor, alone=True)
+        item, segment = items[index], segments[index]
+        assert item.job
+        if executor.is_local or not (item.action is Action.KEEP or item.job.dry_run or needs_one_worker(item.job)):
+            outcomes[index] = _attempt(item, segment, lock_token, executor, is_last_try=True)
         else:
-            graph = Graph("Volumes", resources.of_one_worker(), isolates=True)
-            graph.add(_alone, task)
+            graph = Graph("Volumes", (resources.of_one_worker(), lock_token, True), isolates=True)
+            graph.add(_make, item, segment)
             (outcomes[index],) = executor.run(graph)
         progress("Volumes, one by one", done, len(left))
     return [
-        Report(task.job.source, task.job.target, "failed", str(each)) if isinstance(each, WorkerDiedError) else each
-        for task, each in zip(tasks, outcomes, strict=True)
-        if each is not None
+        outcome if isinstance(outcome, tuple) else (replace(item.report("failed"), cause=str(outcome)), Segment(folder))
+        for item, outcome in zip(items, outcomes, strict=True)
     ]
 
 
-def _in_share(share: Resources, task: Task) -> Report | NotCT | None:
-    return _attempt(task, Executor(share), alone=False)
+def _make(shared: tuple[Resources, str | None, bool], item: WorkItem, segment: Segment) -> Outcome | None:
+    resources, lock_token, is_last_try = shared
+    return _attempt(item, segment, lock_token, Executor(resources), is_last_try)
 
 
-def _alone(resources: Resources, task: Task) -> Report | NotCT | None:
-    return _attempt(task, Executor(resources), alone=True)
-
-
-def _attempt(task: Task, executor: Executor, alone: bool) -> Report | NotCT | None:
+def _attempt(
+    item: WorkItem, segment: Segment, lock_token: str | None, executor: Executor, is_last_try: bool
+) -> Outcome | None:
     """None if the job is worth another try."""
     started = time.perf_counter()
     try:
-        return _made(task, executor)
+        report = _made(item, segment, lock_token, executor)
     except NotCTError as error:
-        return NotCT(error.reason, str(error))
+        return NotCT(error.reason, str(error)), segment
     except UnavailableError:
         raise
     except Exception as error:  # Whatever went wrong with this volume, the others go on.
-        is_remote = places.is_url(task.job.source) or places.is_url(task.job.target)
-        if not alone and (is_remote or isinstance(error, MemoryLimitError | RunError)):
+        is_remote = places.is_url(item.source) or places.is_url(item.target)
+        if not is_last_try and (is_remote or isinstance(error, MemoryLimitError | RunError)):
             return None
         cause = str(error) if isinstance(error, WheError) else public(f"{type(error).__name__}: {error}")
-        return Report(task.job.source, task.job.target, "failed", cause, time.perf_counter() - started)
+        report = Report(item.source, item.target, "failed", cause)
+    return replace(report, seconds=time.perf_counter() - started), segment
 
 
-def _made(task: Task, executor: Executor) -> Report:
-    case, job = task.case, task.job
-    for stamp in task.page.read() or ():  # By a lost worker, or by a first try.
-        case = case.continued(stamp)
-        if stamp.mark:
-            return case.written(case.report("done"))
-    # On Windows, releases before 0.5.0 could cut a result after they had taken its checksum.
-    is_cut = bool(task.review and case.stamp and is_cut_short(case.stamp))
-    if task.review and case.stamp and not is_cut and (facts := facts_if_right(job, case.stamp, executor)) is not None:
-        if not job.dry_run:
-            with writing(job.target):
-                task.page.write([case.reviewed(**facts)])
-        return case.report()
-    try:
-        case, report = _written(case, task, executor)
-    except Withheld as withheld:
-        return withheld.case.report()
-    return dataclasses.replace(report, cause=REPLACED_DAMAGED) if is_cut else case.written(report)
+def _made(item: WorkItem, segment: Segment, lock_token: str | None, executor: Executor) -> Report:
+    """If the rule says to keep the result, that is of an earlier release, and is made again only if it is wrong."""
+    job, is_cut = item.job, False
+    assert job
+    if segment.read() and (record := segment.records.get(item.target)):  # By a lost worker, or by a first try.
+        item = item.continued(record)
+        if record.signature:
+            return item.written(item.report("done"))
+    with Commit(segment) as commit:
+        if item.action is Action.KEEP and item.record:
+            # On Windows, releases before 0.5.0 could cut a result after they had taken its checksum.
+            is_cut = is_cut_short(item.record)
+            if not is_cut and (facts := facts_if_right(job, item.record, executor)) is not None:
+                report = replace(item.report(), **facts)
+                return report if job.dry_run else _published(commit, Ready.in_place(item, report))
+        report = _produced(item, job, commit, lock_token, executor)
+    return replace(report, cause=REPLACED_DAMAGED) if is_cut and report.status in ("done", "planned") else report
 
 
-def _written(case: Case, task: Task, executor: Executor) -> tuple[Case, Report]:
-    """Produce the result, and publish it if the rule still allows. Returns the case as it then was, and the report."""
-    job, notes, started, stamp = task.job, Notes(are_logged=False), time.perf_counter(), None
+def _produced(item: WorkItem, job: BatchJob, commit: Commit, lock_token: str | None, executor: Executor) -> Report:
+    notes = Notes(are_logged=False)
     with open_inputs(job) as inputs:
         _check_grid(job, inputs.source)
         plan = make_plan(inputs, executor.resources())
         if job.dry_run:
-            return case, dry_run(inputs, plan, notes)
-        with produce(inputs, plan, executor, notes, lock_token=task.ticket) as draft:
-            if not draft.is_published:
-                stamp = case.announced(draft.workspace.finished(), partial(_local_copy, inputs.volumes))
-                case, spared = case.cleared(stamp)
-                task.page.write([stamp])
+            return item.written(dry_run(inputs, plan, notes))
+        with produce(inputs, plan, executor, notes, lock_token=lock_token) as draft:
+            report = replace(draft.report, slices=traced_slices(job, inputs.source))
+            if draft.is_published:
+                return _published(commit, Ready.in_place(item, report))
+
+            def put(spared: list[str]) -> Report:
                 publish(draft, spared)
-        slices = traced_slices(job, inputs.source)
-    report = dataclasses.replace(draft.report, slices=slices, seconds=time.perf_counter() - started)
-    with writing(job.target):
-        task.page.write([finished(stamp or case.reviewed(), report)])
-    return case, report
+                return report
+
+            return _published(
+                commit, Ready(item, draft.workspace.finished(), put, partial(_local_copy, inputs.volumes))
+            )
+
+
+def _published(commit: Commit, ready: Ready) -> Report:
+    (outcome,) = commit.publish([ready])
+    if isinstance(outcome, WheError):
+        raise outcome
+    return outcome
 
 
 def _check_grid(job: BatchJob, source: Volume) -> None:

@@ -1,55 +1,60 @@
 """A batch's own tables and pages. Like results, they are replaced only if nobody has changed them."""
 
-import json
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 
-from whe_dask.batch import rule
-from whe_dask.batch.manifest import FOLDER, name_in
-from whe_dask.batch.reports import write_or_number
+from whe_dask.batch.commit import Commit, Ready
+from whe_dask.batch.examine import condition
+from whe_dask.batch.manifest import FOLDER, Made, Manifest, Record, Segment
+from whe_dask.batch.reports import write_numbered
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
+from whe_dask.batch.work_items import WorkItem, content_key
+from whe_dask.errors import InUseError, WheError
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log
 from whe_dask.storage import places
-from whe_dask.version import WORK_VERSION
+from whe_dask.storage.digests import digest
+from whe_dask.storage.listing import Listing
+from whe_dask.storage.staging import Staging
 
 
-class Documents:
-    """Those of the batches into `folder`. Their checksums are kept beside the stamps."""
+def write_table(
+    place: str, content: bytes, looks_unedited: Callable[[bytes], bool], manifest: Manifest, overwrite: bool
+) -> Report | None:
+    """Commit `content` to `place`. Returns a report if somebody had changed what was there."""
+    item = WorkItem(place, place, Made.TABLE, content_key(content), number=manifest.next_number(place))
+    record = manifest.table(place) or _adopted(item, content, looks_unedited, manifest.folder)
+    found, record = condition(record, Listing()) if record else (Found.NOTHING, None)
+    origin = Origin.CURRENT if record and record.recipe == item.recipe else Origin.OUTDATED
+    is_redone = overwrite and found is Found.EDITED
+    item = replace(item, record=record, facts=Facts(found, origin, Wish.MAKE, is_redone))
+    if not item.action.writes:
+        return None if item.action is Action.KEEP else item.report()
 
-    def __init__(self, folder: str, overwrite: bool) -> None:
-        self._folder, self._overwrite, self._record = folder, overwrite, f"{folder}/{FOLDER}/documents.json"
-        self._checksums: dict[str, list[str]] = {}
-        with suppress(ValueError, KeyError, TypeError):
-            self._checksums = dict(json.loads(places.read(self._record) or "")["checksums"])
+    def put(_: list[str]) -> Report:
+        places.write(place, content)
+        return Report(place, place, "done")
 
-    def knows(self, place: str) -> bool:
-        """Whether a batch has written a document there."""
-        return self._name(place) in self._checksums
+    with Commit(segment := Segment(manifest.folder)) as commit, Staging() as staging:
+        places.write(draft := f"{staging.root}/table", content)
+        (outcome,) = commit.publish([Ready(item, [draft], put)])
+    manifest.adopt(segment)
+    if isinstance(outcome, InUseError):
+        write_numbered(place, content)
+    elif isinstance(outcome, WheError):
+        raise outcome
+    return outcome if isinstance(outcome, Report) and (is_redone or outcome.status != "done") else None
 
-    def write(self, place: str, content: bytes, looks_unedited: Callable[[bytes], bool]) -> Report | None:
-        """Returns a report if somebody has changed the document that is there.
 
-        Releases before 0.5.0 kept no checksums. Their document is replaced if it `looks_unedited`, but a copy is kept.
-        """
-        name, old = self._name(place), places.read(place)
-        checksum, old_checksum = (places.checksum_of([each or b""]) for each in (content, old))
-        is_earlier = bool(old and not self.knows(place) and looks_unedited(old))
-        is_intact = is_earlier or old_checksum in (checksum, *self._checksums.get(name, ()))
-        found = Found.NOTHING if not old else Found.INTACT if is_intact else Found.EDITED
-        action = rule.decide(Facts(found, Origin.OUTDATED, Wish.MAKE, self._overwrite))
-        if not action.writes:
-            return Report(place, place, *rule.outcome(action, place))
-        if is_earlier and old != content:
-            places.write(copy := f"{self._folder}/{FOLDER}/earlier-{places.split(place)[1]}", old)
-            log.warning("%s is replaced. If you had changed it, see %s.", place, copy)
-        if checksum not in self._checksums.get(name, ()):
-            # The old one stays valid, in case the new one never takes its place.
-            self._checksums[name] = [checksum, old_checksum] if is_intact else [checksum]
-            places.write(self._record, json.dumps({"version": WORK_VERSION, "checksums": self._checksums}).encode())
-        if old != content:
-            write_or_number(place, content)
-        return Report(place, place, "done", rule.REPLACED_EDIT) if action is Action.REPLACE_EDIT else None
+def _adopted(item: WorkItem, content: bytes, looks_unedited: Callable[[bytes], bool], folder: str) -> Record | None:
+    """A record for a file that has none, as the tables of releases before 0.5.0. None if there is no such file.
 
-    def _name(self, place: str) -> str:
-        return name_in(self._folder, place) if places.lies_in(self._folder, place) else place
+    It counts as intact if it `looks_unedited`, but then a copy is kept.
+    """
+    if (old := places.read(item.target)) is None:
+        return None
+    is_intact = old == content or looks_unedited(old)
+    if is_intact and old != content:
+        places.write(copy := f"{folder}/{FOLDER}/earlier-{places.split(item.target)[1]}", old)
+        log.warning("%s is replaced. If you had changed it, see %s.", item.target, copy)
+    return Record(item.target, Made.TABLE, parts={"": digest([item.target], Listing()) if is_intact else ""})

@@ -1,73 +1,76 @@
-"""An order is one target that a run wants to make: by a job, or by carrying a file over."""
+"""A work item is one target that a run wants to make: a result, a file to carry over, or a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from whe_dask.batch import rule
 from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.manifest import Kind
+from whe_dask.batch.manifest import Made, Record
+from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import sidecar_files, source_files
+from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.settings import Settings
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing
 
-# How many settings each earlier version of the stamps knew. Later ones count only if they are not at their defaults.
+# How many settings each earlier version of the records knew. Later ones count only if they are not at their defaults.
 _SETTINGS_OF_VERSION = {1: 12, 2: 21}
 
 
 @dataclass(frozen=True)
-class Order:
-    """`paths` are the files of the `source`, `masks` those of its mask and its sidecars. `inputs` marks both.
+class WorkItem:
+    """What is to be made, and what was found at its target.
 
-    A file that is carried over may get a new `content`.
+    Attributes
+    ----------
+    paths, masks, inputs
+        The files of the `source`; those of its mask and its sidecars; and the stat signature of both.
+    content
+        What is written in place of the source's own bytes.
+    stored
+        What the listing says of a source that is carried over from an object store.
+    record, facts, number
+        The record of what is at the target, what the rule needs to know of that, and the number of the next record.
     """
 
     source: str
     target: str
-    kind: Kind
+    kind: Made
     recipe: str
-    paths: tuple[str, ...]
-    inputs: str
+    paths: tuple[str, ...] = ()
+    inputs: str = ""
     masks: tuple[str, ...] = ()
     series: str | None = None
     job: BatchJob | None = None
     content: bytes | None = None
+    stored: dict[str, places.Stored] = field(default_factory=dict)
+    record: Record | None = None
+    facts: Facts = Facts(Found.NOTHING, Origin.OTHER, Wish.MAKE)  # noqa: RUF009 - it is frozen
+    number: int = 1
 
     @classmethod
-    def to_carry(cls, source: str, target: str, kind: Kind, content: bytes | None, listing: Listing) -> "Order":
-        recipe = f"link to {source}" if kind is Kind.LINK else "copy"
-        if content:
-            recipe = fingerprint([], content.decode(errors="surrogateescape"))
-        return cls(
-            source, target, kind, recipe, (source,), fingerprint([source], stamps=listing.stamps), content=content
-        )
+    def to_carry(cls, source: str, target: str, kind: Made, content: bytes | None, listing: Listing) -> "WorkItem":
+        recipe = content_key(content) if content else link_to(source) if kind is Made.LINK else "copy"
+        inputs = fingerprint([source], stamps=listing.stamps)
+        return cls(source, target, kind, recipe, (source,), inputs, content=content, stored=listing.stored([source]))
 
     @classmethod
-    def of_job(cls, item: Item, listing: Listing) -> "Order":
+    def of_job(cls, item: Item, listing: Listing) -> "WorkItem":
         job, masks = item.job, list[str]()
         assert job
         for mask in job.mask.inputs:
             if not listing.exists(mask):
                 raise SourceError(f"The mask {mask} does not exist. Check the pattern.")
             masks += [mask] if places.is_url(mask) else sorted(source_files(mask))
-        kind = Kind.CONVERSION
+        kind = Made.CONVERSION
         if job.settings:
-            kind = Kind.MAPPING_OF_CT if job.settings.units == "hu" else Kind.MAPPING
-        facts = [
-            stated_settings(job),
-            job.output.name,
-            job.mask.name,
-            job_facts(job),
-            job.follows and job.follows[1].text,
-        ]
-        if job.choice.labels_by and (job.follows or masks):
-            facts.append(job.choice.labels_by)
-        recipe = fingerprint([], *facts)
+            kind = Made.MAPPING_OF_CT if job.settings.units == "hu" else Made.MAPPING
         paths = item.entry.paths
         masks += sidecar_files(paths, listing.exists)
         inputs = fingerprint([*sorted(paths), *masks], stamps=listing.stamps)
-        return cls(job.source, job.target, kind, recipe, paths, inputs, tuple(masks), item.entry.series, job)
+        return cls(job.source, job.target, kind, recipe_of(job), paths, inputs, tuple(masks), item.entry.series, job)
 
     @property
     def files(self) -> list[str]:
@@ -77,9 +80,57 @@ class Order:
     def destinations(self) -> list[str]:
         return [self.target, *(self.job.sidecars if self.job else ())]
 
+    @property
+    def action(self) -> Action:
+        return rule.decide(self.facts)
+
     def has_place_of(self, file: str) -> bool:
         """Whether the source lies where `file` did. A series may have lost that file, but not its folder."""
         return file in self.paths or (self.source not in self.paths and places.lies_in(self.source, file))
+
+    def with_facts(self, **facts: Any) -> "WorkItem":
+        return replace(self, facts=replace(self.facts, **facts))
+
+    def continued(self, record: Record | None) -> "WorkItem":
+        """The item after a first try, or a lost worker, has left this `record` for it."""
+        if record is None:
+            return self
+        return replace(self, record=record, number=record.number + 1).with_facts(origin=Origin.OUTDATED)
+
+    def report(self, status: str | None = None) -> Report:
+        """A report with this `status`. By default, that of an item which needs no work."""
+        cause = None
+        if status is None:
+            named = self.target
+            if self.facts.found in (Found.STRANGER, Found.OBSTACLE):  # It may be a header's data file.
+                named = next(filter(places.exists, self.destinations), named)
+            status, cause = rule.outcome(self.action, named, self.record.source if self.record else "")
+        kept = self.record.facts if self.record and status in ("unchanged", "done") else {}
+        facts: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in kept.items()}
+        return Report(self.source, self.target, status, cause, **facts)
+
+    def written(self, report: Report) -> Report:
+        """`report`, which says so if an edit or a damaged file was replaced."""
+        if self.facts.found is Found.DAMAGED:
+            return replace(report, cause=rule.REPLACED_DAMAGED)
+        return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
+
+
+def link_to(source: str) -> str:
+    """The text that stands for the content of a link."""
+    return f"link to {source}"
+
+
+def content_key(content: bytes) -> str:
+    return fingerprint([], content.decode(errors="surrogateescape"))
+
+
+def recipe_of(job: BatchJob) -> str:
+    """A text that changes with all that shapes a job's result, but for its files."""
+    facts = [stated_settings(job), job.output.name, job.mask.name, job_facts(job), job.follows and job.follows[1].text]
+    if job.choice.labels_by and (job.follows or job.mask.inputs):
+        facts.append(job.choice.labels_by)
+    return fingerprint([], *facts)
 
 
 def stated_settings(job: BatchJob, version: int = 2) -> dict[str, Any] | None:

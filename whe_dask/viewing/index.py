@@ -15,9 +15,9 @@ from urllib.parse import quote
 import numpy as np
 
 from whe_dask.batch.dataset import process_many
-from whe_dask.batch.manifest import name_in
+from whe_dask.batch.manifest import Manifest, name_in
 from whe_dask.batch.reports import OWN_FILES, SPARE_INDEX_NAME, batch_summary
-from whe_dask.batch.tables import Documents
+from whe_dask.batch.tables import write_table
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document
@@ -54,7 +54,8 @@ def process_with_index(
         place = _place_of_page(root, folder, output)
         with writing(place):
             is_there = places.is_url(place) or Path(place).is_file()
-            ours = is_there and (Documents(folder, overwrite).knows(place) or _has_title(places.read(place) or b""))
+            (manifest := Manifest(folder)).load()
+            ours = is_there and bool(manifest.table(place) or _has_title(places.read(place) or b""))
         check_document(place, (".html",), [], ours or overwrite)
         if root and not ours and places.exists(place):
             Guard([], [root], folder).check(place)
@@ -65,7 +66,9 @@ def process_with_index(
             settings = next((job.settings for job in jobs.values() if job.settings), None)
             page = _page(reports, thumbnails, settings.tint if settings else (), place)
             with writing(place):
-                reports += filter(None, [Documents(folder, overwrite).write(place, page, _has_title)])
+                manifest.load()
+                reports += filter(None, [write_table(place, page, _has_title, manifest, overwrite)])
+                manifest.compact()
             log.info("Index page: %s", place)
     return reports
 

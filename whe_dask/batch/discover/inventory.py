@@ -29,7 +29,7 @@ _NO_SLICES = (*NOTE_SUFFIXES, *archives.SUFFIXES)
 
 
 @dataclass
-class Survey:
+class Inventory:
     """`asked` says what to find out about a unit, or None if its name says enough. `place` keeps the findings.
 
     Whether a scan is CT may depend on the `offset` that is stated.

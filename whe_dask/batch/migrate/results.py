@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.batch.items import BatchJob
-from whe_dask.batch.manifest import Stamp
+from whe_dask.batch.manifest import Record
 from whe_dask.batch.pairs import traced_slices
 from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice, open_source
@@ -18,21 +18,21 @@ from whe_dask.pipeline.masks import open_on_grid
 from whe_dask.pipeline.stages.inspecting import inspection
 
 
-def facts_if_right(job: BatchJob, stamp: Stamp, executor: Executor) -> dict[str, Any] | None:
-    """The facts that its stamp gains; None unless it has the offset, range, brain and geometry that it would get now.
+def facts_if_right(job: BatchJob, record: Record, executor: Executor) -> dict[str, Any] | None:
+    """The facts that its record gains; None unless it has the offset, range, brain and geometry that it would get now.
 
     A scan that is now refused raises.
     """
-    if job.is_label and stamp.earlier is None:  # Its voxels have been compared already.
+    if job.is_label and record.earlier is None:  # Its voxels have been compared already.
         return {}
     source, mask = open_on_grid(job.source, job.reading, job.mask)
     # A mask that is placed in another way than it was then has another warning.
-    is_placed_alike = all(note in stamp.facts.get("notes", ()) for each in mask.inputs for note in each.notes)
-    is_right = is_placed_alike and _is_right(job, stamp, source, mask, executor)
+    is_placed_alike = all(note in record.facts.get("notes", ()) for each in mask.inputs for note in each.notes)
+    is_right = is_placed_alike and _is_right(job, record, source, mask, executor)
     return {"slices": traced_slices(job, source)} if is_right else None
 
 
-def _is_right(job: BatchJob, stamp: Stamp, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:
+def _is_right(job: BatchJob, record: Record, source: Volume, mask: Mask[Volume], executor: Executor) -> bool:
     try:
         result = open_source(job.target, Choice(uneven=job.reading.uneven))
     except SourceError:
@@ -51,7 +51,7 @@ def _is_right(job: BatchJob, stamp: Stamp, source: Volume, mask: Mask[Volume], e
         or (source.resampled and resolved.padding is not None)
     ):
         return False
-    if resolved.settings.finds_brain and resolved.settings.region == "auto" and stamp.earlier is not None:
+    if resolved.settings.finds_brain and resolved.settings.region == "auto" and record.earlier is not None:
         from whe_dask.method.head import is_found_as_before
 
         planes = (plane for box in source.reader.stream(_slabs(source)) for plane in box)

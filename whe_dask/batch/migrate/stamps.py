@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from whe_dask.batch.manifest import FOLDER, Kind, Ledger, Stamp, name_in
-from whe_dask.batch.work_items import Order, job_facts, stated_settings
+from whe_dask.batch.manifest import FOLDER, Made, Manifest, Record, name_in
+from whe_dask.batch.work_items import WorkItem, job_facts, stated_settings
 from whe_dask.formats import registry
 from whe_dask.pipeline.resume.journal import fingerprint
 from whe_dask.storage import places
@@ -21,20 +21,20 @@ _STAMP_FILE = re.compile(r"[0-9a-f]{32}\.json")
 _WRITTEN = re.compile(r"\d+|\d{6,}\.dcm|(frame\d+_)?slice\d+\.(png|jpg)|slices\.json|zarr\.json")
 
 
-def migrate(ledger: Ledger, listing: Listing) -> None:
-    """Take them into the ledger. A file is named after a hash of its target's name."""
-    files = set(filter(_STAMP_FILE.fullmatch, listing.names(f"{ledger.folder}/{FOLDER}")))
+def migrate(manifest: Manifest, listing: Listing) -> None:
+    """Take them into the manifest. A file is named after a hash of its target's name."""
+    files = set(filter(_STAMP_FILE.fullmatch, listing.names(f"{manifest.folder}/{FOLDER}")))
     targets = {
         file: target
-        for target in (listing.everything(ledger.folder) if files else ())
-        if (file := f"{hashlib.sha256(os.fsencode(name_in(ledger.folder, target))).hexdigest()[:32]}.json") in files
+        for target in (listing.everything(manifest.folder) if files else ())
+        if (file := f"{hashlib.sha256(os.fsencode(name_in(manifest.folder, target))).hexdigest()[:32]}.json") in files
     }
-    texts = places.each(ledger.folder, places.read, [f"{ledger.folder}/{FOLDER}/{file}" for file in targets])
+    texts = places.each(manifest.folder, places.read, [f"{manifest.folder}/{FOLDER}/{file}" for file in targets])
     stamped = set(targets.values())
     found = (
         _stamp(target, _parsed(text), stamped, listing) for target, text in zip(targets.values(), texts, strict=True)
     )
-    ledger.add(found, files)
+    manifest.add(found, files)
 
 
 def _parsed(text: bytes | None) -> dict[str, Any]:
@@ -46,51 +46,51 @@ def _parsed(text: bytes | None) -> dict[str, Any]:
         return {}
 
 
-def _stamp(target: str, kept: dict[str, Any], stamped: set[str], listing: Listing) -> Stamp:
+def _stamp(target: str, kept: dict[str, Any], stamped: set[str], listing: Listing) -> Record:
     is_link = kept.get("way") == "link" or ("facts" not in kept and Path(target).is_symlink())
-    kind = Kind.LINK if is_link else Kind.COPY if "result" in kept and "facts" not in kept else Kind.JOB
+    kind = Made.LINK if is_link else Made.COPY if "result" in kept and "facts" not in kept else Made.JOB
     output, parts = registry.output_by_suffix(target), [""]
     if listing.is_folder(target) and not is_link:
-        names = (name for name in listing.names(target) if kind is Kind.COPY or _WRITTEN.fullmatch(name))
-        parts = [name for name in names if str(Stamp(target, kind).place(name)) not in stamped]
-    elif output and kind is Kind.JOB:
+        names = (name for name in listing.names(target) if kind is Made.COPY or _WRITTEN.fullmatch(name))
+        parts = [name for name in names if str(Record(target, kind).place(name)) not in stamped]
+    elif output and kind is Made.JOB:
         parts += [f"../{places.split(each)[1]}" for each in output.data_file(target)]
     known = {name: kept[name] for name in ("source", "settings", "release", "facts") if kept.get(name)}
-    return Stamp(target, kind, parts=dict.fromkeys(parts, ""), earlier=kept, **known)
+    return Record(target, kind, parts=dict.fromkeys(parts, ""), earlier=kept, **known)
 
 
-def is_intact(stamp: Stamp, listing: Listing) -> bool:
-    kept = stamp.earlier
-    if stamp.kind is Kind.LINK:
-        return Path(stamp.target).is_symlink() and kept.get("source") in (None, str(Path(stamp.target).readlink()))
+def is_intact(record: Record, listing: Listing) -> bool:
+    kept = record.earlier
+    if record.kind is Made.LINK:
+        return Path(record.target).is_symlink() and kept.get("source") in (None, str(Path(record.target).readlink()))
     stamps = _statuses if kept.get("version") == 1 else listing.stamps
 
     def of_parts(place: str) -> Iterator[tuple[str, str]]:
-        return (each for each in stamps(place) if each[0].partition("/")[0] in stamp.parts)
+        return (each for each in stamps(place) if each[0].partition("/")[0] in record.parts)
 
-    files = stamp.places if "" in stamp.parts else [stamp.target]
+    files = record.places if not record.is_folder else [record.target]
     return "result" not in kept or (
         all(map(listing.exists, files)) and kept["result"] == fingerprint(files, stamps=of_parts)
     )
 
 
-def is_current(stamp: Stamp, order: Order, listing: Listing) -> bool:
-    """Whether that release would have given this order the same key, had the source stayed where it then was."""
-    kept, job = stamp.earlier, order.job
-    then, now = _moved(kept.get("source") or order.paths[0], order.paths[0])
-    paths = {then + path.removeprefix(now) if path.startswith(now) else path: path for path in order.files}
+def is_current(record: Record, item: WorkItem, listing: Listing) -> bool:
+    """Whether that release would have given this item the same key, had the source stayed where it then was."""
+    kept, job = record.earlier, item.job
+    then, now = _moved(kept.get("source") or item.paths[0], item.paths[0])
+    paths = {then + path.removeprefix(now) if path.startswith(now) else path: path for path in item.files}
 
     def key(*facts: Any) -> str:
         return fingerprint(paths, *facts, stamps=lambda path: listing.stamps(paths[path]))
 
     if job is None:
-        return kept.get("key") == key(order.kind) and (order.kind is Kind.COPY or then == now)
+        return kept.get("key") == key(item.kind) and (item.kind is Made.COPY or then == now)
     mask = job.mask.through(lambda path: then + path.removeprefix(now) if path.startswith(now) else path)
     named = (job.output.name, mask.voxels or mask.name)
     if kept.get("version") == 1:
         settings = stated_settings(job, version=1)
         settings = settings and {name: value for name, value in settings.items() if name != "units"}
-        own = fingerprint(order.files, settings, *named, job.choice.axis, job.choice.uneven, stamps=_statuses)
+        own = fingerprint(item.files, settings, *named, job.choice.axis, job.choice.uneven, stamps=_statuses)
         return kept["key"] == own and not (job.choice.spacing or job.choice.untilt)
     # Those releases paired scans and labels in other ways.
     jobs = [job, replace(job, has_labels=not job.has_labels)]
