@@ -63,6 +63,11 @@ class Roles:
         """From the nearest description outwards."""
         return (self.descriptions[each] for each in entry.relative.parents if each in self.descriptions)
 
+    def description_in(self, entry: Entry) -> Description | None:
+        """What the file states, if it is a dataset.json."""
+        name = entry.relative
+        return self.descriptions.get(name.parent) if name.name.lower() == descriptions.NAME else None
+
     def channels(self, entry: Entry) -> list[str]:
         """The names that the dataset gives to the file's channels."""
         return self._channels_at(entry.relative).channels_of(self.channel_number(entry))

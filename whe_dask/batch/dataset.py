@@ -15,6 +15,7 @@ from whe_dask.batch.discover.contents import Probe
 from whe_dask.batch.discover.inventory import NO_IMAGE, Inventory
 from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.batch.items import BatchJob, Item
+from whe_dask.batch.lists.following import with_lists
 from whe_dask.batch.manifest import FOLDER
 from whe_dask.batch.plan import Planner
 from whe_dask.batch.reports import OWN_FILES, write_reports
@@ -142,7 +143,7 @@ def process_many(
         roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)
-        items = planner.plan(entries)
+        items = with_lists(planner.plan(entries), planner)
         set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
         if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")

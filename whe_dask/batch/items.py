@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass, replace
 
 from whe_dask.batch.discover.tree import Entry, Role
+from whe_dask.formats.description import Output
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 
@@ -28,6 +29,7 @@ class Item:
     earlier results, and it `names_patient` if it is held back for that. It `is_unmapped` if it fails so as not to
     lie among the results as it is. A label map belongs to the `scans`.
     A list that is carried over may get a new `content`. `notes` say what no longer fits.
+    `output` is the format of its result, or would be if it were selected.
     """
 
     entry: Entry
@@ -43,6 +45,7 @@ class Item:
     scans: tuple[Entry, ...] = ()
     content: bytes | None = None
     notes: tuple[str, ...] = ()
+    output: Output | None = None
 
     @property
     def destinations(self) -> list[str]:

@@ -1,19 +1,16 @@
 """The plan of a batch: one role and one destination for everything in the dataset, checked as a whole."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import PurePosixPath
 from typing import Any
 
 from whe_dask.batch import cases
 from whe_dask.batch.classify import Roles
 from whe_dask.batch.discover.tree import EXCLUDED, Entry, Role, Selection, Tree
 from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.lists import descriptions, rewrite
-from whe_dask.batch.lists.descriptions import Description
 from whe_dask.batch.lists.spacing_files import spacing_file_of, with_spacing
-from whe_dask.batch.paths import mask_path, name_of_case, output_for, target_names
+from whe_dask.batch.paths import mask_path, output_for, target_names
 from whe_dask.batch.reports import OWN_FILES
 from whe_dask.batch.unmapped import would_pass_for_results
 from whe_dask.errors import WheError, reading
@@ -41,16 +38,8 @@ _KEEPS_IDENTITY = "DICOM names the patient, and the results are not DICOM. So it
 _NAMES_SOURCE = (
     "It refers to the source's images, which the results replace. So it fits the source, and not the results."
 )
-_IS_OUTDATED = "It describes the source's files, and no longer fits the results. With --others convert it follows them."
 _IS_UNMAPPED = "It would lie unmapped among the mapped scans, so it is not carried over. --exclude leaves it out."
 _IS_SPACING_FILE = "nnU-Net takes the spacing of a TIFF stack from such a file."
-_IS_TOO_LONG = (
-    f"If it lists the dataset's files, it is out of date: whe rewrites no list over {rewrite.MAX_BYTES >> 20} MB."
-)
-_STAYS_OUTDATED = (
-    "It is out of date: it names sources, or files that are not among the results, in a way that whe cannot rewrite. "
-    "Correct it before you use it; whe-report.csv has each source's target."
-)
 
 
 @dataclass(frozen=True)
@@ -88,8 +77,8 @@ class Planner:
     def plan(self, entries: list[Entry]) -> list[Item]:
         items = self._without_unmapped(self._paired([self._cast(entry) for entry in entries]))
         outputs = self._outputs(items)
-        items = self._with_carried(self._with_jobs(items, outputs))
-        items = self._with_spacing_files(self._with_lists(items, outputs))
+        items = [replace(item, output=outputs.get(item.entry)) for item in items]
+        items = self._with_spacing_files(self._with_carried(self._with_jobs(items, outputs)))
         return self._checked(list(map(_with_doubt_said, items)))
 
     def _paired(self, items: list[Item]) -> list[Item]:
@@ -217,63 +206,11 @@ class Planner:
             planned.append(item)
         return planned
 
-    def _with_lists(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
-        """Each list of files that is carried over is rewritten for the results, or else said to be out of date."""
-        found = [item for item in items if item.carried and (item.entry.list_bytes or self._description(item))]
-        if not (found and self.tree):
-            return items
-        moves = rewrite.Moves(self.tree.root, self.folder, self.tree.names, self._new_names(self.tree, items, outputs))
-        mapped: dict[PurePosixPath, dict[Entry, Output]] = defaultdict(dict)
-        for entry in (item.entry for item in items if item.role is Role.SCAN and item.entry in outputs):
-            for description in self.roles.described(entry):
-                mapped[description.folder][entry] = outputs[entry]
-
-        def following(item: Item) -> Item:
-            try:
-                return self._following_list(item, moves, mapped.get(item.entry.relative.parent, {}))
-            except WheError as error:
-                return item.failed(str(error))
-
-        followed = {item.entry: item for item in places.each(self.tree.root, following, found)}
-        return [followed.get(item.entry, item) for item in items]
-
-    def _description(self, item: Item) -> Description | None:
-        name = item.entry.relative
-        return self.roles.descriptions.get(name.parent) if name.name.lower() == descriptions.NAME else None
-
-    def _new_names(
-        self, tree: Tree, items: list[Item], outputs: dict[Entry, Output]
-    ) -> dict[PurePosixPath, PurePosixPath]:
-        """The path among the results of each file and folder that has one, or would have without --include."""
-        kept = (*tree.folders, *(source for item in items for source, _ in item.carried))
-        names = {name: name for name in map(tree.relative, kept)}
-        for entry, name in zip(outputs, target_names(list(outputs), list(outputs.values())), strict=True):
-            names[entry.relative] = name
-            if self.roles.channel_number(entry) is not None:  # The first nnU-Net lists its files without that.
-                names.setdefault(name_of_case(entry.relative), name_of_case(name))
-        return names
-
-    def _following_list(self, item: Item, moves: rewrite.Moves, mapped: dict[Entry, Output]) -> Item:
-        """`mapped` are the scans that it describes, if it is a dataset.json."""
-        entry, description = item.entry, self._description(item)
-        if entry.list_bytes > rewrite.MAX_BYTES:
-            return replace(item, notes=(*item.notes, _IS_TOO_LONG))
-        with reading(entry.source):
-            content = old = places.read(entry.source) or b""
-        if description:
-            endings = {output.ending for output in mapped.values()}
-            is_tinted = self.template.settings and self.template.settings.tint
-            coloured = {self.roles.channel_number(scan) or 0 for scan in mapped if is_tinted}
-            content = description.rewritten(endings.pop() if len(endings) == 1 else "", coloured) or old
-        new = moves.rewritten(entry.relative, content, description.paths if description else ())
-        if new.content != old and self.way != "convert":
-            return replace(item, notes=(*item.notes, _IS_OUTDATED))
-        notes = item.notes if new.is_complete else (*item.notes, _STAYS_OUTDATED)
-        return replace(item, content=None if new.content == old else new.content, notes=notes)
-
     def _with_spacing_files(self, items: list[Item]) -> list[Item]:
         """nnU-Net's TIFF results get one for each case. Unless it is carried, its source is the dataset.json."""
-        described = {item.entry.relative.parent: item for item in items if item.carried and self._description(item)}
+        described = {
+            item.entry.relative.parent: item for item in items if item.carried and self.roles.description_in(item.entry)
+        }
         wanted = {}
         for item in items if self.way == "convert" else ():
             entry, job = item.entry, item.job
@@ -287,7 +224,7 @@ class Planner:
             if not (item.carried and (found := wanted.pop(item.carried[0][1], None))):
                 return item
             with reading(item.entry.source):
-                return replace(item, content=with_spacing(item.content or places.read(item.entry.source), found[1]))
+                return replace(item, content=with_spacing(places.read(item.entry.source), found[1]))
 
         items = list(map(updated, items))
         for target, (entry, spacing) in wanted.items():

@@ -12,6 +12,7 @@ from whe_dask.batch.copies import carry_all
 from whe_dask.batch.discover.tree import Entry
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.leftovers import Leftovers, settled
+from whe_dask.batch.lists.following import with_lists
 from whe_dask.batch.manifest import FOLDER, Made, Manifest, Record, name_in
 from whe_dask.batch.migrate import stamps as earlier
 from whe_dask.batch.migrate.labels import MISPLACED, misplaced_labels
@@ -147,9 +148,8 @@ class Execution:
                     self._tidy(items)
                 return items, {entry: own for entry, own in made.items() if isinstance(own, Report)}
             self.not_ct |= found
-            items = self.planner.plan(
-                [replace(entry, not_ct=found[entry]) if entry in found else entry for entry in ran]
-            )
+            entries = [replace(entry, not_ct=found[entry]) if entry in found else entry for entry in ran]
+            items = with_lists(self.planner.plan(entries), self.planner)
 
     def _tidy(self, items: list[Item]) -> None:
         """Settle the targets of earlier batches that this plan does not make in the same way."""
