@@ -6,11 +6,13 @@ import random
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pytest
 
 import whe_dask as whe
 from tests.support.scans import contents, ct, names, save_nifti
+from whe_dask import errors
 from whe_dask.addresses import Address
 
 # {0} and {1} are the halves of a secret.
@@ -91,3 +93,9 @@ def test_the_server_gets_the_login(server, login):
 )
 def test_what_is_no_secret_stays(url):
     assert (str(Address.of(url)), Address.of(url).fault) == (url, None)
+
+
+def test_a_copy_shows_as_its_url_whichever_temporary_folders_were_used(monkeypatch, tmp_path):
+    folders = [Path(tmp_path.anchor, *tmp_path.parts[-depth:]) for depth in range(1, len(tmp_path.parts))]
+    monkeypatch.setattr(errors, "_staging_folders", list(map(str, folders)))
+    assert errors.public(str(tmp_path / f"{errors.STAGING_PREFIX}x" / "s3" / "b" / "a.nii")) == "s3://b/a.nii"

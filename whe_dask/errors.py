@@ -52,7 +52,8 @@ def public(text: str) -> str:
     """`text` without credentials, and with each URL and archive in place of its local copy."""
     for folder, archive in tuple(_stand_ins.items()):
         text = text.replace(folder, archive)
-    for folder in tuple(_staging_folders) if STAGING_PREFIX in text else ():
+    # The longest first, since /scratch/tmp ends as /tmp does.
+    for folder in sorted(_staging_folders, key=len, reverse=True) if STAGING_PREFIX in text else ():
         copy = rf"{re.escape(folder)}[/\\]{STAGING_PREFIX}\w+[/\\]([a-z0-9+.-]+)[/\\]({_FOLDERS_ON_WINDOWS})"
         text = re.sub(copy, lambda found: f"{found[1]}://{found[2].replace(os.sep, '/')}", text)
         text = text.replace(STAGED_COLON, ":")
