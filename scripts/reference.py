@@ -26,10 +26,13 @@ def definition(module: str, name: str) -> ast.FunctionDef | ast.ClassDef:
 
 
 def signature(node: ast.FunctionDef | ast.ClassDef) -> str:
-    """Without annotations. Empty for a class that has no `__init__` of its own."""
+    """Without annotations and private keywords. Empty for a class that has no `__init__` of its own."""
     if isinstance(node, ast.ClassDef):
         own = [each for each in node.body if isinstance(each, ast.FunctionDef) and each.name == "__init__"]
         return signature(own[0]).removeprefix("self, ") if own else ""
+    given = node.args
+    keywords = [each for each in zip(given.kwonlyargs, given.kw_defaults, strict=True) if each[0].arg[0] != "_"]
+    given.kwonlyargs, given.kw_defaults = [name for name, _ in keywords], [default for _, default in keywords]
     for argument in ast.walk(node.args):
         if isinstance(argument, ast.arg):
             argument.annotation = None

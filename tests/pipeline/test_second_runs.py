@@ -296,3 +296,18 @@ def test_a_run_that_died_between_putting_the_old_store_aside_and_the_new_in_plac
         patched.setattr(places, "rename", rename)
         batch()
     assert [batch(), batch()] == [{"a.zarr": "done"}, {"a.zarr": "unchanged"}]
+
+
+def test_a_batch_takes_in_what_another_wrote_while_it_ran():
+    dataset()
+    save_nifti(Path("in/imagesTr/b_0000.nii.gz"), ct(seed=1))
+    other = {}
+
+    def progress(stage, *_):
+        if stage.startswith("Volumes") and not other:
+            other.update(batch(**WHOLE, include="b*"))
+
+    first = batch(**WHOLE, include="a*", progress=progress)
+    assert other["dataset.json"] == "copied" and first["dataset.json"] == "unchanged"
+    assert "failed" not in {*first.values(), *other.values()}
+    assert set(batch(**WHOLE).values()) == {"unchanged"}

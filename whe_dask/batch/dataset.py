@@ -15,13 +15,13 @@ from whe_dask.batch.discover.contents import Probe
 from whe_dask.batch.discover.inventory import NO_IMAGE, Inventory
 from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
 from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.lists.following import with_lists
 from whe_dask.batch.manifest import FOLDER
+from whe_dask.batch.passes import Page, Passes
 from whe_dask.batch.plan import Planner
-from whe_dask.batch.reports import OWN_FILES, write_reports
+from whe_dask.batch.reports import OWN_FILES
 from whe_dask.batch.results import side_by_side
 from whe_dask.batch.run import Execution
-from whe_dask.errors import ArgumentError, SourceError, TargetError, writing
+from whe_dask.errors import ArgumentError, SourceError, TargetError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
@@ -38,7 +38,6 @@ from whe_dask.storage import places
 from whe_dask.storage.files import NOTE_SUFFIXES
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing
-from whe_dask.storage.partials import sweeping
 from whe_dask.storage.places import PathLike
 from whe_dask.storage.urls import will_write
 
@@ -75,6 +74,7 @@ def process_many(
     storage_options: Mapping[str, Any] | None = None,
     anonymous: bool = False,
     labels_by: str | None = None,
+    _page: Page | None = None,
     **settings: Any,
 ) -> list[Report]:
     """Tone-map a dataset into `target_dir`, mirroring its layout, and return a report for each volume.
@@ -106,7 +106,7 @@ def process_many(
     overwrite
         Redo everything. Also replace what was edited, another dataset's results, and files that no batch wrote.
     on_job
-        Called with each job before any runs. The index page uses it; the job's fields may change between releases.
+        Called with each job before any runs. The job's fields may change between releases.
 
     The other parameters are those of `process`.
     """
@@ -143,23 +143,18 @@ def process_many(
         roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)
-        items = with_lists(planner.plan(entries), planner)
+        items = planner.plan(entries)
         set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
         if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
-        for name in (f"{FOLDER}/found.json", *OWN_FILES):
+        for name in (f"{FOLDER}/found.json", f"{FOLDER}/lock", *OWN_FILES):
             guard.check(f"{folder}/{name}")
         for item in items:
             if on_job and item.job and item.job.settings == chosen:
                 on_job(item.job)
 
-        with guard.standing(), sweeping(() if dry_run else _folders_written(items, folder), listing.names):
-            execution = Execution(planner, root or _shared_folder(units), prune, listing, executor, progress)
-            reports = execution.run(items, set_aside)
-            if not dry_run:
-                with writing(folder):
-                    inventory.keep(execution.not_ct)
-                    write_reports(folder, reports)
+        execution = Execution(planner, root or _shared_folder(units), prune, listing, executor, progress)
+        reports = Passes(execution, inventory, set_aside, _page).run(items)
     _tell(reports)
     if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.
         hint_at_presets(chosen, *(report.values for report in reports))
@@ -222,12 +217,6 @@ def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str
     unseen = tree.links_from_excluded()
     files += [*(entry.source for entry in tree.set_aside), *unseen]
     return Guard(files, [*tree.folders, *filter(places.is_folder, unseen)], folder)
-
-
-def _folders_written(items: list[Item], folder: str) -> set[str]:
-    """Where the batch writes. A target may be a folder itself."""
-    targets = {target for item in items for target in item.destinations}
-    return {folder, f"{folder}/{FOLDER}", *targets, *(places.split(each)[0] for each in targets)}
 
 
 def _set_aside(entry: Entry) -> Item:

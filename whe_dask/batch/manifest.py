@@ -15,7 +15,7 @@ from typing import Any
 from whe_dask.errors import TargetError
 from whe_dask.runtime import log
 from whe_dask.storage import places
-from whe_dask.storage.listing import joined
+from whe_dask.storage.listing import Listing, joined
 from whe_dask.version import WORK_VERSION
 
 FOLDER = ".whe-batch"
@@ -180,23 +180,25 @@ class Manifest:
         self._own_files: set[str] = set()
         self._changed: set[str] = set()
 
-    def load(self) -> bool:
-        """Read the segments that are new. Returns whether there were any."""
-        names = {name for name in places.names(f"{self.folder}/{FOLDER}") if _SEGMENT.fullmatch(name)} - self._files
+    def load(self, listing: Listing) -> set[str]:
+        """Read the segments that are new. Returns the targets of which they have later records."""
+        names = {name for name in listing.names(f"{self.folder}/{FOLDER}") if _SEGMENT.fullmatch(name)} - self._files
         segments = [Segment(self.folder, name) for name in sorted(names)]
         are_there = places.each(self.folder, Segment.read, segments)
-        self.add((record for segment in segments for record in segment.records.values()), names)
-        if not all(are_there):  # Another batch has just merged them.
-            self.load()
-        return bool(names)
+        changed = self.add((record for segment in segments for record in segment.records.values()), names)
+        # If one is gone, another batch has just merged it into a new one.
+        return changed if all(are_there) else changed | self.load(Listing())
 
-    def add(self, records: Iterable[Record], files: Iterable[str]) -> None:
-        """Take in the `records` that were read from some `files` of the manifest's folder."""
+    def add(self, records: Iterable[Record], files: Iterable[str]) -> set[str]:
+        """Take in `records` from some `files` of the manifest's folder. Returns the targets of those that are later."""
         self._files.update(files)
+        changed = set()
         for record in records:
             known = self._all.get(record.target)
             if not known or (record.number, bool(record.signature)) > (known.number, bool(known.signature)):
                 self._set(record)
+                changed.add(record.target)
+        return changed
 
     def adopt(self, segment: Segment) -> None:
         """Take in a segment that one of this batch's tasks has written."""

@@ -51,8 +51,9 @@ class WorkItem:
     number: int = 1
 
     @classmethod
-    def to_carry(cls, source: str, target: str, kind: Made, content: bytes | None, listing: Listing) -> "WorkItem":
-        recipe = content_key(content) if content else link_to(source) if kind is Made.LINK else "copy"
+    def to_carry(cls, source: str, target: str, content: bytes | None, links: bool, listing: Listing) -> "WorkItem":
+        """A link if the batch `links` and the file keeps its content, and else a copy."""
+        kind, recipe = Made.LINK if links and not content else Made.COPY, recipe_to_carry(source, content, links)
         inputs = fingerprint([source], stamps=listing.stamps)
         return cls(source, target, kind, recipe, (source,), inputs, content=content, stored=listing.stored([source]))
 
@@ -123,6 +124,10 @@ def link_to(source: str) -> str:
 
 def content_key(content: bytes) -> str:
     return fingerprint([], content.decode(errors="surrogateescape"))
+
+
+def recipe_to_carry(source: str, content: bytes | None, links: bool) -> str:
+    return content_key(content) if content else link_to(source) if links else "copy"
 
 
 def recipe_of(job: BatchJob) -> str:

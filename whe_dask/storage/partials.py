@@ -6,11 +6,14 @@ from pathlib import Path
 
 from whe_dask.errors import WheError
 from whe_dask.storage import places
+from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import joined
 
 
 @contextmanager
-def sweeping(folders: Iterable[str], names_in: Callable[[str], list[str]] = places.names) -> Iterator[None]:
+def sweeping(
+    folders: Iterable[str], names_in: Callable[[str], list[str]] = places.names, guard: Guard | None = None
+) -> Iterator[None]:
     """After the block, remove the temporary files in `folders` that were there before it and have not changed.
 
     Another run may be writing there too, but it would have finished such a file by then, or added to it.
@@ -23,6 +26,8 @@ def sweeping(folders: Iterable[str], names_in: Callable[[str], list[str]] = plac
     yield
     for path, signature in found.items():
         with suppress(OSError, WheError):
+            if guard:
+                guard.check(path)
             if _signature(path) == signature:
                 places.remove(path)
 

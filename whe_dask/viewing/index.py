@@ -14,9 +14,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from whe_dask.batch.dataset import process_many
+from whe_dask.batch.dataset import is_aside, process_many
+from whe_dask.batch.items import Item
 from whe_dask.batch.manifest import Manifest, name_in
 from whe_dask.batch.reports import OWN_FILES, SPARE_INDEX_NAME, batch_summary
+from whe_dask.batch.run import Execution
 from whe_dask.batch.tables import write_table
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
@@ -25,14 +27,14 @@ from whe_dask.display.greys import windowed
 from whe_dask.display.legend import legend_element
 from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.formats.opening import open_source
-from whe_dask.pipeline.execution.choosing import open_executor
 from whe_dask.pipeline.execution.graph import Graph
+from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job, access_in
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log, no_progress
 from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
-from whe_dask.storage.listing import joined
+from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.urls import will_write
 from whe_dask.viewing.cuts import View
 from whe_dask.viewing.page import fill
@@ -54,23 +56,34 @@ def process_with_index(
         place = _place_of_page(root, folder, output)
         with writing(place):
             is_there = places.is_url(place) or Path(place).is_file()
-            (manifest := Manifest(folder)).load()
-            ours = is_there and bool(manifest.table(place) or _has_title(places.read(place) or b""))
+            ours = is_there and (_has_title(places.read(place) or b"") or _is_recorded(place, folder))
         check_document(place, (".html",), [], ours or overwrite)
         if root and not ours and places.exists(place):
             Guard([], [root], folder).check(place)
-        jobs: dict[str | None, Job] = {}
-        reports = process_many(sources, target_dir, on_job=lambda job: jobs.update({job.target: job}), **options)
-        if not options.get("dry_run"):
-            thumbnails = _thumbnails_of([jobs[each.target] for each in reports if _has_card(each, jobs)], options)
-            settings = next((job.settings for job in jobs.values() if job.settings), None)
-            page = _page(reports, thumbnails, settings.tint if settings else (), place)
-            with writing(place):
-                manifest.load()
-                reports += filter(None, [write_table(place, page, _has_title, manifest, overwrite)])
-                manifest.compact()
-            log.info("Index page: %s", place)
-    return reports
+        return process_many(sources, target_dir, _page=_IndexPage(place), **options)
+
+
+@dataclass(frozen=True)
+class _IndexPage:
+    place: str
+
+    def write(self, items: list[Item], reports: list[Report], execution: Execution) -> Report | None:
+        settings = execution.planner.template.settings
+        jobs: dict[str | None, Job] = {item.job.target: item.job for item in items if item.job}
+        shown = [
+            jobs[each.target] for each in reports if _has_card(each, jobs) and jobs[each.target].settings == settings
+        ]
+        listed = [each for each in reports if not is_aside(each)]
+        page = _page(listed, _thumbnails_of(shown, execution.executor), settings.tint if settings else (), self.place)
+        with writing(self.place):
+            report = write_table(self.place, page, _has_title, execution.manifest, execution.overwrite)
+        log.info("Index page: %s", self.place)
+        return report
+
+
+def _is_recorded(place: str, folder: str) -> bool:
+    (manifest := Manifest(folder)).load(Listing())
+    return manifest.table(place) is not None
 
 
 def _place_of_page(root: str | None, folder: str, output: str) -> str:
@@ -98,15 +111,11 @@ def _has_card(report: Report, jobs: dict[str | None, Job]) -> bool:
     return report.status in ("done", "unchanged") and report.target in jobs and report.role != "not CT"
 
 
-def _thumbnails_of(jobs: list[Job], options: dict[str, Any]) -> dict[str | None, str | WheError]:
-    """On the batch's workers, unless those were jobs in a queue, which would have to be waited for again."""
-    where = options.get("scheduler")
-    where = None if where is None or str(where).lower().endswith(".toml") or str(where).lower() == "local" else where
-    with open_executor(options.get("memory"), 1, options.get("client"), where, None, False) as executor:
-        graph = Graph("Thumbnails", None, isolates=True)
-        for job in jobs:
-            graph.add(_tried, job)
-        return dict(zip((job.target for job in jobs), executor.run(graph, no_progress), strict=True))
+def _thumbnails_of(jobs: list[Job], executor: Executor) -> dict[str | None, str | WheError]:
+    graph = Graph("Thumbnails", None, isolates=True)
+    for job in jobs:
+        graph.add(_tried, job)
+    return dict(zip((job.target for job in jobs), executor.run(graph, no_progress), strict=True))
 
 
 def _tried(_: None, job: Job) -> str | WheError:

@@ -6,15 +6,17 @@ same token, or with one that is gone, and that holder can then no longer confirm
 """
 
 import errno
+import itertools
 import json
 import os
+import random
 import socket
 import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +24,8 @@ from typing import Any
 
 import psutil
 
-from whe_dask.errors import TakenOverError, TargetError, WheError
+from whe_dask.errors import TakenOverError, TargetError, WheError, writing
+from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.storage.guard import permit
 from whe_dask.storage.remote import store_of
@@ -32,6 +35,7 @@ LEASE_SECONDS = 60
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL)
 # A lease is created and then filled, which cannot take longer than this.
 _FILLING_SECONDS = 0.5
+_QUIET_ATTEMPTS, _LONGEST_PAUSE_SECONDS = 8, 2
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,27 @@ class Lock:
     was_taken_over: bool
 
 
+class _BusyError(TargetError):
+    """Another run holds the lock."""
+
+
 def _busy(target: str) -> TargetError:
-    return TargetError(f"Another run is writing {target}. Wait for it, or choose another target.")
+    return _BusyError(f"Another run is writing {target}. Wait for it, or choose another target.")
+
+
+@contextmanager
+def waiting_for(place: str, target: str) -> Iterator[None]:
+    """Hold the lock file `place`, as soon as no other run does."""
+    with ExitStack() as stack:
+        for attempt in itertools.count():
+            with suppress(_BusyError), writing(target):
+                stack.enter_context(locked(place, target))
+                break
+            if attempt == _QUIET_ATTEMPTS:
+                log.info("Waiting for another run to finish with %s.", target)
+            # At random, so that runs which met once do not meet again.
+            time.sleep(random.uniform(0.5, 1) * min(0.05 * 2 ** min(attempt, _QUIET_ATTEMPTS), _LONGEST_PAUSE_SECONDS))
+        yield
 
 
 @contextmanager

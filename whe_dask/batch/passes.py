@@ -1,0 +1,112 @@
+"""A batch in two passes, so that several may write into one folder at once.
+
+The first makes the results of its own cases, and needs no lock. The closing pass holds the folder's lock. It takes in
+what other batches have done meanwhile, and writes all that they share: the other files, the lists, tables and reports.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from whe_dask.batch.discover.inventory import Inventory
+from whe_dask.batch.discover.tree import Role
+from whe_dask.batch.items import Item
+from whe_dask.batch.lists.following import with_lists
+from whe_dask.batch.manifest import FOLDER
+from whe_dask.batch.pairs import write_pairs
+from whe_dask.batch.reports import write_reports
+from whe_dask.batch.run import Execution
+from whe_dask.errors import writing
+from whe_dask.pipeline.report import Report
+from whe_dask.pipeline.resume import locks
+from whe_dask.storage import places
+from whe_dask.storage.partials import sweeping
+
+
+class Page(Protocol):
+    """A page about the results, which a package above this one draws."""
+
+    def write(self, items: list[Item], reports: list[Report], execution: Execution) -> Report | None:
+        """Write the page. Returns a report if somebody had changed the one that was there."""
+
+
+@dataclass(frozen=True)
+class Passes:
+    """`set_aside` is what the walk through the dataset has left out."""
+
+    execution: Execution
+    inventory: Inventory
+    set_aside: list[Item]
+    page: Page | None
+
+    def run(self, items: list[Item]) -> list[Report]:
+        """Carry out the plan of `items`. Returns the reports of all files, as the report files have them."""
+        execution = self.execution
+        with execution, self._sweeping(items):
+            items = self._first_pass(items)
+            with self._lock():
+                return self._closing_pass(items)
+
+    def _first_pass(self, items: list[Item]) -> list[Item]:
+        execution = self.execution
+        with execution.planner.guard.standing():
+            execution.review_earlier_runs(items)
+            items = execution.make_results(items, _is_of_a_case)
+            execution.carry(list(filter(_is_of_a_case, items)))
+        return items
+
+    def _closing_pass(self, items: list[Item]) -> list[Report]:
+        execution, manifest = self.execution, self.execution.manifest
+        execution.catch_up()
+        with execution.planner.guard.standing():
+            items = with_lists(execution.make_results(items, lambda _: True), execution.planner)
+            execution.carry(items)
+        reports = execution.reports(items)
+        reports += [*(item.describing() for item in self.set_aside), *execution.reports_on_leftovers(items, reports)]
+        if execution.dry_run:
+            return reports
+        with writing(execution.folder):
+            execution.see_own_writes()
+            reports += filter(
+                None, [write_pairs(items, manifest, execution.root, execution.listing, execution.overwrite)]
+            )
+            self.inventory.keep(execution.not_ct)
+            write_reports(execution.folder, reports)
+            try:
+                if self.page and (report := self.page.write(items, reports, execution)):
+                    reports.append(report)
+            finally:
+                manifest.compact()
+        return reports
+
+    @contextmanager
+    def _lock(self) -> Iterator[None]:
+        folder = self.execution.folder
+        if self.execution.dry_run:
+            yield
+            return
+        if not places.is_url(folder):
+            with writing(folder):
+                Path(folder, FOLDER).resolve().mkdir(parents=True, exist_ok=True)
+        with locks.waiting_for(f"{folder}/{FOLDER}/lock", folder):
+            yield
+
+    @contextmanager
+    def _sweeping(self, items: list[Item]) -> Iterator[None]:
+        """Afterwards, remove the temporary files of killed runs wherever `items` are written."""
+        execution = self.execution
+        targets = {target for item in items for target in item.destinations}  # A target may be a folder itself.
+        folders = {
+            execution.folder,
+            f"{execution.folder}/{FOLDER}",
+            *targets,
+            *(places.split(each)[0] for each in targets),
+        }
+        with sweeping(() if execution.dry_run else folders, execution.listing.names, execution.planner.guard):
+            yield
+
+
+def _is_of_a_case(item: Item) -> bool:
+    return item.role is not Role.OTHER
