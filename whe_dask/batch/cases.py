@@ -47,6 +47,12 @@ def channel_numbers(
     return channels
 
 
+def case_of(image: Entry, channels: Mapping[PurePosixPath, int]) -> PurePosixPath:
+    """The path that stands for an image's case: its own, without the ending and without the number of a channel."""
+    place = image.relative.parent / image.stem
+    return place.with_name(without_channel(place.name)) if place in channels else place
+
+
 @dataclass(frozen=True, eq=False)
 class _Named:
     """The `entries` of a case, or one label map, with the names on the way to it from a folder. The last is its own."""
@@ -78,10 +84,11 @@ def scans_of_labels(
     Pairs are stated by `masks`, the path of each scan's, and by the label maps that are `listed` with their images.
     Names are compared only within the nearest folder that has images.
     """
+    if not labels:
+        return {}
     cases: dict[PurePosixPath, list[Entry]] = defaultdict(list)
     for image in (*scans, *others):
-        place = image.relative.parent / image.stem
-        cases[place.with_name(without_channel(place.name)) if place in channels else place].append(image)
+        cases[case_of(image, channels)].append(image)
     stated = _stated(labels, cases, masks, listed)
     below, groups = _by_folder(cases), defaultdict(list)
     for label in labels:
@@ -119,13 +126,13 @@ def _stated(
     listed: Iterable[tuple[PurePosixPath, Sequence[PurePosixPath]]],
 ) -> dict[Entry, tuple[Entry, ...]]:
     """The images of each label map that is said to have some. None if they are missing, or are of several cases."""
-    case_of = {image: tuple(images) for images in cases.values() for image in images}
+    with_channels = {image: tuple(images) for images in cases.values() for image in images}
     by_place = {place: tuple(images) for place, images in cases.items()}
-    by_place |= {image.relative: (image,) for image in case_of}
-    stores = {image.source: image for image in case_of if not image.files}
+    by_place |= {image.relative: (image,) for image in with_channels}
+    stores = {image.source: image for image in with_channels if not image.files}
     as_mask, in_lists = defaultdict(set), defaultdict(set)
     for path, scan in masks:
-        as_mask[path].add(case_of[scan])
+        as_mask[path].add(with_channels[scan])
     for name, places_of_images in listed:
         # The first nnU-Net lists a case without the channel numbers that its files have.
         found = (

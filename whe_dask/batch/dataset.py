@@ -87,7 +87,7 @@ def process_many(
     sources
         A folder to walk, or a list of scans. These, the target and the masks may be fsspec URLs.
     include, exclude
-        Globs on the path below `sources`, or on any one name in it.
+        Globs on the path below `sources`, or on any one name in it. A scan brings its case: its channels and labels.
     labels, scans
         Such globs for the files that are label maps, and those that are scans, whatever else may speak against it.
     prune
@@ -196,7 +196,9 @@ def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
     if template.settings and template.settings.hu_offset != "auto":  # Then the job takes any values for CT's.
         judges = roles.is_named_like_other(unit)
     else:
-        judges = planner.carries and roles.needs_ct and not planner.selection.wants(unit.relative)
+        # What is left out has no job, but may be a selected case's PET.
+        may_be_further = roles.channel_number(unit) is None and not roles.is_called_ct(unit)
+        judges = planner.carries and roles.needs_ct and not planner.selection.wants(unit.relative) and may_be_further
     judges = judges and not unit.files and role in (None, Role.SCAN)
     looks = role is None or bool(unit.files) or (role is Role.SCAN and roles.may_be_mask(unit))
     measures = None

@@ -2,11 +2,27 @@
 
 import dataclasses
 from dataclasses import dataclass, replace
+from enum import Enum, auto
+from pathlib import PurePosixPath
 
 from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.formats.description import Output
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
+
+# The roles of what may be carried over.
+CARRIED = (Role.LABEL, Role.NOT_CT, Role.OTHER)
+
+
+class Inclusion(Enum):
+    """What the run's selection says of a file."""
+
+    WANTED = auto()
+    # It belongs to no case, and so is carried over with any selection.
+    ALONG = auto()
+    # Another selection may take it.
+    LEFT_OUT = auto()
+    EXCLUDED = auto()
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,7 @@ class Item:
 
     If neither, `status` is "skipped" or "failed", and `cause` says why. It `is_selected` if this run speaks for its
     earlier results, and it `names_patient` if it is held back for that. It `is_unmapped` if it fails so as not to
-    lie among the results as it is. A label map belongs to the `scans`.
+    lie among the results as it is. A label map belongs to the `scans`, and any file to the `cases`, by their paths.
     A list that is carried over may get a new `content`. `notes` say what no longer fits.
     `output` is the format of its result, or would be if it were selected.
     """
@@ -46,10 +62,16 @@ class Item:
     content: bytes | None = None
     notes: tuple[str, ...] = ()
     output: Output | None = None
+    cases: tuple[PurePosixPath, ...] = ()
+    inclusion: Inclusion = Inclusion.WANTED
 
     @property
     def destinations(self) -> list[str]:
         return [self.job.target, *self.job.sidecars] if self.job else [target for _, target in self.carried]
+
+    @property
+    def is_needed(self) -> bool:
+        return self.inclusion in (Inclusion.WANTED, Inclusion.ALONG)
 
     def failed(self, cause: str) -> "Item":
         return replace(self, job=None, carried=(), status="failed", cause=cause)

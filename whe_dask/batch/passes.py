@@ -61,7 +61,8 @@ class Passes:
         execution, manifest = self.execution, self.execution.manifest
         execution.catch_up()
         with execution.planner.guard.standing():
-            items = with_lists(execution.make_results(items, lambda _: True), execution.planner)
+            items = execution.make_results(items, lambda _: True)
+            items = with_lists(items, execution.planner, execution.absent(items))
             execution.carry(items)
         reports = execution.reports(items)
         reports += [*(item.describing() for item in self.set_aside), *execution.reports_on_leftovers(items, reports)]
@@ -109,4 +110,4 @@ class Passes:
 
 
 def _is_of_a_case(item: Item) -> bool:
-    return item.role is not Role.OTHER
+    return bool(item.cases) and item.role is not Role.OTHER

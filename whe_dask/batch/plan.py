@@ -7,11 +7,13 @@ from typing import Any
 
 from whe_dask.batch import cases
 from whe_dask.batch.classify import Roles
-from whe_dask.batch.discover.tree import EXCLUDED, Entry, Role, Selection, Tree
-from whe_dask.batch.items import BatchJob, Item
+from whe_dask.batch.discover.tree import Entry, Role, Selection, Tree
+from whe_dask.batch.items import CARRIED, BatchJob, Inclusion, Item
 from whe_dask.batch.lists.spacing_files import spacing_file_of, with_spacing
+from whe_dask.batch.members import with_cases
 from whe_dask.batch.paths import mask_path, output_for, target_names
 from whe_dask.batch.reports import OWN_FILES
+from whe_dask.batch.selection import selected
 from whe_dask.batch.unmapped import would_pass_for_results
 from whe_dask.errors import WheError, reading
 from whe_dask.formats import registry
@@ -25,14 +27,11 @@ from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing, joined
 
-LEFT_OUT = "--include leaves it out."
-
 NO_CERTAIN_SCAN = (
     "It is not certain which scan it belongs to, so it is neither paired nor resampled. "
     "Name it as its scan is named, or list both in dataset.json."
 )
 
-_CARRIED = (Role.LABEL, Role.NOT_CT, Role.OTHER)
 _IMAGES = (Role.SCAN, Role.NOT_CT)
 _KEEPS_IDENTITY = "DICOM names the patient, and the results are not DICOM. So it is not carried over."
 _NAMES_SOURCE = (
@@ -75,20 +74,19 @@ class Planner:
         )
 
     def plan(self, entries: list[Entry]) -> list[Item]:
-        items = self._without_unmapped(self._paired([self._cast(entry) for entry in entries]))
+        items = self._without_unmapped(list(map(self._failed_if_unreadable, self.selected(entries))))
         outputs = self._outputs(items)
         items = [replace(item, output=outputs.get(item.entry)) for item in items]
         items = self._with_spacing_files(self._with_carried(self._with_jobs(items, outputs)))
         return self._checked(list(map(_with_doubt_said, items)))
 
-    def _paired(self, items: list[Item]) -> list[Item]:
-        labels, scans, others = (
-            [item.entry for item in items if item.role is role] for role in (Role.LABEL, Role.SCAN, Role.NOT_CT)
-        )
-        masks = [(path, scan) for scan in scans for path in self.mask_of(scan).inputs]
-        listed = self.roles.stated_pairs([item.entry for item in items])
-        found = cases.scans_of_labels(labels, scans, others, self.roles.channel_numbers, masks, listed)
-        return [replace(item, scans=found[item.entry]) if item.role is Role.LABEL else item for item in items]
+    def selected(self, entries: list[Entry]) -> list[Item]:
+        """An item for each entry, with its role, its cases and its inclusion, but nothing to do yet."""
+        items = [Item(entry, *self.roles.of(entry)) for entry in entries]
+        scans = (item.entry for item in items if item.role is Role.SCAN)
+        items = with_cases(items, self.roles, [(path, scan) for scan in scans for path in self.mask_of(scan).inputs])
+        maps = self.template.settings is not None
+        return selected(items, self.selection, self.roles.channel_numbers, maps, self.carries)
 
     def _without_unmapped(self, items: list[Item]) -> list[Item]:
         """An image fails if it would be carried over as it is, and pass for a result."""
@@ -101,34 +99,25 @@ class Planner:
             for item in items
         ]
 
-    def _cast(self, entry: Entry) -> Item:
-        item = Item(entry, *self.roles.of(entry))
-        if self.selection.excludes(entry.relative):
-            return replace(item, cause=EXCLUDED)
-        is_needed = self._is_wanted(entry) or (self.carries and item.role in _CARRIED)
-        item = replace(item, is_selected=self._is_wanted(entry) or (is_needed and item.role is not Role.NOT_CT))
-        is_only_carried = item.role is Role.LABEL and self.template.settings and self.way != "convert"
-        if entry.problem and is_needed and not is_only_carried:
-            return item.failed(entry.problem)
-        return item if is_needed or entry.what else replace(item, cause=LEFT_OUT)
-
-    def _is_wanted(self, entry: Entry) -> bool:
-        names = (entry.relative / places.split(file.path)[1] for file in entry.files)
-        return self.selection.wants(entry.relative) or any(map(self.selection.wants, names))
+    def _failed_if_unreadable(self, item: Item) -> Item:
+        is_only_carried = item.role is Role.LABEL and not self.converts_labels
+        return (
+            item.failed(item.entry.problem) if item.entry.problem and item.is_needed and not is_only_carried else item
+        )
 
     def _is_taken(self, item: Item) -> bool:
         """A conversion changes no value, so it takes every image. But it must know labels to resample them."""
         images = [Role.SCAN] if self.template.settings else [Role.SCAN, Role.LABEL, Role.NOT_CT]
         if not self.template.settings and not self.template.choice.untilt:
             images.append(Role.DOUBTFUL)
-        return item.role in images and item.cause in ("", LEFT_OUT)
+        return item.role in images and _could_be_made(item)
 
     def _outputs(self, items: list[Item]) -> dict[Entry, Output]:
-        """Of all that is mapped or converted, or would be without --include."""
+        """Of all that is mapped or converted, or would be if it were selected."""
         is_tinted = bool(self.template.settings and self.template.settings.tint)
         outputs = {item.entry: output_for(item.entry, self.asked, is_tinted) for item in items if self._is_taken(item)}
         for item in items if self.way == "convert" else ():
-            if not item.cause and (output := self._following_output(item, outputs)):
+            if _could_be_made(item) and (output := self._following_output(item, outputs)):
                 outputs[item.entry] = output
         return outputs
 
@@ -155,8 +144,8 @@ class Planner:
 
     def _with_jobs(self, items: list[Item], outputs: dict[Entry, Output]) -> list[Item]:
         def is_made(item: Item) -> bool:
-            follows = self.way == "convert" and item.role in _CARRIED
-            return item.entry in outputs and not item.cause and (follows or self._is_wanted(item.entry))
+            follows = self.way == "convert" and item.role in CARRIED
+            return item.entry in outputs and not item.cause and (follows or item.inclusion is Inclusion.WANTED)
 
         made = [item.entry for item in items if is_made(item)]
         names = dict(zip(made, target_names(made, [outputs[entry] for entry in made]), strict=True))
@@ -164,7 +153,7 @@ class Planner:
         kept = [item for item in on_grid if self.way in ("copy", "link") and item.entry not in names]
         images = [item.entry for item in items if item.role in _IMAGES]
         labelled = {scan for item in kept for scan in item.scans}
-        labelled |= cases.images_near([item.entry for item in kept if not item.scans], images)
+        labelled |= cases.images_near([item.entry for item in kept if not item.scans and item.is_needed], images)
 
         def job(item: Item) -> BatchJob:
             entry, template = item.entry, self.template
@@ -189,10 +178,10 @@ class Planner:
         dicom = registry.DICOM.outputs
         is_dicom = self.asked in dicom or any(item.job and item.job.output in dicom for item in items)
         # One file may hold several series. It is carried once, and not if one of them is a scan.
-        spoken_for = {path for item in items if item.role not in _CARRIED or item.job for path in item.entry.paths}
+        spoken_for = {path for item in items if item.role not in CARRIED or item.job for path in item.entry.paths}
         planned = []
         for item in items:
-            if self.tree and self.carries and item.role in _CARRIED and not (item.job or item.cause):
+            if self.tree and self.carries and item.role in CARRIED and not (item.job or item.cause):
                 paths = [path for path in item.entry.paths if path not in spoken_for]
                 names = [(path, self.tree.relative(path)) for path in paths]
                 if item.entry.is_dicom and not is_dicom:
@@ -257,6 +246,10 @@ class Planner:
             return item
 
         return list(map(checked, items))
+
+
+def _could_be_made(item: Item) -> bool:
+    return not item.cause or item.inclusion is Inclusion.LEFT_OUT
 
 
 def _is_resampled(grid: VoxelGrid, choice: Choice) -> bool:

@@ -9,7 +9,7 @@ from typing import TypeVar
 from whe_dask.batch import examine
 from whe_dask.batch.copies import carry_all
 from whe_dask.batch.discover.tree import Entry
-from whe_dask.batch.items import Item
+from whe_dask.batch.items import Inclusion, Item
 from whe_dask.batch.leftovers import Leftovers, settled
 from whe_dask.batch.manifest import FOLDER, Manifest, Record
 from whe_dask.batch.migrate import stamps as earlier
@@ -147,6 +147,20 @@ class Execution:
             reports |= {str(report.target): report for report in done}
         for item, source, target in files:
             self.outcomes.made[target] = Outcome(source, recipe_to_carry(source, item.content, links), reports[target])
+
+    def absent(self, items: list[Item]) -> list[Item]:
+        """The members of cases that have nothing in the target folder, if the run selects only part of the dataset."""
+        if not self.planner.selection.is_partial:
+            return []
+        self.see_own_writes()
+        records = self.manifest.records.values()
+        there = {(each.source, each.series) for each in records if self.listing.exists(each.target)}
+
+        def is_there(item: Item) -> bool:
+            is_coming = isinstance(own := self._result_of(item), Report) and own.status == "planned"
+            return bool(item.carried) or is_coming or (item.entry.paths[0], item.entry.series) in there
+
+        return [item for item in items if (item.cases or item.inclusion is Inclusion.EXCLUDED) and not is_there(item)]
 
     def reports(self, items: list[Item]) -> list[Report]:
         """The reports of `items`, whose work is done: those of carried files come last."""

@@ -105,8 +105,17 @@ class Selection:
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
 
+    @property
+    def is_partial(self) -> bool:
+        return bool(self.include or self.exclude)
+
     def wants(self, relative: PurePosixPath) -> bool:
         return not self.include or matches(relative, self.include)
+
+    def takes(self, entry: Entry) -> bool:
+        """Whether it wants the entry, or one of the slices of a series."""
+        slices = (entry.relative / places.split(file.path)[1] for file in entry.files)
+        return self.wants(entry.relative) or any(map(self.wants, slices))
 
     def excludes(self, relative: PurePosixPath) -> bool:
         return matches(relative, self.exclude)

@@ -1,9 +1,9 @@
 """A dataset's own description, the dataset.json of nnU-Net and the Decathlon: what it states, and its new version."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -20,6 +20,8 @@ NAME = "dataset.json"
 Pair = tuple[PurePosixPath, list[PurePosixPath]]
 
 _CHANNEL_KEYS = ("channel_names", "modality")
+# The keys of the lists of cases, and of their counts.
+_COUNTS = {"training": "numTraining", "validation": "numValidation", "test": "numTest"}
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,28 @@ class Description:
         """The name of the channel with this `number`. A file without one, as in the Decathlon, holds all channels."""
         return [name for at, name in self.channels.items() if number in (at, None)]
 
+    def narrowed(self, is_there: Callable[[str], bool], counts: dict[str, int]) -> "Description":
+        """With only the cases of whose images each `is_there`. `counts` stand in for the lists that it lacks."""
+
+        def is_kept(case: Any) -> bool:
+            return all(map(is_there, _files_of(case)[0]))
+
+        new, counts = dict(self.content), dict(counts)
+        if isinstance(by_name := new.get("dataset"), dict):  # nnU-Net then looks at no folder.
+            new["dataset"] = {name: case for name, case in by_name.items() if is_kept(case)}
+            counts["training"] = len(new["dataset"])
+        for part, key in _COUNTS.items():
+            if isinstance(cases := new.get(part), list) and cases:
+                new[part] = list(filter(is_kept, cases))
+                counts[part] = len(new[part])
+            if key in new and part in counts:
+                new[key] = counts[part]
+        return replace(self, content=new)
+
+    @property
+    def text(self) -> bytes:
+        return json.dumps(self.content, indent=2).encode()
+
     def rewritten(self, ending: str, coloured: set[int]) -> bytes | None:
         """With the new `ending` of its files, and three channels for each `coloured` one; None if nothing changes."""
         new = dict(self.content)
@@ -82,7 +106,7 @@ class Description:
         for key in _CHANNEL_KEYS:
             if new.get(key) and len(channels) > len(self.channels):
                 new[key] = {str(number): name for number, name in enumerate(channels)}
-        return None if new == self.content else json.dumps(new, indent=2).encode()
+        return None if new == self.content else replace(self, content=new).text
 
 
 def _parsed(place: str, text: bytes) -> Any:
@@ -111,13 +135,14 @@ def _as_list(value: Any) -> list[Any]:
 def _cases(content: dict[str, Any]) -> Iterator[tuple[list[str], list[str]]]:
     """The images and the label maps of each."""
     by_name = content.get("dataset")
-    lists = (_as_list(content.get(part)) for part in ("training", "validation", "test"))
+    lists = (_as_list(content.get(part)) for part in _COUNTS)
     for case in (*(each for own in lists for each in own), *(by_name.values() if isinstance(by_name, dict) else ())):
-        yield _files_of(case if isinstance(case, dict) else {"image": case})
+        yield _files_of(case)
 
 
-def _files_of(case: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """Its images and its label maps."""
+def _files_of(case: Any) -> tuple[list[str], list[str]]:
+    """Its images and its label maps. A case may also be just the path of its image."""
+    case = case if isinstance(case, dict) else {"image": case}
     images, labels = _as_list(case.get("image") or case.get("images")), _as_list(case.get("label"))
     return [each for each in images if isinstance(each, str)], [each for each in labels if isinstance(each, str)]
 

@@ -67,12 +67,21 @@ class Rewritten:
 
 
 class Moves:
-    """Where the `files` of the dataset at `root` go below `folder`: `names` has the new paths, if any."""
+    """Where the `files` of the dataset at `root` go below `folder`: `names` has the new paths, if any.
+
+    Those that are `absent` have a new path, but no run has selected them yet.
+    """
 
     def __init__(
-        self, root: str, folder: str, files: Iterable[PurePosixPath], names: Mapping[PurePosixPath, PurePosixPath]
+        self,
+        root: str,
+        folder: str,
+        files: Iterable[PurePosixPath],
+        names: Mapping[PurePosixPath, PurePosixPath],
+        absent: Container[PurePosixPath],
     ) -> None:
         self.root, self.folder, self.spellings, self.names = root, folder, Spellings(root, {*files, *names}), names
+        self.absent = absent
         before, after = ({_ending(name) for name in own} for own in (names, names.values()))
         self.lost_endings = before - after - {""}
 
@@ -163,6 +172,8 @@ class _Rewriter:
             self.is_complete = False
             return path
         (file, *_), (end,) = mention.files, ends
+        if all(each in self._moves.absent for each in mention.files):
+            self.is_complete = False
         if mention.lead is Lead.BESIDE_THE_LIST:
             return path if names[file] == file else path.rstrip("/\\").removesuffix(file.name) + str(end)
         if mention.lead is Lead.TO_AN_EARLIER_PLACE:
