@@ -1,6 +1,7 @@
 """Whatever selects a scan selects its case, and dataset.json says what is in the output."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -119,3 +120,31 @@ def test_batches_with_different_selections_run_at_once():
         assert (one.wait(), other.wait()) == (0, 0)
     whe.process_many("in", "single", others="convert", convert=True, format="nrrd")
     assert output() == output("single") and described() == json.loads(Path("single/dataset.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("glob", "mapped"),
+    [
+        ("liver_1", ["liver_1"]),
+        ("*.nii", [*CASES, "liver_99"]),
+        ("in/imagesTs/*", ["liver_99"]),
+        ("{here}/in/imagesTr/liver_2.nii.gz", ["liver_2"]),
+        ("imagests", ["liver_99"]),
+        ("Liver_2", ["liver_2"]),
+        ("liver_2,liver_10", ["liver_2", "liver_10"]),
+        ("*.dcm", [*CASES, "liver_99"]),
+    ],
+)
+def test_a_glob_that_matches_nothing_is_answered_with_one_that_does(glob, mapped, cli, tmp_path):
+    decathlon()
+    message = cli("batch", "in", "out", "--include", glob.format(here=tmp_path), code=2).err
+    assert "matches nothing" in message and not Path("out").exists()
+    better = re.findall('--include "(.*?)"', message.partition("Try")[2])
+    reports = whe.process_many("in", "out", include=better, dry_run=True)
+    assert {Path(each.source).name for each in reports if each.target} == {f"{each}.nii.gz" for each in mapped}
+
+
+def test_one_idle_glob_among_others_is_a_warning(caplog):
+    decathlon()
+    whe.process_many("in", "out", include=["liver_1.*", "liver_2"])
+    assert '--include "liver_2" matches nothing' in caplog.text and output() == ["imagesTr/liver_1.nii.gz"]

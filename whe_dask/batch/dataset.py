@@ -14,6 +14,7 @@ from whe_dask.batch.classify import Roles, is_named_like_labels
 from whe_dask.batch.discover.contents import Probe
 from whe_dask.batch.discover.inventory import NO_IMAGE, Inventory
 from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.batch.globs import check_globs
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import FOLDER
 from whe_dask.batch.passes import Page, Passes
@@ -144,6 +145,7 @@ def process_many(
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)
         items = planner.plan(entries)
+        check_globs(selection.include, entries, root)
         set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
         if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
             raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
