@@ -1,6 +1,5 @@
 import csv
 import json
-import os
 import shutil
 from pathlib import Path
 
@@ -62,7 +61,7 @@ def test_label_maps_are_skipped_and_listed(dataset, cli):
         save_nifti(source / name, (ct() > 0).astype(np.uint8))
     printed = cli("batch", source, target)
     assert written(target) == scans
-    assert all(os.path.normpath(name) in printed.err for name in labels)
+    assert all(name in printed.err for name in labels)
 
 
 def test_a_bad_file_fails_alone_and_only_the_needful_is_redone(dataset, cli):

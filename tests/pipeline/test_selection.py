@@ -148,3 +148,14 @@ def test_one_idle_glob_among_others_is_a_warning(caplog):
     decathlon()
     whe.process_many("in", "out", include=["liver_1.*", "liver_2"])
     assert '--include "liver_2" matches nothing' in caplog.text and output() == ["imagesTr/liver_1.nii.gz"]
+
+
+def test_what_is_skipped_takes_one_line(cli):
+    decathlon([f"liver_{number}" for number in range(12)])
+    Path("in/brain.mgz").write_bytes(b"FreeSurfer")
+    said = cli("batch", "in", "out", "--include", "liver_1.*", "--include", "*.mgz").err.splitlines()
+    (line,) = [each for each in said if "Skipped" in each]
+    assert all(
+        part in line for part in ("(25)", "23 files: --include", "labelsTr/liver_1.nii.gz", "brain.mgz: It holds")
+    )
+    assert not any("liver_2" in each for each in said)
