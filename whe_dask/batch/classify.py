@@ -1,7 +1,7 @@
 """Each file's role, in the order of trust: the user's flags, what the dataset states, and then the content."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePosixPath
 
 from whe_dask.batch import cases
@@ -40,6 +40,8 @@ class Roles:
     ) -> None:
         self._labels, self._scans, self.needs_ct, self._tree = labels, scans, needs_ct, tree
         self.masks: set[str] = set()
+        self._listed: dict[PurePosixPath, Role] = {}
+        self._listed_pairs: list[Pair] = []
         # By their folders.
         self.descriptions: dict[PurePosixPath, Description] = {}
         for file in tree.files if tree else ():
@@ -49,9 +51,15 @@ class Roles:
         images = (each.relative for each in files if registry.format_by_suffix(each.source))
         self.channel_numbers = cases.channel_numbers(images, lambda place: self._channels_at(place).channels)
 
+    def state(self, images: Iterable[PurePosixPath], pairs: list[Pair]) -> None:
+        """Take in what the user's list of cases says."""
+        self._listed = dict.fromkeys(images, Role.SCAN) | {label: Role.LABEL for label, _ in pairs}
+        self._listed_pairs = pairs
+
     def stated_pairs(self, entries: Sequence[Entry]) -> list[Pair]:
-        """Those of each dataset.json, and of the other JSON lists among `entries` for the label maps that remain."""
-        pairs, tree = [pair for each in self.descriptions.values() for pair in each.pairs], self._tree
+        """The user's; for other label maps those of each dataset.json; and then those of the JSON among `entries`."""
+        pairs = [pair for each in self.descriptions.values() for pair in each.pairs if pair[0] not in self._listed]
+        pairs, tree = self._listed_pairs + pairs, self._tree
         if tree is None:
             return pairs
         described = {label for label, _ in pairs}
@@ -99,6 +107,8 @@ class Roles:
         return (Role.SCAN, ruling[1]) if ruling and ruling[0] is Role.NOT_CT and not self.needs_ct else ruling
 
     def _statements(self, entry: Entry) -> Iterator[Ruling]:
+        if role := self._listed.get(entry.relative):
+            yield role, f"--cases lists it as {'a label map' if role is Role.LABEL else 'an image'}."
         if self._tree and self._tree.is_in_store(entry.source):
             yield Role.LABEL, "It is among the labels of a Zarr store."
         for description in self.described(entry):

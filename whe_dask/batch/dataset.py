@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from whe_dask import checks
+from whe_dask.batch.case_lists import CaseList, Cases
 from whe_dask.batch.classify import Roles, is_named_like_labels
 from whe_dask.batch.discover.contents import Probe
-from whe_dask.batch.discover.inventory import NO_IMAGE, Inventory
-from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, Entry, Role, Selection, Tree, listed
+from whe_dask.batch.discover.guesses import Guesses
+from whe_dask.batch.discover.inventory import Inventory
+from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, NO_IMAGE, Entry, Role, Selection, Tree, listed
+from whe_dask.batch.discover.units import entries_of
 from whe_dask.batch.globs import check_globs
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import FOLDER
@@ -75,6 +78,7 @@ def process_many(
     storage_options: Mapping[str, Any] | None = None,
     anonymous: bool = False,
     labels_by: str | None = None,
+    cases: Cases | None = None,
     _page: Page | None = None,
     **settings: Any,
 ) -> list[Report]:
@@ -89,6 +93,9 @@ def process_many(
         A folder to walk, or a list of scans. These, the target and the masks may be fsspec URLs.
     include, exclude
         Globs on the path below `sources`, or on any one name in it. A scan brings its case: its channels and labels.
+    cases
+        Only these cases: their names, or the path of a file. That is a plain list, or a table with a column `case`, or
+        else with the names in its first. The columns `image` and `label` may give paths instead, and state the pairs.
     labels, scans
         Such globs for the files that are label maps, and those that are scans, whatever else may speak against it.
     prune
@@ -133,6 +140,13 @@ def process_many(
         units = [tree.entry(file) for file in tree.files] if tree else list(listed(sources))  # type: ignore[arg-type]
         needs_ct = bool(chosen and chosen.units == "hu")
         roles = Roles(_globs(labels), _globs(scans), needs_ct, tree, units)
+        guess = Guesses(tree.files if tree else (), roles, pictures or not tree)
+        case_list = None
+        if cases is not None:
+            guessed = entries_of(tree or units, selection.excludes, lambda units: ([guess(each)] for each in units))
+            case_list = CaseList.of(cases, guessed, roles)
+            roles.state(case_list.images, case_list.pairs)
+            selection = case_list.narrowing(selection)
         planner = Planner(template, folder, tree, selection, roles, asked, way, listing)
         roles.masks = {path for unit in units for path in planner.mask_of(unit).inputs}
         executor.start(side_by_side(executor.resources()))
@@ -140,7 +154,9 @@ def process_many(
 
         probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
         inventory = Inventory(f"{folder}/{FOLDER}/found.json", probe, offset, listing, executor, progress)
-        entries = inventory.of_tree(tree, selection.excludes) if tree else inventory.of_units(units)
+        entries = entries_of(tree or units, selection.excludes, inventory.look)
+        if case_list:
+            case_list.confirm(entries)
         roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
         guard = _guard(tree, entries, roles.masks, folder)
         planner = replace(planner, guard=guard)

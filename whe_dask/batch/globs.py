@@ -36,7 +36,7 @@ def _flags(globs: list[str]) -> str:
 
 
 def _matches(pattern: str, entries: list[Entry]) -> bool:
-    return any(map(Selection([pattern]).takes, entries))
+    return any(map(Selection([pattern]).includes, entries))
 
 
 def _better(pattern: str, images: list[Entry]) -> list[str]:

@@ -8,8 +8,9 @@ from whe_dask.batch.cases import case_of
 from whe_dask.batch.discover.tree import EXCLUDED, Role, Selection
 from whe_dask.batch.items import CARRIED, Inclusion, Item
 
-NOT_INCLUDED, SCAN_EXCLUDED = "--include leaves it out.", "--exclude leaves its scan out."
-LEFT_OUT = (NOT_INCLUDED, SCAN_EXCLUDED)
+NOT_INCLUDED, NOT_LISTED = "--include leaves it out.", "--cases leaves it out."
+SCAN_EXCLUDED = "--exclude leaves its scan out."
+LEFT_OUT = (NOT_INCLUDED, NOT_LISTED, SCAN_EXCLUDED)
 
 
 def selected(
@@ -26,14 +27,19 @@ def selected(
         and (name := case_of(item.entry, channels)) in item.cases
         and not selection.excludes(item.entry.relative)
     ]
-    there, wanted = {name for _, name in images}, {name for entry, name in images if selection.takes(entry)}
+    listed = {name for item in items if selection.lists(item.entry.relative) for name in item.cases}
+    there = {name for _, name in images}
+    wanted = {name for entry, name in images if name in listed and selection.includes(entry)}
 
     def included(item: Item) -> Item:
         entry = item.entry
         if selection.excludes(entry.relative):
             return replace(item, inclusion=Inclusion.EXCLUDED, cause=EXCLUDED)
+        if item.role is Role.LABEL and selection.labels and entry.relative not in selection.labels:
+            return replace(item, inclusion=Inclusion.LEFT_OUT, cause=NOT_LISTED)
+        is_listed = selection.lists(entry.relative) or not listed.isdisjoint(item.cases)
         needs_its_scan = item.cases and (item.role is Role.OTHER or (item.role is Role.LABEL and maps))
-        if not needs_its_scan and selection.takes(entry):
+        if is_listed and selection.includes(entry) and not needs_its_scan:
             return replace(item, inclusion=Inclusion.WANTED, is_selected=True)
         # What is no CT may have been mapped on purpose, with other settings. Such a result stays.
         is_selected = item.role is not Role.NOT_CT
@@ -41,7 +47,8 @@ def selected(
             return replace(item, inclusion=Inclusion.WANTED, is_selected=is_selected)
         if carries and item.role in CARRIED and not item.cases:
             return replace(item, inclusion=Inclusion.ALONG, is_selected=is_selected)
-        cause = SCAN_EXCLUDED if item.cases and there.isdisjoint(item.cases) else NOT_INCLUDED
+        cause = NOT_INCLUDED if is_listed else NOT_LISTED
+        cause = SCAN_EXCLUDED if item.cases and there.isdisjoint(item.cases) else cause
         return replace(item, inclusion=Inclusion.LEFT_OUT, cause="" if entry.what and not carries else cause)
 
     return list(map(included, items))

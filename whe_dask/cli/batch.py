@@ -21,8 +21,9 @@ _DATASET = "The dataset"
 @click.argument("source_dir")
 @click.argument("target_dir")
 @options.preset
-@usual(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the scans that match one of these.")
+@usual(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the cases whose scans match one of these.")
 @usual(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
+@usual(_DATASET, "--cases", metavar="FILE", help="Only the cases in this list or CSV table.")
 @option(_DATASET, "--labels", metavar="GLOB", multiple=True, help="These are label maps, whatever they look like.")
 @option(_DATASET, "--scans", metavar="GLOB", multiple=True, help="These are scans, whatever they look like.")
 @option(_DATASET, "--prune", is_flag=True, help="Remove what earlier batches wrote for sources that are gone.")

@@ -45,6 +45,11 @@ class Probe:
     # What the listing of a store says of its files.
     stored: dict[str, Stored] = field(default_factory=dict)
 
+    @property
+    def question(self) -> tuple[object, ...]:
+        """What is asked, as JSON can hold it."""
+        return self.looks, self.named, self.judges, self.pictures, str(self.measures), self.carried
+
 
 def probed(probe: Probe) -> list[Entry]:
     """One entry for each image in the unit."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum
 from fnmatch import fnmatchcase
 from functools import cached_property
+from itertools import chain
 from pathlib import Path, PurePosixPath
 
 from whe_dask.batch.lists.spellings import Spellings
@@ -22,7 +23,7 @@ from whe_dask.storage.files import File
 from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.urls import canonical
 
-EXCLUDED, HIDDEN = "--exclude leaves it out.", "It is hidden."
+EXCLUDED, HIDDEN, NO_IMAGE = "--exclude leaves it out.", "It is hidden.", "It is no image."
 ARCHIVE = "It is an archive or a compressed file, and no single scan that whe reads. To map what it holds, unpack it."
 
 
@@ -100,22 +101,30 @@ class Entry:
 
 @dataclass(frozen=True)
 class Selection:
-    """A glob may match the whole relative path, a folder above it, or one name in it."""
+    """A glob may match the whole relative path, a folder above it, or one name in it.
+
+    A list of cases gives the files and folders that are `listed`. If it gives `labels`, no others are taken.
+    """
 
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
+    listed: frozenset[PurePosixPath] = frozenset()
+    labels: frozenset[PurePosixPath] = frozenset()
 
     @property
     def is_partial(self) -> bool:
-        return bool(self.include or self.exclude)
+        return bool(self.include or self.exclude or self.listed)
+
+    def lists(self, relative: PurePosixPath) -> bool:
+        return not (self.listed and self.listed.isdisjoint((relative, *relative.parents)))
+
+    def includes(self, entry: Entry) -> bool:
+        """Whether the globs take the entry, or one of the slices of a series."""
+        slices = (entry.relative / places.split(file.path)[1] for file in entry.files)
+        return not self.include or any(matches(each, self.include) for each in chain([entry.relative], slices))
 
     def wants(self, relative: PurePosixPath) -> bool:
-        return not self.include or matches(relative, self.include)
-
-    def takes(self, entry: Entry) -> bool:
-        """Whether it wants the entry, or one of the slices of a series."""
-        slices = (entry.relative / places.split(file.path)[1] for file in entry.files)
-        return self.wants(entry.relative) or any(map(self.wants, slices))
+        return self.lists(relative) and (not self.include or matches(relative, self.include))
 
     def excludes(self, relative: PurePosixPath) -> bool:
         return matches(relative, self.exclude)
