@@ -1,31 +1,23 @@
 """The public function for a dataset: find what it holds, make one plan, check that, and only then write."""
 
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from whe_dask import checks
-from whe_dask.batch.case_lists import CaseList, Cases
-from whe_dask.batch.classify import Roles, is_named_like_labels
-from whe_dask.batch.discover.contents import Probe
-from whe_dask.batch.discover.guesses import Guesses
-from whe_dask.batch.discover.inventory import Inventory
-from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, NO_IMAGE, Entry, Role, Selection, Tree, listed
-from whe_dask.batch.discover.units import entries_of
-from whe_dask.batch.globs import check_globs
-from whe_dask.batch.items import BatchJob, Item
-from whe_dask.batch.manifest import FOLDER
+from whe_dask.batch.case_lists import Cases
+from whe_dask.batch.classify import Roles
+from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, NO_IMAGE, Selection, Tree, listed
+from whe_dask.batch.items import BatchJob
 from whe_dask.batch.passes import Page, Passes
 from whe_dask.batch.plan import Planner
-from whe_dask.batch.reports import OWN_FILES
 from whe_dask.batch.results import side_by_side
 from whe_dask.batch.run import Execution
-from whe_dask.errors import ArgumentError, SourceError, TargetError
+from whe_dask.batch.survey import Survey
+from whe_dask.errors import ArgumentError, TargetError
 from whe_dask.formats import registry
 from whe_dask.formats.description import Output
 from whe_dask.formats.opening import Choice
@@ -39,8 +31,6 @@ from whe_dask.pipeline.targets import check_values_fit
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.settings import Settings
 from whe_dask.storage import places
-from whe_dask.storage.files import NOTE_SUFFIXES
-from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing
 from whe_dask.storage.places import PathLike
 from whe_dask.storage.urls import will_write
@@ -140,57 +130,19 @@ def process_many(
         units = [tree.entry(file) for file in tree.files] if tree else list(listed(sources))  # type: ignore[arg-type]
         needs_ct = bool(chosen and chosen.units == "hu")
         roles = Roles(_globs(labels), _globs(scans), needs_ct, tree, units)
-        guess = Guesses(tree.files if tree else (), roles, pictures or not tree)
-        case_list = None
-        if cases is not None:
-            guessed = entries_of(tree or units, selection.excludes, lambda units: ([guess(each)] for each in units))
-            case_list = CaseList.of(cases, guessed, roles)
-            roles.state(case_list.images, case_list.pairs)
-            selection = case_list.narrowing(selection)
         planner = Planner(template, folder, tree, selection, roles, asked, way, listing)
-        roles.masks = {path for unit in units for path in planner.mask_of(unit).inputs}
+        survey = Survey(planner, units, pictures, cases, executor, progress)
         executor.start(side_by_side(executor.resources()))
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
-
-        probe, offset = partial(_probe, planner=planner, pictures=pictures or not tree), chosen and chosen.hu_offset
-        inventory = Inventory(f"{folder}/{FOLDER}/found.json", probe, offset, listing, executor, progress)
-        entries = entries_of(tree or units, selection.excludes, inventory.look)
-        if case_list:
-            case_list.confirm(entries)
-        roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
-        guard = _guard(tree, entries, roles.masks, folder)
-        planner = replace(planner, guard=guard)
-        items = planner.plan(entries)
-        check_globs(selection.include, entries, root)
-        set_aside = [_set_aside(entry) for entry in (tree.set_aside if tree else ())]
-        if not any(_is_image(item, selection) for item in items) and not any(each.entry.problem for each in set_aside):
-            raise SourceError(f"{root or 'The list'} holds no scan that whe reads. Check the path and the globs.")
-        for name in (f"{FOLDER}/found.json", f"{FOLDER}/lock", *OWN_FILES):
-            guard.check(f"{folder}/{name}")
-        for item in items:
-            if on_job and item.job and item.job.settings == chosen:
-                on_job(item.job)
-
-        execution = Execution(planner, root or _shared_folder(units), prune, listing, executor, progress)
-        reports = Passes(execution, inventory, set_aside, _page).run(items)
+        reports = Passes(survey, Execution(survey, prune, executor, progress), on_job, _page).run()
     _tell(reports)
     if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.
         hint_at_presets(chosen, *(report.values for report in reports))
-    if not any(item.job and item.entry not in execution.not_ct for item in items):
-        _tell_why_nothing(reports)
     return reports if dry_run else [report for report in reports if not is_aside(report)]
 
 
 def _globs(given: str | Sequence[str] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(given or ())
-
-
-def _shared_folder(units: list[Entry]) -> str:
-    """That from which a list is mirrored."""
-    folder = units[0].source
-    for _ in units[0].relative.parts:
-        folder = places.split(folder)[0]
-    return folder
 
 
 def _check_folders(root: str | None, folder: str, way: str) -> None:
@@ -200,54 +152,6 @@ def _check_folders(root: str | None, folder: str, way: str) -> None:
         raise ArgumentError("Other files are carried over from a folder, not from a list. Give one, or leave that out.")
     if way == "link" and any(map(places.is_url, (root or "", folder))):
         raise ArgumentError("An object store has no links. Give --others copy.")
-
-
-def _probe(unit: Entry, planner: Planner, pictures: bool) -> Probe | None:
-    """Only what the names leave open is looked at. A scan's own job judges its values, as it reads them anyway."""
-    roles, template = planner.roles, planner.template
-    if unit.what:
-        name = unit.source.lower()
-        may_state_pairs = planner.converts_labels and name.endswith(".json")
-        is_opened = planner.carries or may_state_pairs or not name.endswith(NOTE_SUFFIXES)
-        return Probe(unit, False, False, False, pictures, carried=planner.carries) if is_opened else None
-    role, _ = roles.stated(unit) or (None, "")
-    if template.settings and template.settings.hu_offset != "auto":  # Then the job takes any values for CT's.
-        judges = roles.is_named_like_other(unit)
-    else:
-        # What is left out has no job, but may be a selected case's PET.
-        may_be_further = roles.channel_number(unit) is None and not roles.is_called_ct(unit)
-        judges = planner.carries and roles.needs_ct and not planner.selection.wants(unit.relative) and may_be_further
-    judges = judges and not unit.files and role in (None, Role.SCAN)
-    looks = role is None or bool(unit.files) or (role is Role.SCAN and roles.may_be_mask(unit))
-    measures = None
-    if planner.converts_labels:
-        measures = replace(template.reading, untilt=False, labels_by=None)
-    if role is Role.SCAN and not (looks or judges or measures) and unit.source.lower().endswith((".nii", ".nii.gz")):
-        return None
-    return Probe(unit, looks, is_named_like_labels(unit), judges, pictures, measures, planner.carries)
-
-
-def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str) -> Guard:
-    files = [
-        *(path for entry in entries for path in entry.paths),
-        *(each for each in masks if places.is_url(each) or places.exists(each)),
-    ]
-    if tree is None:
-        return Guard(files, [entry.source for entry in entries if entry.format and entry.format.contents], folder)
-    unseen = tree.links_from_excluded()
-    files += [*(entry.source for entry in tree.set_aside), *unseen]
-    return Guard(files, [*tree.folders, *filter(places.is_folder, unseen)], folder)
-
-
-def _set_aside(entry: Entry) -> Item:
-    item = Item(entry, Role.OTHER, entry.what or "It cannot be read.")
-    return item.failed(entry.problem) if entry.problem else item
-
-
-def _is_image(item: Item, selection: Selection) -> bool:
-    entry = item.entry
-    is_selected = item.job or (selection.wants(entry.relative) and not selection.excludes(entry.relative))
-    return bool(is_selected) and entry.what != NO_IMAGE
 
 
 def is_aside(report: Report) -> bool:
@@ -268,8 +172,3 @@ def _tell(reports: list[Report]) -> None:
     for note, own in sources.items():
         say = log.info if note.startswith(FOUND_A_BRAIN) else log.warning
         say("%s%s: %s", own[0].source, f" and {len(own) - 1} more" if own[1:] else "", note)
-
-
-def _tell_why_nothing(reports: list[Report]) -> None:
-    reasons = Counter(each.cause or each.reason for each in reports if each.reason not in ("", NO_IMAGE))
-    log.warning("No scan was found. %s", " ".join(f"{count} × {why}" for why, count in reasons.most_common(3)))

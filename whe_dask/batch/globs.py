@@ -14,16 +14,13 @@ from whe_dask.runtime import log
 _MOST_NAMES = 5000
 
 
-def check_globs(globs: Sequence[str], entries: list[Entry], root: str | None) -> None:
-    """Raise if none of the `globs` matches any of the `entries`. If only some do not, warn of each."""
+def check_globs(globs: Sequence[str], entries: list[Entry], dataset: str) -> None:
+    """Raise if none of the `globs` matches any of the `entries` of the `dataset`. If only some do not, warn of each."""
     idle = [each for each in globs if not _matches(each, entries)]
     images = [entry for entry in entries if not entry.what]
     if not (idle and images):
         return
-    messages = [
-        f"{_flags([each])} matches nothing in {root or 'the list'}. Try {_flags(_better(each, images))}."
-        for each in idle
-    ]
+    messages = [f"{dataset}: {_flags([each])} matches nothing. Try {_flags(_better(each, images))}." for each in idle]
     if len(idle) == len(globs):
         raise SourceError(" ".join(messages))
     for message in messages:

@@ -4,23 +4,25 @@ The first makes the results of its own cases, and needs no lock. The closing pas
 what other batches have done meanwhile, and writes all that they share: the other files, the lists, tables and reports.
 """
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from whe_dask.batch.discover.inventory import Inventory
-from whe_dask.batch.discover.tree import Role
-from whe_dask.batch.items import Item
+from whe_dask.batch.discover.tree import NO_IMAGE, Role
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.lists.following import with_lists
 from whe_dask.batch.manifest import FOLDER
 from whe_dask.batch.pairs import write_pairs
 from whe_dask.batch.reports import write_reports
 from whe_dask.batch.run import Execution
+from whe_dask.batch.survey import Survey
 from whe_dask.errors import writing
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume import locks
+from whe_dask.runtime import log
 from whe_dask.storage import places
 from whe_dask.storage.partials import sweeping
 
@@ -34,20 +36,26 @@ class Page(Protocol):
 
 @dataclass(frozen=True)
 class Passes:
-    """`set_aside` is what the walk through the dataset has left out."""
+    """`on_job` is called with each of the run's jobs before any starts."""
 
+    survey: Survey
     execution: Execution
-    inventory: Inventory
-    set_aside: list[Item]
+    on_job: Callable[[BatchJob], None] | None
     page: Page | None
 
-    def run(self, items: list[Item]) -> list[Report]:
-        """Carry out the plan of `items`. Returns the reports of all files, as the report files have them."""
-        execution = self.execution
-        with execution, self._sweeping(items):
+    def run(self) -> list[Report]:
+        """Plan and carry out the whole batch. Returns the reports of all files, as the report files have them."""
+        items = self.survey.plan()
+        self.announce(items)
+        with self.execution, self._sweeping(items):
             items = self._first_pass(items)
             with self._lock():
                 return self._closing_pass(items)
+
+    def announce(self, items: list[Item]) -> None:
+        for item in items:
+            if self.on_job and item.job and item.job.settings == self.survey.planner.template.settings:
+                self.on_job(item.job)
 
     def _first_pass(self, items: list[Item]) -> list[Item]:
         execution = self.execution
@@ -65,7 +73,12 @@ class Passes:
             items = with_lists(items, execution.planner, execution.absent(items))
             execution.carry(items)
         reports = execution.reports(items)
-        reports += [*(item.describing() for item in self.set_aside), *execution.reports_on_leftovers(items, reports)]
+        reports += [
+            *(item.describing() for item in self.survey.set_aside),
+            *execution.reports_on_leftovers(items, reports),
+        ]
+        if not any(item.job or item.is_unmapped for item in items):
+            _tell_why_nothing(reports)
         if execution.dry_run:
             return reports
         with writing(execution.folder):
@@ -73,7 +86,7 @@ class Passes:
             reports += filter(
                 None, [write_pairs(items, manifest, execution.root, execution.listing, execution.overwrite)]
             )
-            self.inventory.keep(execution.not_ct)
+            self.survey.inventory.keep(execution.not_ct)
             write_reports(execution.folder, reports)
             try:
                 if self.page and (report := self.page.write(items, reports, execution)):
@@ -111,3 +124,8 @@ class Passes:
 
 def _is_of_a_case(item: Item) -> bool:
     return bool(item.cases) and item.role is not Role.OTHER
+
+
+def _tell_why_nothing(reports: list[Report]) -> None:
+    reasons = Counter(each.cause or each.reason for each in reports if each.reason not in ("", NO_IMAGE))
+    log.warning("No scan was found. %s", " ".join(f"{count} × {why}" for why, count in reasons.most_common(3)))

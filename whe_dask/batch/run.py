@@ -19,13 +19,13 @@ from whe_dask.batch.outcomes import Outcome, Outcomes
 from whe_dask.batch.plan import Planner
 from whe_dask.batch.results import NotCT, make_all
 from whe_dask.batch.rule import Action, Found, Wish
+from whe_dask.batch.survey import Survey
 from whe_dask.batch.work_items import WorkItem, recipe_of, recipe_to_carry, settings_key
 from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
 from whe_dask.storage import places
-from whe_dask.storage.listing import Listing
 from whe_dask.version import VERSION, WORK_VERSION
 
 T = TypeVar("T")
@@ -33,21 +33,23 @@ T = TypeVar("T")
 
 @dataclass
 class Execution:
-    """The sources lie below `root`. `not_ct` gathers the entries that turned out not to be CT, with the reason."""
+    """`not_ct` gathers the entries that turned out not to be CT, with the reason."""
 
-    planner: Planner
-    root: str
+    survey: Survey
     prune: bool
-    listing: Listing
     executor: Executor
     progress: Progress
     not_ct: dict[Entry, str] = field(default_factory=dict)
     outcomes: Outcomes = field(default_factory=Outcomes)
 
     def __post_init__(self) -> None:
-        self.folder, template = self.planner.folder, self.planner.template
-        self.dry_run, self.overwrite = template.dry_run, template.overwrite
+        self.root, self.folder, self.listing = self.survey.root, self.planner.folder, self.planner.listing
+        self.dry_run, self.overwrite = self.planner.template.dry_run, self.planner.template.overwrite
         self.manifest, self._lock_token, self._has_written = Manifest(self.folder), "", False
+
+    @property
+    def planner(self) -> Planner:
+        return self.survey.planner
 
     def __enter__(self) -> "Execution":
         with transferring(self.folder):

@@ -10,7 +10,9 @@ from whe_dask.batch.words import has_number
 from whe_dask.formats import registry
 from whe_dask.formats.labels import Content
 from whe_dask.storage import places
-from whe_dask.storage.files import NOTE_SUFFIXES
+
+# Of the files in which headers keep their voxels.
+_DATA_ENDINGS = (".raw", ".zraw", ".img")
 
 
 class Guesses:
@@ -20,7 +22,7 @@ class Guesses:
         self._roles, self._pictures = roles, pictures
         self._data_files = defaultdict(list)
         for file in files:
-            if not (registry.format_by_suffix(file) or file.lower().endswith(NOTE_SUFFIXES)):
+            if file.lower().removesuffix(".gz").endswith(_DATA_ENDINGS):
                 self._data_files[file.removesuffix(".gz").rpartition(".")[0]].append(file)
 
     def __call__(self, unit: Entry) -> Entry:
@@ -28,7 +30,8 @@ class Guesses:
         if unit.what:
             return unit
         if not unit.files:
-            unit = replace(unit, paths=(unit.source, *self._data_files.get(registry.stem(unit.source), ())))
+            data_files = self._data_files.get(registry.stem(unit.source), [])
+            unit = unit if unit.source in data_files else replace(unit, paths=(unit.source, *data_files))
         elif self._are_slices(unit):
             unit = replace(unit, is_dicom=unit.format is registry.DICOM)
         else:
