@@ -8,10 +8,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import whe_dask as whe
+from tests.pipeline.test_selection import decathlon
 from tests.support.network import run_apart
 from tests.support.processes import WHE, finished_steps, running, wait_for
 from tests.support.scans import contents, ct, save_nifti, save_zarr, torso
+from tests.support.shards import comparable
 from tests.test_docs import blocks
+from whe_dask.viewing.index import process_with_index
 
 SLURM_CONF = """
 ClusterName=test
@@ -94,17 +97,36 @@ def a_batch(folder):
     assert contents(folder / "out/b.nii.gz") == contents(folder / "b.nii.gz")
 
 
+def submit_and_wait(command):
+    path = f"{Path(sys.executable).parent}:/usr/bin:/bin"
+    subprocess.run(command, shell=True, check=True, env=os.environ | {"PATH": path})
+    wait_for(lambda: not said("squeue", "--noheader"), 200)
+
+
 def the_client_in_a_job(folder):
     (recipe,) = (each for each in blocks("scale.md", "sh") if each.startswith("sbatch"))
     shutil.rmtree(folder / "out")
     shutil.copy("queue.toml", "slurm.toml")
     for name in "ab":
         save_nifti(folder / f"in/{name}.nii.gz", torso())
-    subprocess.run(
-        recipe, shell=True, check=True, env=os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
-    )
-    wait_for(lambda: not said("squeue", "--noheader"), 200)
+    submit_and_wait(recipe)
     assert any("2 done" in log.read_text() for log in folder.glob("slurm-*.out"))
+
+
+def a_job_array(folder):
+    (script,) = blocks("scale.md", "bash")
+    Path("whe.sh").write_text(script)
+    for name in ("in", "out"):
+        shutil.rmtree(name)
+    decathlon([f"liver_{number}" for number in range(7)])
+    process_with_index("in", "out", "", preset="ct", others="convert")
+    single = comparable(folder / "out")
+    shutil.rmtree("out")
+    submit_and_wait("sbatch whe.sh")
+    assert comparable(folder / "out") == single
+    (result := folder / "out/imagesTr/liver_2.nii.gz").unlink()
+    submit_and_wait("sbatch --array=3 whe.sh")
+    assert result.exists() and "missing" not in (folder / "out/whe-report.json").read_text()
 
 
 def test_slurm(tmp_path_factory):
@@ -120,3 +142,4 @@ if __name__ == "__main__":
         a_job_is_cancelled_and_the_run_continued(home)
         a_batch(home)
         the_client_in_a_job(home)
+        a_job_array(home)

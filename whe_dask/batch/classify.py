@@ -51,6 +51,10 @@ class Roles:
         images = (each.relative for each in files if registry.format_by_suffix(each.source))
         self.channel_numbers = cases.channel_numbers(images, lambda place: self._channels_at(place).channels)
 
+    @property
+    def globs(self) -> tuple[Sequence[str], Sequence[str]]:
+        return self._labels, self._scans
+
     def state(self, images: Iterable[PurePosixPath], pairs: list[Pair]) -> None:
         """Take in what the user's list of cases says."""
         self._listed = dict.fromkeys(images, Role.SCAN) | {label: Role.LABEL for label, _ in pairs}

@@ -16,6 +16,8 @@ from whe_dask.batch.passes import Page, Passes
 from whe_dask.batch.plan import Planner
 from whe_dask.batch.results import side_by_side
 from whe_dask.batch.run import Execution
+from whe_dask.batch.shards.run import ShardRun
+from whe_dask.batch.shards.shares import Shard
 from whe_dask.batch.survey import Survey
 from whe_dask.errors import ArgumentError, TargetError
 from whe_dask.formats import registry
@@ -69,6 +71,7 @@ def process_many(
     anonymous: bool = False,
     labels_by: str | None = None,
     cases: Cases | None = None,
+    shard: tuple[int, int] | str | None = None,
     _page: Page | None = None,
     **settings: Any,
 ) -> list[Report]:
@@ -86,6 +89,9 @@ def process_many(
     cases
         Only these cases: their names, or the path of a file. That is a plain list, or a table with a column `case`, or
         else with the names in its first. The columns `image` and `label` may give paths instead, and state the pairs.
+    shard
+        `(k, n)` for the k-th of n parts of the cases, counted from 1. The parts may run at once. Each returns the
+        reports of its own files, and the last to end writes the lists, the tables and the report of them all.
     labels, scans
         Such globs for the files that are label maps, and those that are scans, whatever else may speak against it.
     prune
@@ -115,7 +121,7 @@ def process_many(
         check_values_fit(str(target_dir), asked, np.dtype(chosen.dtype), chosen.channels)
     if mask is not None and not isinstance(mask, str | os.PathLike):
         raise ArgumentError("In a batch, mask must be fov, body or a file pattern such as labelsTr/{case}.nii.gz.")
-    selection = Selection(_globs(include), _globs(exclude))
+    selection, part = Selection(_globs(include), _globs(exclude)), None if shard is None else Shard.of(shard)
     choice = Choice.of(None, axis, uneven, spacing, untilt, labels_by)
     template = BatchJob("", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run)
     with (
@@ -134,7 +140,8 @@ def process_many(
         survey = Survey(planner, units, pictures, cases, executor, progress)
         executor.start(side_by_side(executor.resources()))
         executor.check([root] if root else [unit.source for unit in (*units[:1], *units[-1:])])
-        reports = Passes(survey, Execution(survey, prune, executor, progress), on_job, _page).run()
+        passes = Passes(survey, Execution(survey, prune, executor, progress), on_job, _page)
+        reports = ShardRun(part, passes).run() if part else passes.run()
     _tell(reports)
     if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.
         hint_at_presets(chosen, *(report.values for report in reports))

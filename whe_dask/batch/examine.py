@@ -185,4 +185,4 @@ def origin_of(record: Record, item: WorkItem, listing: Listing) -> tuple[Origin,
         record = record.amended(source=item.paths[0], inputs=item.inputs, disk=places.disk_of(item.paths[0]))
     # A job that was killed as it ended has left its work folder, and no facts. Running it again settles both.
     is_finished = record.is_carried or bool(record.signature)
-    return Origin.CURRENT if record.recipe == item.recipe and is_finished else Origin.OUTDATED, record
+    return Origin.CURRENT if record.recipe in item.recipes and is_finished else Origin.OUTDATED, record

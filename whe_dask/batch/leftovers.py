@@ -1,7 +1,7 @@
 """What becomes of the targets that earlier batches wrote, and that this run does not make."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -19,6 +19,8 @@ from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
 from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.staging import UNFINISHED, UNFINISHED_TEXT
+
+_WAS_A_GUESS = "A shard made it, but it has no place in the plan of the whole dataset."
 
 
 class Leftovers:
@@ -38,8 +40,13 @@ class Leftovers:
             if item.entry.files:
                 self._series[item.entry.source].append(item)
 
-    def settle(self, prune: bool, dry_run: bool) -> Iterator[Report]:
-        """Remove those that must go, and yield a report on each that is or was there."""
+    def settle(
+        self, prune: bool, dry_run: bool, is_own: Callable[[Item], bool] | None, provisional: Container[str]
+    ) -> Iterator[Report]:
+        """Remove those that must go, and yield a report on each that is or was there.
+
+        A shard settles only those of which each source `is_own`. What shards have just written is `provisional`.
+        """
         claims = defaultdict(list)
         for record in self._manifest.records.values():
             for part in record.parts:
@@ -47,8 +54,11 @@ class Leftovers:
         for target, record in list(self._manifest.records.items()):
             if target in self._jobs or (target in self._carried and record.is_carried):
                 continue
+            if is_own and not ((owners := self._owners(record)) and all(map(is_own, owners))):
+                continue
             try:
-                own, (wish, why) = self._still_own(record, claims), self._wish(record)
+                own = self._still_own(record, claims)
+                wish, why = (Wish.WRONG, _WAS_A_GUESS) if target in provisional else self._wish(record)
                 if report := settled(own, wish, why, self._manifest, self._listing, prune, dry_run):
                     yield report
             except WheError as error:

@@ -30,6 +30,9 @@ from whe_dask.storage.partials import sweeping
 class Page(Protocol):
     """A page about the results, which a package above this one draws."""
 
+    def prepare(self, items: list[Item], reports: list[Report], execution: Execution) -> None:
+        """Put the thumbnails of these items among the execution's outcomes."""
+
     def write(self, items: list[Item], reports: list[Report], execution: Execution) -> Report | None:
         """Write the page. Returns a report if somebody had changed the one that was there."""
 
@@ -47,27 +50,29 @@ class Passes:
         """Plan and carry out the whole batch. Returns the reports of all files, as the report files have them."""
         items = self.survey.plan()
         self.announce(items)
-        with self.execution, self._sweeping(items):
-            items = self._first_pass(items)
-            with self._lock():
-                return self._closing_pass(items)
+        with self.execution, self.sweeping(items):
+            items = self.first_pass(items, _is_of_a_case)
+            with self.lock():
+                self.execution.catch_up()
+                return self.closing_pass(items)
 
     def announce(self, items: list[Item]) -> None:
         for item in items:
             if self.on_job and item.job and item.job.settings == self.survey.planner.template.settings:
                 self.on_job(item.job)
 
-    def _first_pass(self, items: list[Item]) -> list[Item]:
+    def first_pass(self, items: list[Item], is_due: Callable[[Item], bool]) -> list[Item]:
+        """Make and carry the items that are due. Returns the plan as it then stands."""
         execution = self.execution
         with execution.planner.guard.standing():
             execution.review_earlier_runs(items)
-            items = execution.make_results(items, _is_of_a_case)
-            execution.carry(list(filter(_is_of_a_case, items)))
+            items = execution.make_results(items, is_due)
+            execution.carry(list(filter(is_due, items)))
         return items
 
-    def _closing_pass(self, items: list[Item]) -> list[Report]:
+    def closing_pass(self, items: list[Item]) -> list[Report]:
+        """Do all that is left, under the lock and after catching up. Returns the reports of all files."""
         execution, manifest = self.execution, self.execution.manifest
-        execution.catch_up()
         with execution.planner.guard.standing():
             items = execution.make_results(items, lambda _: True)
             items = with_lists(items, execution.planner, execution.absent(items))
@@ -77,6 +82,7 @@ class Passes:
             *(item.describing() for item in self.survey.set_aside),
             *execution.reports_on_leftovers(items, reports),
         ]
+        execution.warn_of_mixture(reports)
         if not any(item.job or item.is_unmapped for item in items):
             _tell_why_nothing(reports)
         if execution.dry_run:
@@ -96,7 +102,8 @@ class Passes:
         return reports
 
     @contextmanager
-    def _lock(self) -> Iterator[None]:
+    def lock(self) -> Iterator[None]:
+        """Hold the lock of the target folder, as soon as no other batch does."""
         folder = self.execution.folder
         if self.execution.dry_run:
             yield
@@ -108,13 +115,14 @@ class Passes:
             yield
 
     @contextmanager
-    def _sweeping(self, items: list[Item]) -> Iterator[None]:
+    def sweeping(self, items: list[Item]) -> Iterator[None]:
         """Afterwards, remove the temporary files of killed runs wherever `items` are written."""
         execution = self.execution
         targets = {target for item in items for target in item.destinations}  # A target may be a folder itself.
         folders = {
             execution.folder,
             f"{execution.folder}/{FOLDER}",
+            f"{execution.folder}/{FOLDER}/shards",
             *targets,
             *(places.split(each)[0] for each in targets),
         }

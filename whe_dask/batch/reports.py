@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from whe_dask.errors import InUseError
@@ -25,9 +26,10 @@ def batch_summary(reports: list[Report]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "counts": counts, "volumes": [report.as_dict() for report in reports]}
 
 
-def write_reports(folder: str, reports: list[Report]) -> None:
-    """A batch's JSON and CSV report."""
-    _write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(batch_summary(reports), indent=1).encode())
+def write_reports(folder: str, reports: list[Report], missing_shards: Sequence[str] = ()) -> None:
+    """Write a batch's JSON and CSV report."""
+    summary = ({"missing_shards": missing_shards} if missing_shards else {}) | batch_summary(reports)
+    _write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(summary, indent=1).encode())
     text = io.StringIO()
     table = csv.writer(text)
     table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])

@@ -139,7 +139,13 @@ def _made(item: WorkItem, segment: Segment, lock_token: str | None, executor: Ex
 def _produced(item: WorkItem, job: BatchJob, commit: Commit, lock_token: str | None, executor: Executor) -> Report:
     notes = Notes(are_logged=False)
     with open_inputs(job) as inputs:
-        _check_grid(job, inputs.source)
+        if _keeps_grid(job, inputs.source):
+            item = replace(item, recipe=item.recipes[-1])
+        elif job.has_labels:
+            raise TargetError(
+                f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
+                "Give --others convert, and they follow it."
+            )
         plan = make_plan(inputs, executor.resources())
         if job.dry_run:
             return item.written(dry_run(inputs, plan, notes))
@@ -164,15 +170,11 @@ def _published(commit: Commit, ready: Ready) -> Report:
     return outcome
 
 
-def _check_grid(job: BatchJob, source: Volume) -> None:
+def _keeps_grid(job: BatchJob, source: Volume) -> bool:
     """ITK ignores units, so to it a result in millimetres is on another grid than labels in micrometres."""
     own = registry.format_named(source.format)
     loses_units = source.layout.units and own and job.output not in own.outputs
-    if job.has_labels and (source.resampled or job.choice.spacing or not job.output.keeps_grid or loses_units):
-        raise TargetError(
-            f"{job.source} would get another grid than its label maps, which are carried over unchanged. "
-            "Give --others convert, and they follow it."
-        )
+    return job.output.keeps_grid and not (source.resampled or job.choice.spacing or loses_units)
 
 
 def _local_copy(inputs: list[Volume], place: str) -> str:

@@ -1,8 +1,8 @@
 """Carrying out a batch's plan: what is left over from earlier runs, then the jobs, then the files to carry."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -20,7 +20,7 @@ from whe_dask.batch.plan import Planner
 from whe_dask.batch.results import NotCT, make_all
 from whe_dask.batch.rule import Action, Found, Wish
 from whe_dask.batch.survey import Survey
-from whe_dask.batch.work_items import WorkItem, recipe_of, recipe_to_carry, settings_key
+from whe_dask.batch.work_items import WorkItem, recipe_to_carry, recipes_of, settings_key
 from whe_dask.errors import WheError, transferring, writing
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.report import Report
@@ -46,6 +46,7 @@ class Execution:
         self.root, self.folder, self.listing = self.survey.root, self.planner.folder, self.planner.listing
         self.dry_run, self.overwrite = self.planner.template.dry_run, self.planner.template.overwrite
         self.manifest, self._lock_token, self._has_written = Manifest(self.folder), "", False
+        self._is_own: Callable[[Item], bool] | None = None
 
     @property
     def planner(self) -> Planner:
@@ -62,6 +63,13 @@ class Execution:
             with suppress(Exception):
                 places.remove_file(self._lock_token)
 
+    @contextmanager
+    def confined_to(self, is_own: Callable[[Item], bool]) -> Iterator[None]:
+        """Within the block, only what earlier batches made of these items is judged. The others are guesses."""
+        self._is_own = is_own
+        yield
+        self._is_own = None
+
     def catch_up(self) -> None:
         """Take in what other batches have written since this one last looked."""
         self._has_written = False
@@ -77,6 +85,7 @@ class Execution:
 
     def review_earlier_runs(self, items: list[Item]) -> None:
         """Follow a dataset that has moved, and remove the label maps that an earlier release misplaced."""
+        items = list(filter(self._is_own, items))
         follow_moved_dataset(items, self.root, self.manifest, self.listing)
         for record in misplaced_labels(items, self.manifest.records.values(), self.executor, self.progress):
             report = settled(record, Wish.WRONG, MISPLACED, self.manifest, self.listing, self.prune, self.dry_run)
@@ -116,7 +125,7 @@ class Execution:
             (item, source, target)
             for item in items
             for source, target in item.carried
-            if not self.outcomes.has(target, source, recipe_to_carry(source, item.content, links))
+            if not self.outcomes.has(target, source, [recipe_to_carry(source, item.content, links)])
         ]
         if not files:
             return
@@ -148,7 +157,7 @@ class Execution:
             self.manifest.adopt(segment)
             reports |= {str(report.target): report for report in done}
         for item, source, target in files:
-            self.outcomes.made[target] = Outcome(source, recipe_to_carry(source, item.content, links), reports[target])
+            self.outcomes.put(target, Outcome(source, recipe_to_carry(source, item.content, links), reports[target]))
 
     def absent(self, items: list[Item]) -> list[Item]:
         """The members of cases that have nothing in the target folder, if the run selects only part of the dataset."""
@@ -176,9 +185,7 @@ class Execution:
         """The reports on earlier batches' targets that are not those of `items`, whose `reports` these are."""
         failed = {each.target for each in reports if each.status == "failed"}
         planned = {target for item in items for target in item.destinations} - (self.outcomes.misplaced & failed)
-        left = [report for target, report in sorted(self.outcomes.left.items()) if target not in planned]
-        self._warn_of_mixture([*reports, *left])
-        return left
+        return [report for target, report in sorted(self.outcomes.left.items()) if target not in planned]
 
     def _result_of(self, item: Item) -> Report | NotCT | None:
         return self.outcomes.made[item.job.target].result if item.job else None
@@ -207,7 +214,10 @@ class Execution:
         """Settle the targets of earlier batches that this plan does not make in the same way."""
         self.see_own_writes()
         leftovers = Leftovers(items, self.root, self.manifest, self.planner.selection, self.listing)
-        self.outcomes.left |= {str(report.target): report for report in leftovers.settle(self.prune, self.dry_run)}
+        for report in leftovers.settle(self.prune, self.dry_run, self._is_own, self.outcomes.provisional):
+            self.outcomes.left[str(report.target)] = report
+            if report.status == "removed":
+                self.outcomes.forget_refusals([str(report.target)])
 
     def _recorded(self) -> set[str]:
         """The targets of all batches, and the folders above them."""
@@ -231,7 +241,7 @@ class Execution:
         return self._lock_token
 
     def _run_jobs(self, items: list[Item]) -> None:
-        jobs = [(item, item.job, recipe_of(item.job)) for item in items if item.job]
+        jobs = [(item, item.job, recipes_of(item.job)) for item in items if item.job]
         jobs = [(item, job, own) for item, job, own in jobs if not self.outcomes.has(job.target, job.source, own)]
         recorded = self._recorded() if jobs else set()
 
@@ -239,22 +249,30 @@ class Execution:
             work = WorkItem.of_job(item, self.listing)
             return self._examined(work, self.manifest.records.get(work.target), recorded)
 
+        results: dict[str, Report | NotCT] = {}
         due = []
-        for (_, job, recipe), work in zip(jobs, self._each(examined, [item for item, *_ in jobs]), strict=True):
+        for (_, job, _), work in zip(jobs, self._each(examined, [item for item, *_ in jobs]), strict=True):
             if isinstance(work, WheError):
-                failure = Report(job.source, job.target, "failed", str(work))
-                self.outcomes.made[job.target] = Outcome(job.source, recipe, failure)
+                results[job.target] = Report(job.source, job.target, "failed", str(work))
             elif work.action.writes or (work.action is Action.KEEP and work.record and work.record.release != VERSION):
                 due.append(work)
             else:
-                self.outcomes.made[job.target] = Outcome(job.source, recipe, work.report())
+                results[job.target] = work.report()
         lock_token = self._begin_writing() if due and not self.dry_run else None
         made = make_all(due, self.folder, lock_token, self.executor, self.progress)
         for work, (result, segment) in zip(due, made, strict=True):
-            self.outcomes.made[work.target] = Outcome(work.source, work.recipe, result)
+            results[work.target] = result
             self.manifest.adopt(segment)
+        for _, job, recipes in jobs:
+            outcome, record = (
+                Outcome(job.source, recipes[0], results[job.target]),
+                self.manifest.records.get(job.target),
+            )
+            is_recorded = record and record.recipe in recipes and not outcome.is_refusal
+            self.outcomes.put(job.target, outcome._replace(recipe=record.recipe) if record and is_recorded else outcome)
 
-    def _warn_of_mixture(self, reports: list[Report]) -> None:
+    def warn_of_mixture(self, reports: list[Report]) -> None:
+        """Warn if results that this run has kept were made with other settings."""
         ours = settings_key(self.planner.template)
         targets = (str(each.target) for each in reports if each.status in ("failed", "stale", "edited"))
         kept = filter(None, map(self.manifest.records.get, targets))

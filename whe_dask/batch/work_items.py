@@ -82,6 +82,11 @@ class WorkItem:
         return [self.target, *(self.job.sidecars if self.job else ())]
 
     @property
+    def recipes(self) -> tuple[str, ...]:
+        """Those by which its target may have been made."""
+        return recipes_of(self.job) if self.job else (self.recipe,)
+
+    @property
     def action(self) -> Action:
         return rule.decide(self.facts)
 
@@ -136,6 +141,11 @@ def recipe_of(job: BatchJob) -> str:
     if job.choice.labels_by and (job.follows or job.mask.inputs):
         facts.append(job.choice.labels_by)
     return fingerprint([], *facts)
+
+
+def recipes_of(job: BatchJob) -> tuple[str, ...]:
+    """Its own recipe, and that of a result which has kept its grid. Such a result fits with labels and without."""
+    return recipe_of(job), recipe_of(replace(job, has_labels=True))
 
 
 def stated_settings(job: BatchJob, version: int = 2) -> dict[str, Any] | None:

@@ -24,6 +24,7 @@ _DATASET = "The dataset"
 @usual(_DATASET, "--include", metavar="GLOB", multiple=True, help="Only the cases whose scans match one of these.")
 @usual(_DATASET, "--exclude", metavar="GLOB", multiple=True, help="Nothing that matches one of these.")
 @usual(_DATASET, "--cases", metavar="FILE", help="Only the cases in this list or CSV table.")
+@option(_DATASET, "--shard", metavar="K/N", help="Only the K-th of N parts of the cases, for a job array.")
 @option(_DATASET, "--labels", metavar="GLOB", multiple=True, help="These are label maps, whatever they look like.")
 @option(_DATASET, "--scans", metavar="GLOB", multiple=True, help="These are scans, whatever they look like.")
 @option(_DATASET, "--prune", is_flag=True, help="Remove what earlier batches wrote for sources that are gone.")
@@ -59,5 +60,6 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         ):
             say(line)
         lines = [*messages.doubts(reports), *messages.replacements(reports)]
-    show(summary, [*lines, ", ".join(f"{count} {status}" for status, count in summary["counts"].items())], as_json)
+    counts = ", ".join(f"{count} {status}" for status, count in summary["counts"].items())
+    show(summary, [*lines, counts or "This shard has no case."], as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from whe_dask.pipeline.plan import Plan
+from whe_dask.pipeline.plan import Plan, Reading, Writing
 from whe_dask.settings import Settings
 
 
@@ -75,3 +75,13 @@ class Report:
         facts = dataclasses.asdict(dataclasses.replace(self, slices=(), settings=None))
         del facts["slices"]
         return facts | {"settings": self.settings and self.settings.as_dict()}
+
+    @classmethod
+    def from_dict(cls, facts: dict[str, Any]) -> "Report":
+        """The report of which `as_dict` gave these `facts`."""
+        own: dict[str, Any] = {name: tuple(each) if isinstance(each, list) else each for name, each in facts.items()}
+        if plan := facts["plan"]:
+            own["plan"] = Plan(**plan | {"reading": Reading(plan["reading"]), "writing": Writing(plan["writing"])})
+        if settings := facts["settings"]:
+            own["settings"] = Settings(**settings)
+        return cls(**own)

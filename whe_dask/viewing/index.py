@@ -28,7 +28,6 @@ from whe_dask.display.legend import legend_element
 from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.formats.opening import open_source
 from whe_dask.pipeline.execution.graph import Graph
-from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.job import Job, access_in
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import log, no_progress
@@ -67,14 +66,12 @@ def process_with_index(
 class _IndexPage:
     place: str
 
+    def prepare(self, items: list[Item], reports: list[Report], execution: Execution) -> None:
+        _thumbnails_for(items, reports, execution)
+
     def write(self, items: list[Item], reports: list[Report], execution: Execution) -> Report | None:
-        settings = execution.planner.template.settings
-        jobs: dict[str | None, Job] = {item.job.target: item.job for item in items if item.job}
-        shown = [
-            jobs[each.target] for each in reports if _has_card(each, jobs) and jobs[each.target].settings == settings
-        ]
-        listed = [each for each in reports if not is_aside(each)]
-        page = _page(listed, _thumbnails_of(shown, execution.executor), settings.tint if settings else (), self.place)
+        settings, listed = execution.planner.template.settings, [each for each in reports if not is_aside(each)]
+        page = _page(listed, _thumbnails_for(items, reports, execution), settings.tint if settings else (), self.place)
         with writing(self.place):
             report = write_table(self.place, page, _has_title, execution.manifest, execution.overwrite)
         log.info("Index page: %s", self.place)
@@ -111,11 +108,17 @@ def _has_card(report: Report, jobs: dict[str | None, Job]) -> bool:
     return report.status in ("done", "unchanged") and report.target in jobs and report.role != "not CT"
 
 
-def _thumbnails_of(jobs: list[Job], executor: Executor) -> dict[str | None, str | WheError]:
-    graph = Graph("Thumbnails", None, isolates=True)
-    for job in jobs:
+def _thumbnails_for(items: list[Item], reports: list[Report], execution: Execution) -> dict[str | None, str | WheError]:
+    """The pictures of each result that has a card, by its target. Those that a shard has drawn are not drawn again."""
+    jobs: dict[str | None, Job] = {item.job.target: item.job for item in items if item.job}
+    settings, drawn = execution.planner.template.settings, execution.outcomes.thumbnails
+    shown = [jobs[each.target] for each in reports if _has_card(each, jobs) and jobs[each.target].settings == settings]
+    graph, due = Graph("Thumbnails", None, isolates=True), [job for job in shown if job.target not in drawn]
+    for job in due:
         graph.add(_tried, job)
-    return dict(zip((job.target for job in jobs), executor.run(graph, no_progress), strict=True))
+    new = dict(zip((job.target for job in due), execution.executor.run(graph, no_progress), strict=True))
+    drawn |= {target: own for target, own in new.items() if isinstance(own, str)}
+    return {job.target: drawn.get(job.target) or new[job.target] for job in shown}
 
 
 def _tried(_: None, job: Job) -> str | WheError:
