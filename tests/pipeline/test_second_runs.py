@@ -1,5 +1,6 @@
 """What a batch does with all that is in its target folder already: earlier results, edits, and people's own files."""
 
+import csv
 import json
 import os
 import shutil
@@ -311,3 +312,65 @@ def test_a_batch_takes_in_what_another_wrote_while_it_ran():
     assert other["dataset.json"] == "copied" and first["dataset.json"] == "unchanged"
     assert "failed" not in {*first.values(), *other.values()}
     assert set(batch(**WHOLE).values()) == {"unchanged"}
+
+
+def pairs():
+    with Path("out/whe-pairs.csv").open(newline="") as file:
+        return [row["result"] for row in csv.DictReader(file)]
+
+
+def test_a_result_that_gets_another_name_is_listed_once_and_can_be_pruned():
+    dicom.save(Path("in/p"), dicom.slices(ct(), series=2), name="a{}.dcm")
+    batch(format="nrrd")
+    batch(format="nifti")
+    dicom.save(Path("in/p"), dicom.slices(ct(seed=1), series=3), name="b{}.dcm")
+    new = ["p/series-2.nii.gz", "p/series-3.nii.gz"]
+    assert batch(format="nifti") == dict.fromkeys(new, "done") | {"p.nii.gz": "stale", "p.nrrd": "stale"}
+    assert sorted(pairs()) == ["p.nrrd", *new]
+    assert batch(format="nifti", prune=True)["p.nii.gz"] == "removed" and sorted(output()) == ["p.nrrd", *new]
+    for file in Path("in/p").glob("a*"):
+        file.unlink()
+    batch(format="nifti", prune=True)
+    assert sorted(output()) == ["p.nii.gz"] == pairs()
+
+
+def test_label_maps_that_stay_mix_no_settings(caplog):
+    dataset()
+    batch(format="mhd", others="convert")
+    assert batch(format="mhd")["labelsTr/a.mhd"] == "stale" and "mixes" not in caplog.text
+    batch(format="nifti", convert=True)
+    assert "mixes settings: 1 of" in caplog.text
+
+
+def test_another_header_takes_over_the_data_file_unless_the_first_was_edited(cli):
+    save_nifti(Path("in/a.nii"), ct())
+    batch(format="mhd")
+    assert batch(format="nhdr", dry_run=True) == {"a.nhdr": "planned", "a.mhd": "stale"}
+    assert batch(format="nhdr") == {"a.nhdr": "done", "a.mhd": "removed"}
+    assert np.array_equal(voxels("out/a.nhdr"), whe.tone_map(ct()))
+    Path("out/a.nhdr").write_bytes(Path("out/a.nhdr").read_bytes().replace(b"\n", b"\n# mine\n", 1))
+    edited = output()
+    said = cli("batch", "in", "out", "--format", "mhd", code=3).err
+    assert "no batch wrote" not in said and "a.nhdr" in said and output() == edited
+    assert batch(format="mhd", overwrite=True)["a.mhd"] == "done"
+
+
+@pytest.mark.parametrize(("old", "new"), [("a.nii.gz", "a.nii"), ("a.nii", "a.nii.gz"), ("a.nii", "a.nrrd")])
+def test_a_source_that_is_saved_in_another_way_stays_that_source(old, new):
+    source = save_nifti(Path("in", old), ct())
+    batch(format="zarr")
+    whe.convert(source, Path("in", new))
+    assert batch(format="zarr", exclude=old) == {"a.zarr": "failed"}
+    source.unlink()
+    assert batch(format="zarr") == {"a.zarr": "done"}
+
+
+@pytest.mark.parametrize("exclude", ["b.*", "b.nii"])
+def test_a_data_file_that_a_result_has_taken_over_is_no_edit(exclude):
+    for name in "ab":
+        save_nifti(Path(f"in/{name}.nii"), ct())
+    Path("in/b.raw").write_text("of another program")
+    batch(others="copy", exclude="b.nii")
+    batch(format="mhd", overwrite=True)
+    Path("out/b.mhd").unlink()
+    assert batch(others="copy", exclude=exclude).get("b.raw") != "edited"

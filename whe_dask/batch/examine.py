@@ -85,6 +85,14 @@ def _is_as_written(record: Record | None, part: str, listing: Listing) -> bool:
     return found == written or _is_as_written(record.before, part, listing)
 
 
+def has_written(record: Record, place: str, listing: Listing) -> bool:
+    """Whether the file at `place` is as the batch of this record wrote it, whatever has become of its other files."""
+    if record.earlier is not None:
+        return condition(record, listing)[0] is Found.INTACT
+    parts = (part for part in record.parts if record.place(part) == place)
+    return listing.exists(place) and any(_is_as_written(record, part, listing) for part in parts)
+
+
 def _are_damaged(record: Record, parts: list[str], listing: Listing) -> bool:
     """Whether all these changed parts are provably damaged. Any other change may be somebody's work."""
     if record.kind is Made.LINK or any(_link_at(record.place(part)) for part in parts):

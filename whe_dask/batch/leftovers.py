@@ -8,9 +8,10 @@ from pathlib import Path, PurePosixPath
 
 from whe_dask.batch import rule
 from whe_dask.batch.discover.tree import Role, Selection
-from whe_dask.batch.examine import condition
-from whe_dask.batch.items import Item
+from whe_dask.batch.examine import condition, has_written
+from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import Made, Manifest, Record, name_in
+from whe_dask.batch.paths import ending_of
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.errors import WheError, writing
 from whe_dask.formats import registry
@@ -69,7 +70,7 @@ class Leftovers:
 
         def is_taken(part: str) -> bool:
             others = (each for each in claims[record.place(part)] if each.target != record.target)
-            return any(condition(each, self._listing)[0] is Found.INTACT for each in others)
+            return any(has_written(each, record.place(part), self._listing) for each in others)
 
         with writing(record.target):
             return replace(record, parts={part: own for part, own in record.parts.items() if not is_taken(part)})
@@ -79,6 +80,8 @@ class Leftovers:
         owners = self._owners(record)
         if len(owners) == 1 and owners[0].is_selected and (fault := _fault(record, owners[0])):
             return Wish.WRONG, fault
+        if len(owners) == 1 and (job := owners[0].job) and owners[0].entry.series and _is_alike(record, job):
+            return Wish.SOURCE_GONE, f"Its series has another result now, {job.target}."
         if not owners and self._is_selected(record) and self._is_gone(record):
             return Wish.SOURCE_GONE, "Its source is gone."
         return Wish.LEAVE, ""
@@ -131,6 +134,7 @@ def settled(
         status, cause = rule.outcome(action, record.target, why=why)
         if action is Action.REMOVE and dry_run:
             status, cause = "stale", f"{cause} It would be removed."
+            listing.overlook(record.places)
         elif action is Action.REMOVE:
             _remove(record, listing)
             manifest.remove(record)
@@ -154,6 +158,11 @@ def _stem(name: PurePosixPath) -> PurePosixPath:
     return name.parent / registry.stem(name.name)
 
 
+def _is_alike(record: Record, job: BatchJob) -> bool:
+    """Whether the job's result has the record's format. A series moves to series-N when its folder gains another."""
+    return not record.is_carried and ending_of(record.target) == ending_of(job.target)
+
+
 def _fault(record: Record, owner: Item) -> str:
     """Why a target must not stay. It would pass for a sound part of the dataset, or stand in the way."""
     is_mapped = owner.job and owner.job.settings
@@ -167,7 +176,8 @@ def _fault(record: Record, owner: Item) -> str:
         is_in_the_way = owner.job and any(places.lies_in(each, record.target) for each in owner.destinations)
         return "Its source is now a scan, whose result takes its place." if is_in_the_way else ""
     if owner.job:
-        return ""
+        is_in_the_way = not {*record.places}.isdisjoint(owner.job.sidecars)
+        return f"Its data file is now that of {owner.job.target}." if is_in_the_way else ""
     if owner.role is Role.LABEL and _kind(record) in (Made.MAPPING, Made.MAPPING_OF_CT):
         return "It was tone-mapped, though its source is a label map."
     if owner.role is Role.NOT_CT and _kind(record) is Made.MAPPING_OF_CT:

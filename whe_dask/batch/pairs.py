@@ -10,9 +10,11 @@ from contextlib import suppress
 from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.batch.items import Item
 from whe_dask.batch.manifest import FOLDER, Manifest, Record, name_in
+from whe_dask.batch.paths import ending_of
 from whe_dask.batch.reports import PAIRS_NAME
 from whe_dask.batch.tables import write_table
 from whe_dask.errors import public
+from whe_dask.formats import registry
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report, Slice
@@ -41,8 +43,8 @@ def write_pairs(items: list[Item], manifest: Manifest, root: str, listing: Listi
     rows = [
         [*map(_as_path, (result, label, _source_name(root, item.entry.source + file))), *map(str, numbers)]
         for item in items
-        for record in made[item.entry.paths[0], item.entry.series]
-        if not (record.is_carried or item.role is Role.LABEL)
+        if item.role is not Role.LABEL
+        for record in _results_of(item, made[item.entry.paths[0], item.entry.series], folder)
         for result, label, file, *numbers in _rows(record, labels[item.entry], folder)
     ]
     ours = {(item.entry.paths[0], item.entry.series) for item in items}
@@ -61,6 +63,17 @@ def write_pairs(items: list[Item], manifest: Manifest, root: str, listing: Listi
     if report and report.status == "edited":
         log.warning("%s is kept as it was edited, and may be out of date. This run's table is %s.", place, unedited)
     return report
+
+
+def _results_of(item: Item, records: list[Record], folder: str) -> list[Record]:
+    """One of each format. A series that has changed its name may have left another behind."""
+
+    def is_current(record: Record) -> tuple[bool, bool]:
+        name = registry.stem(name_in(folder, record.target))
+        return record.target in item.destinations, name == registry.stem(str(item.entry.relative))
+
+    results = sorted((each for each in records if not each.is_carried), key=is_current)
+    return sorted({ending_of(each.target): each for each in results}.values(), key=lambda each: each.target)
 
 
 def _parsed(content: bytes) -> list[list[str]]:

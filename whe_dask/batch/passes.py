@@ -82,7 +82,7 @@ class Passes:
             *(item.describing() for item in self.survey.set_aside),
             *execution.reports_on_leftovers(items, reports),
         ]
-        execution.warn_of_mixture(reports)
+        execution.warn_of_mixture(items, reports)
         if not any(item.job or item.is_unmapped for item in items):
             _tell_why_nothing(reports)
         if execution.dry_run:

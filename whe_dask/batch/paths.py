@@ -37,6 +37,11 @@ def _target_name(entry: Entry, output: Output) -> PurePosixPath:
     return entry.relative.parent / (entry.stem + "".join(output.suffixes[:1]))
 
 
+def ending_of(path: str) -> str:
+    """That of its format; empty for a folder of slices."""
+    return path.removeprefix(registry.stem(path)).lower()
+
+
 def name_of_case(name: PurePosixPath) -> PurePosixPath:
     """The path of a channel's file, without the channel's number."""
     stem = registry.stem(name.name)

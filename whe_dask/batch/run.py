@@ -8,10 +8,10 @@ from typing import TypeVar
 
 from whe_dask.batch import examine
 from whe_dask.batch.copies import carry_all
-from whe_dask.batch.discover.tree import Entry
+from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.batch.items import Inclusion, Item
 from whe_dask.batch.leftovers import Leftovers, settled
-from whe_dask.batch.manifest import FOLDER, Manifest, Record
+from whe_dask.batch.manifest import FOLDER, Made, Manifest, Record
 from whe_dask.batch.migrate import stamps as earlier
 from whe_dask.batch.migrate.labels import MISPLACED, misplaced_labels
 from whe_dask.batch.moved import follow_moved_dataset
@@ -21,7 +21,7 @@ from whe_dask.batch.results import NotCT, make_all
 from whe_dask.batch.rule import Action, Found, Wish
 from whe_dask.batch.survey import Survey
 from whe_dask.batch.work_items import WorkItem, recipe_to_carry, recipes_of, settings_key
-from whe_dask.errors import WheError, transferring, writing
+from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress, log
@@ -130,12 +130,13 @@ class Execution:
         if not files:
             return
         self.see_own_writes()
-        # A header's data file, or a slice, has no record of its own.
-        of_parts = {place: record for record in records.values() for place in record.places}
+        holders = self._holders()
 
         def examined(file: tuple[Item, str, str]) -> WorkItem:
             item, source, target = file
-            record = records.get(target) or of_parts.get(target)
+            record, holder = records.get(target), holders.get(target)
+            if holder and (not record or examine.has_written(holder, target, self.listing)):
+                record = holder
             work = self._examined(WorkItem.to_carry(source, target, item.content, links, self.listing), record, set())
             # What goes along with any selection never takes the place of a result that this one leaves out.
             is_in_the_way = record and not record.is_carried and work.facts.found is not Found.NOTHING
@@ -219,6 +220,11 @@ class Execution:
             if report.status == "removed":
                 self.outcomes.forget_refusals([str(report.target)])
 
+    def _holders(self) -> dict[str, Record]:
+        """The records of the results that hold further files, such as a header's data file, by those files."""
+        records = self.manifest.records.values()
+        return {place: record for record in records for place in record.places if place != record.target}
+
     def _recorded(self) -> set[str]:
         """The targets of all batches, and the folders above them."""
         found: set[str] = set()
@@ -243,11 +249,15 @@ class Execution:
     def _run_jobs(self, items: list[Item]) -> None:
         jobs = [(item, item.job, recipes_of(item.job)) for item in items if item.job]
         jobs = [(item, job, own) for item, job, own in jobs if not self.outcomes.has(job.target, job.source, own)]
-        recorded = self._recorded() if jobs else set()
+        recorded, holders = (self._recorded(), self._holders()) if jobs else (set(), {})
 
         def examined(item: Item) -> WorkItem:
             work = WorkItem.of_job(item, self.listing)
-            return self._examined(work, self.manifest.records.get(work.target), recorded)
+            work = self._examined(work, self.manifest.records.get(work.target), recorded)
+            for place in work.destinations[1:] if work.action is Action.REFUSE_STRANGER else ():
+                if (holder := holders.get(place)) and examine.has_written(holder, place, self.listing):
+                    raise TargetError(f"{place} is the data file of {holder.target}. Remove both, or give --overwrite.")
+            return work
 
         results: dict[str, Report | NotCT] = {}
         due = []
@@ -271,12 +281,13 @@ class Execution:
             is_recorded = record and record.recipe in recipes and not outcome.is_refusal
             self.outcomes.put(job.target, outcome._replace(recipe=record.recipe) if record and is_recorded else outcome)
 
-    def warn_of_mixture(self, reports: list[Report]) -> None:
-        """Warn if results that this run has kept were made with other settings."""
-        ours = settings_key(self.planner.template)
+    def warn_of_mixture(self, items: list[Item], reports: list[Report]) -> None:
+        """Warn if this run has kept results of scans that were made with other settings."""
+        ours, scans = settings_key(self.planner.template), {e.entry.paths[0] for e in items if e.role is Role.SCAN}
         targets = (str(each.target) for each in reports if each.status in ("failed", "stale", "edited"))
-        kept = filter(None, map(self.manifest.records.get, targets))
-        other = [record.target for record in kept if not record.is_carried and record.settings != ours]
+        kept = (record for record in map(self.manifest.records.get, targets) if record and not record.is_carried)
+        results = (record for record in kept if record.kind is not Made.CONVERSION or record.source in scans)
+        other = [record.target for record in results if record.settings != ours]
         if other:
             log.warning(
                 "%s mixes settings: %d of its results, such as %s, were made with others, or by an earlier release.",

@@ -8,6 +8,7 @@ from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import Made, Record
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
 from whe_dask.errors import SourceError
+from whe_dask.formats import registry
 from whe_dask.formats.opening import sidecar_files, source_files
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.journal import fingerprint
@@ -91,8 +92,15 @@ class WorkItem:
         return rule.decide(self.facts)
 
     def has_place_of(self, file: str) -> bool:
-        """Whether the source lies where `file` did. A series may have lost that file, but not its folder."""
-        return file in self.paths or (self.source not in self.paths and places.lies_in(self.source, file))
+        """Whether the source lies where `file` did.
+
+        A series may have lost that file, but not its folder. And a source may have been unpacked, or saved in another
+        format, under the same name.
+        """
+        if file in self.paths or (self.source not in self.paths and places.lies_in(self.source, file)):
+            return True
+        is_named_alike = registry.stem(self.source) in (registry.stem(file), places.split(file)[0])
+        return is_named_alike and not places.exists(file)
 
     def with_facts(self, **facts: Any) -> "WorkItem":
         return replace(self, facts=replace(self.facts, **facts))

@@ -26,6 +26,7 @@ class Listing:
         self._folders = tuple(folder for folder in folders if folder and places.is_url(folder))
         self._objects: dict[str, places.Stored] = {}
         self._names: list[str] = []
+        self._overlooked: set[str] = set()
         for folder in self._folders:
             if places.is_http(folder):
                 raise SourceError(f"{folder} is on a web server, which cannot list a dataset. Give a list of its URLs.")
@@ -57,7 +58,13 @@ class Listing:
         after = (self._names[at] for at in range(bisect_left(self._names, f"{place}/"), len(self._names)))
         return [place] if place in self._objects else list(takewhile(lambda name: name.startswith(f"{place}/"), after))
 
+    def overlook(self, paths: Iterable[str]) -> None:
+        """Take these for gone, as a dry run does with what it would remove."""
+        self._overlooked.update(paths)
+
     def exists(self, place: str) -> bool:
+        if place in self._overlooked:
+            return False
         return bool(self.files_below(place)) if self._knows(place) else places.exists(place)
 
     def is_folder(self, place: str) -> bool:
