@@ -77,7 +77,8 @@ def test_no_archive_of_dicom_gets_into_another_format(tmp_path, cli):
     held_back = set(names(folder)) - {"a.nii"}
     (folder / "table.csv.gz").write_bytes(gzip.compress(b"case,age\n"))
     said = cli("batch", folder, tmp_path / "out", "--others", "copy").err
-    assert all(f"{name}: It is an archive" in said for name in held_back) and "unpack it" in said
+    (skipped,) = (line for line in said.splitlines() if line.startswith("Skipped"))
+    assert all(name in skipped.partition(": It is an archive")[0] for name in held_back) and "unpack it" in skipped
     assert not held_back & set(names(tmp_path / "out"))
     assert contents(tmp_path / "out/table.csv.gz") == contents(folder / "table.csv.gz")
     assert "Unpack it" in cli("map", folder / "c.tgz", tmp_path / "b.nii", code=2).err
