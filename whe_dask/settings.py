@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import difflib
+import json
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from whe_dask.checks import Points, TintPoints, choice, items, number, points, refuse, switch, tint_points, tone_curve
@@ -212,12 +214,18 @@ class Settings:
 
     def as_dict(self) -> dict[str, Any]:
         """The settings as strict JSON can hold them; `Settings(**that)` gives them back."""
-        return {name: _plain(getattr(self, name)) for name in _CHECKS}
+        return dict(json.loads(_as_json(self)))
 
 
 def percentile(end: str) -> float:
     """The number in an end of a range such as "99.9%"."""
     return float(end.strip().removesuffix("%"))
+
+
+@lru_cache(maxsize=16)
+def _as_json(settings: Settings) -> str:
+    """A batch asks for it a dozen times for each scan."""
+    return json.dumps({name: _plain(getattr(settings, name)) for name in _CHECKS})
 
 
 def _plain(value: Any) -> Any:

@@ -29,7 +29,7 @@ def batch_summary(reports: list[Report]) -> dict[str, Any]:
 def write_reports(folder: str, reports: list[Report], missing_shards: Sequence[str] = ()) -> None:
     """Write a batch's JSON and CSV report."""
     summary = ({"missing_shards": missing_shards} if missing_shards else {}) | batch_summary(reports)
-    _write_or_number(f"{folder}/{REPORT_NAME}.json", json.dumps(summary, indent=1).encode())
+    _write_or_number(f"{folder}/{REPORT_NAME}.json", _with_a_line_each(summary).encode())
     text = io.StringIO()
     table = csv.writer(text)
     table.writerow(["source", "target", "status", "cause", "seconds", "role", "reason"])
@@ -37,6 +37,12 @@ def write_reports(folder: str, reports: list[Report], missing_shards: Sequence[s
         cells = (report.source, report.target, report.status, report.cause)
         table.writerow([*map(_as_text, cells), f"{report.seconds:.3f}", report.role, _as_text(report.reason)])
     _write_or_number(f"{folder}/{REPORT_NAME}.csv", text.getvalue().encode("utf-8", "backslashreplace"))
+
+
+def _with_a_line_each(summary: dict[str, Any]) -> str:
+    """As JSON, with a line for each volume. With `indent`, every point of a curve would take four."""
+    head = json.dumps({**summary, "volumes": []}).removesuffix("]}")
+    return "\n".join([head, ",\n".join(map(json.dumps, summary["volumes"])), "]}\n"])
 
 
 def _write_or_number(place: str, content: bytes) -> None:

@@ -1,6 +1,7 @@
 """A work item is one target that a run wants to make: a result, a file to carry over, or a table."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 from whe_dask.batch import rule
@@ -145,10 +146,14 @@ def recipe_to_carry(source: str, content: bytes | None, links: bool) -> str:
 
 def recipe_of(job: BatchJob) -> str:
     """A text that changes with all that shapes a job's result, but for its files."""
-    facts = [stated_settings(job), job.output.name, job.mask.name, job_facts(job), job.follows and job.follows[1].text]
-    if job.choice.labels_by and (job.follows or job.mask.inputs):
-        facts.append(job.choice.labels_by)
-    return fingerprint([], *facts)
+    labels_by = [job.choice.labels_by] if job.choice.labels_by and (job.follows or job.mask.inputs) else []
+    grid = job.follows and job.follows[1].text
+    return _recipe(job.settings, job.output.name, job.mask.name, job_facts(job), grid, *labels_by)
+
+
+@lru_cache(maxsize=16)
+def _recipe(settings: Settings | None, *facts: Any) -> str:
+    return fingerprint([], stated_settings(settings), *facts)
 
 
 def recipes_of(job: BatchJob) -> tuple[str, ...]:
@@ -156,10 +161,10 @@ def recipes_of(job: BatchJob) -> tuple[str, ...]:
     return recipe_of(job), recipe_of(replace(job, has_labels=True))
 
 
-def stated_settings(job: BatchJob, version: int = 2) -> dict[str, Any] | None:
-    if job.settings is None:
+def stated_settings(settings: Settings | None, version: int = 2) -> dict[str, Any] | None:
+    if settings is None:
         return None
-    given, usual, known = job.settings.as_dict(), Settings().as_dict(), _SETTINGS_OF_VERSION[version]
+    given, usual, known = settings.as_dict(), Settings().as_dict(), _SETTINGS_OF_VERSION[version]
     return {name: value for at, (name, value) in enumerate(given.items()) if at < known or value != usual[name]}
 
 
@@ -170,4 +175,4 @@ def job_facts(job: BatchJob) -> tuple[Any, ...]:
 
 def settings_key(job: BatchJob) -> str | None:
     """A text that changes with what shapes the greys of every scan alike. None for a conversion."""
-    return fingerprint([], stated_settings(job), job.mask.name) if job.settings else None
+    return _recipe(job.settings, job.mask.name) if job.settings else None

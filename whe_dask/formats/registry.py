@@ -39,6 +39,11 @@ def register(format: Format) -> None:
     FORMATS.insert(0, format)
 
 
+def is_extended() -> bool:
+    """Whether this process has registered formats of its own."""
+    return FORMATS[0] is not zarr.ZARR
+
+
 def outputs() -> list[Output]:
     return [output for format in FORMATS for output in format.outputs]
 
@@ -78,5 +83,6 @@ def outputs_named(name: str) -> list[Output]:
 def stem(name: str) -> str:
     """`name` without the ending of a format."""
     name = name[: -len(".zip")] if name.lower().endswith(".zip") else name
-    endings = [suffix for format in FORMATS for suffix in format.suffixes if name.lower().endswith(suffix)]
+    lower = name.lower()
+    endings = [suffix for format in FORMATS for suffix in format.suffixes if lower.endswith(suffix)]
     return name[: len(name) - max(map(len, endings), default=0)]

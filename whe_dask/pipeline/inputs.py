@@ -73,7 +73,7 @@ class Inputs:
         opened = str(job.choice.series), job.choice.labels_by, source.axes, source.shape, source.affine.tolist()
         downloads = [sorted(each.staging.fetched.items()) for each in self.volumes if each.staging]
         files = [file for each in self.volumes if not each.staging for file in each.files]
-        return fingerprint(files, asked, opened, downloads)
+        return fingerprint(dict.fromkeys(files), asked, opened, downloads)
 
 
 @contextmanager

@@ -54,11 +54,13 @@ def _map_stream(work: Work, settings: Settings, mask: Mask[Reader]) -> Made:
     """Map while unpacking, with the units that the first slab suggests. If the whole scan disagrees, map it again."""
     scan, resolved = work.inputs.source, None
     with closing(SampledSlabs(scan.reader, work.plan.slab)) as slabs:
-        if guess := _guess(work, settings, slabs.first):
+        if len(slabs.requests) == 1:  # Then there is nothing to guess.
+            resolved = _resolve(work, settings, replace(work.inspect(scan), take_sample=slabs.sample))
+        if guess := resolved or _guess(work, settings, slabs.first):
             context, result = _prepare(work, settings, scan, mask, guess)
             outcome = run_streamed(context, slabs, work.executor, work.progress)
-            resolved = _resolve(work, settings, replace(work.inspect(scan), take_sample=slabs.sample))
-            if resolved.effect == guess.effect:
+            resolved = resolved or _resolve(work, settings, replace(work.inspect(scan), take_sample=slabs.sample))
+            if resolved is guess or resolved.effect == guess.effect:
                 return _finish(work, scan, context, result, resolved, outcome)
             work.notes.say("The first slices were unlike the rest, so the scan is mapped again.")
     resolved = resolved or _resolve(work, settings, work.inspect(scan))
@@ -70,7 +72,7 @@ def _map_stream(work: Work, settings: Settings, mask: Mask[Reader]) -> Made:
 
 def _guess(work: Work, settings: Settings, first_slab: np.ndarray) -> Resolved | None:
     """The range and all defaults, by the first slab. None if that is no CT, or if an interrupted run knew better."""
-    if not work.workspace.journal.entry(VALUES_STEP):
+    if not work.journal.entry(VALUES_STEP):
         with suppress(NotHounsfieldError):
             values = Inspection.of_array(brightness(first_slab), claim=work.inputs.source.claim)
             return resolve(settings, values, work.inputs.mask)
@@ -79,11 +81,11 @@ def _guess(work: Work, settings: Settings, first_slab: np.ndarray) -> Resolved |
 
 def _resolve(work: Work, settings: Settings, values: Inspection) -> Resolved:
     """The range and all defaults, as an interrupted run found them or as `values` say now. The user is told."""
-    if entry := work.workspace.journal.entry(VALUES_STEP):
+    if entry := work.journal.entry(VALUES_STEP):
         resolved = Resolved.from_dict(entry["value"])
     else:
         resolved = resolve(settings, values, work.inputs.mask)
-        work.workspace.journal.mark(VALUES_STEP, resolved.as_dict())
+        work.journal.mark(VALUES_STEP, resolved.as_dict())
     (lo, hi), meaning = resolved.value_range, f" The values are {resolved.meaning}." if resolved.meaning else ""
     work.notes.say(f"Range: {lo:g} to {hi:g}, in {resolved.levels} levels.{meaning}")
     work.notes.add(*resolved.notes)

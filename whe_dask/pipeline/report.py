@@ -72,9 +72,9 @@ class Report:
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""
-        facts = dataclasses.asdict(dataclasses.replace(self, slices=(), settings=None))
-        del facts["slices"]
-        return facts | {"settings": self.settings and self.settings.as_dict()}
+        facts = {name: own for name, own in vars(self).items() if name != "slices"}
+        plan = self.plan and dict(vars(self.plan))
+        return facts | {"settings": self.settings and self.settings.as_dict(), "plan": plan}
 
     @classmethod
     def from_dict(cls, facts: dict[str, Any]) -> "Report":

@@ -10,6 +10,7 @@ import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -78,12 +79,14 @@ def real(path: PathLike) -> str:
     return os.path.realpath(path)
 
 
+@lru_cache(maxsize=256)
 def split(place: str) -> tuple[str, str]:
     """The folder and the name."""
     if is_url(place):
         folder, _, name = place.rpartition("/")
         return folder, name
-    return str(Path(place).parent), Path(place).name
+    path = Path(place)
+    return str(path.parent), path.name
 
 
 def nearest_folder(path: str) -> str:

@@ -88,13 +88,13 @@ def is_current(record: Record, item: WorkItem, listing: Listing) -> bool:
     mask = job.mask.through(lambda path: then + path.removeprefix(now) if path.startswith(now) else path)
     named = (job.output.name, mask.voxels or mask.name)
     if kept.get("version") == 1:
-        settings = stated_settings(job, version=1)
+        settings = stated_settings(job.settings, version=1)
         settings = settings and {name: value for name, value in settings.items() if name != "units"}
         own = fingerprint(item.files, settings, *named, job.choice.axis, job.choice.uneven, stamps=_statuses)
         return kept["key"] == own and not (job.choice.spacing or job.choice.untilt)
     # Those releases paired scans and labels in other ways.
     jobs = [job, replace(job, has_labels=not job.has_labels)]
-    return kept.get("key") in (key(stated_settings(job), *named, job_facts(each)) for each in jobs)
+    return kept.get("key") in (key(stated_settings(job.settings), *named, job_facts(each)) for each in jobs)
 
 
 def _moved(then: str, now: str) -> tuple[str, str]:

@@ -148,9 +148,8 @@ class Workspace:
             publish(spared)
             return
         result = Path(self.result)
-        written = (*places.files_below(self.result), *data, *{str(each) for each in result.glob("**/")})
-        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
-            list(pool.map(places.sync, written))
+        written = (*places.files_below(self.result), *data, *map(str, result.glob("**/") if result.is_dir() else ()))
+        _sync(written)
         self.journal.mark(_PUBLISHING, _identity([self.result, *data]))
         if spared:
             merge(self.result, self.target, spared)
@@ -208,6 +207,14 @@ class Workspace:
     def discard(self) -> None:
         _discard(self.folder)
         places.remove(self._root)
+
+
+def _sync(paths: Sequence[str]) -> None:
+    if len(paths) == 1:
+        places.sync(paths[0])
+        return
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        list(pool.map(places.sync, paths))
 
 
 def _identity(results: list[str]) -> list[str]:

@@ -36,10 +36,13 @@ class SampledSlabs(Stream):
         super().__init__(reader, (slab, *reader.shape[1:]))
         self._spread, *self._lines = sample_indices(reader.frames * reader.shape[0], *reader.shape[1:])
         self._slices, self._sampled = reader.shape[0], dict[int, np.ndarray]()
-        self.first = super().read(0)
+        self.first = self._sampled_slab(0)
 
     def read(self, number: int) -> np.ndarray:
-        (frame, box), values = self.requests[number], super().read(number) if number else self.first
+        return self._sampled_slab(number) if number else self.first
+
+    def _sampled_slab(self, number: int) -> np.ndarray:
+        (frame, box), values = self.requests[number], super().read(number)
         start = frame * self._slices + box[0].start
         for at in self._spread[(self._spread >= start) & (self._spread < start + len(values))]:
             self._sampled[at] = brightness(values[np.ix_([at - start], *self._lines)])
