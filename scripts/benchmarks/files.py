@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -100,32 +101,41 @@ def dataset(bench: Bench) -> None:
     )
 
 
-def many(bench: Bench) -> None:
-    """1000 small scans on two cores."""
-    source, ours, theirs = (bench.folder / f"small{end}" for end in "012")
-    for folder in (source, theirs):
-        folder.mkdir(exist_ok=True)
-    values = bench.chest[::12, ::4, ::4]
-    first = bench.save(values, source / "0.nii.gz")
-    for number in range(1, 1000):
+def _small_scans(bench: Bench, count: int) -> Callable[[], Cost]:
+    """A first run of `whe batch` on so many, from small-COUNT to small-out."""
+    (source := bench.folder / f"small-{count}").mkdir(exist_ok=True)
+    first = bench.save(bench.chest[::12, ::4, ::4], source / "0.nii.gz")
+    for number in range(1, count):
         shutil.copyfile(first, source / f"{number}.nii.gz")
-    again = command("batch", source, ours, "--preset", "ct")
 
     def batch() -> Cost:
-        shutil.rmtree(ours, ignore_errors=True)
-        return again()
+        shutil.rmtree(bench.folder / "small-out", ignore_errors=True)
+        return command("batch", source, bench.folder / "small-out", "--preset", "ct")()
 
+    return batch
+
+
+def many(bench: Bench) -> None:
+    """200 to 2000 small scans on two cores."""
+    source, theirs, values = bench.folder / "small-1000", bench.folder / "small-script", bench.chest[::12, ::4, ::4]
+    theirs.mkdir(exist_ok=True)
+    again = command("batch", source, bench.folder / "small-out", "--preset", "ct")
     with cores(2):
-        cost, second, script = bench.race(batch, again, python("-c", _BATCH_SCRIPT, source, theirs), rounds=1)
+        cost, second, script = bench.race(_small_scans(bench, 1000), again, python("-c", _BATCH_SCRIPT, source, theirs))
+        few, lots = bench.race(_small_scans(bench, 200), _small_scans(bench, 2000), rounds=1)
     (pixels,) = bench.race(
         timed(partial(whe.tone_map, values, preset="ct", spacing=bench.spacing, workers=1)), rounds=9
     )
     name = "`ct`, `whe batch` of 1000 scans of 16 × 128²"
-    bench.row(f"{name}: time against the 8-bit script", cost.seconds / script.seconds, f"{cost} against {script}")
+    ratio = cost.seconds / script.seconds
+    bench.row(f"{name}: time against the 8-bit script", ratio, f"{cost} against {script}", most=1.5)
     bench.row(
         f"{name}: each scan", cost.seconds, f"mapping it takes {1e3 * pixels.seconds:.1f} ms of one core", unit=" ms"
     )
     bench.row(f"{name}: a second run", second.seconds, str(second), unit=" s")
+    growth = (lots.seconds - cost.seconds) / 1000 / ((cost.seconds - few.seconds) / 800)
+    bench.row("Time for a further scan, after 1000 against after 200", growth, f"{few}; {cost}; {lots}", most=1.2)
+    bench.row("Memory of the largest process, 2000 scans against 200", lots.megabytes / few.megabytes, "", most=1.2)
 
 
 def store(bench: Bench) -> None:

@@ -14,10 +14,10 @@ from whe_dask.batch.discover.tree import ARCHIVE, EXCLUDED, HIDDEN, NO_IMAGE, Se
 from whe_dask.batch.items import BatchJob
 from whe_dask.batch.passes import Page, Passes
 from whe_dask.batch.plan import Planner
-from whe_dask.batch.results import side_by_side
 from whe_dask.batch.run import Execution
 from whe_dask.batch.shards.run import ShardRun
 from whe_dask.batch.shards.shares import Shard
+from whe_dask.batch.sharing import side_by_side
 from whe_dask.batch.survey import Survey
 from whe_dask.errors import ArgumentError, TargetError
 from whe_dask.formats import registry
@@ -143,8 +143,8 @@ def process_many(
         passes = Passes(survey, Execution(survey, prune, executor, progress), on_job, _page)
         reports = ShardRun(part, passes).run() if part else passes.run()
     _tell(reports)
-    if chosen and not executor.is_local:  # The log of a cluster's workers is not seen here.
-        hint_at_presets(chosen, *(report.values for report in reports))
+    if chosen:  # The log of other processes is not seen here.
+        hint_at_presets(chosen, *(report.values for report in reports if report.status in ("done", "planned")))
     return reports if dry_run else [report for report in reports if not is_aside(report)]
 
 

@@ -11,6 +11,7 @@ from whe_dask.batch.manifest import Segment
 from whe_dask.batch.migrate.results import facts_if_right
 from whe_dask.batch.pairs import traced_slices
 from whe_dask.batch.rule import REPLACED_DAMAGED, Action
+from whe_dask.batch.sharing import executor_for, side_by_side
 from whe_dask.batch.work_items import WorkItem
 from whe_dask.errors import (
     MemoryLimitError,
@@ -25,7 +26,7 @@ from whe_dask.errors import (
 from whe_dask.formats import registry
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline.execution.graph import Graph
-from whe_dask.pipeline.execution.resources import MB, PROCESS_BYTES, Resources
+from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.inputs import open_inputs
 from whe_dask.pipeline.plan import make_plan, needs_one_worker
@@ -35,8 +36,8 @@ from whe_dask.pipeline.work import Notes
 from whe_dask.runtime import Progress
 from whe_dask.storage import places
 
-# What an ordinary 512² scan needs; with less for each, fewer run side by side.
-_ROOM_FOR_A_VOLUME = 120 * MB
+# The time that a job spends in Python code, whatever its size.
+_PYTHON_SECONDS = 0.012
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,6 @@ class NotCT:
 Outcome = tuple[Report | NotCT, Segment]
 
 
-def side_by_side(resources: Resources) -> int:
-    workers = resources.workers
-    while workers > 1 and not resources.fixed_threads and resources.room(workers, 0) < _ROOM_FOR_A_VOLUME:
-        workers -= 1
-    return workers
-
-
 def make_all(
     items: list[WorkItem], folder: str, lock_token: str | None, executor: Executor, progress: Progress
 ) -> list[Outcome]:
@@ -65,7 +59,8 @@ def make_all(
 
     Those that need more, or met a fault that may pass, follow one by one with all of it.
     """
-    resources, segments = executor.resources(), [Segment(folder) for _ in items]
+    shared = executor_for([item.paths for item in items], 0 if places.is_url(folder) else _PYTHON_SECONDS, executor)
+    resources, segments = shared.resources(), [Segment(folder) for _ in items]
     workers = side_by_side(resources)
     outcomes: list[Outcome | WorkerDiedError | None] = [None] * len(items)
     # A cluster of someone else's may gain workers at any time.
@@ -74,7 +69,7 @@ def make_all(
         graph = Graph("Volumes", (share, lock_token, False), isolates=True)
         for item, segment in zip(items, segments, strict=True):
             graph.add(_make, item, segment)
-        outcomes = executor.run(graph, progress)
+        outcomes = shared.run(graph, progress)
     left = [index for index, outcome in enumerate(outcomes) if outcome is None]
     for done, index in enumerate(left, 1):
         item, segment = items[index], segments[index]

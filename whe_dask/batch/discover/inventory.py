@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from whe_dask.batch.discover.contents import Probe, probed
 from whe_dask.batch.discover.tree import Entry
+from whe_dask.batch.sharing import executor_for
 from whe_dask.errors import WheError
 from whe_dask.formats.grids import VoxelGrid
 from whe_dask.formats.labels import Content
@@ -21,6 +22,9 @@ from whe_dask.storage import places
 from whe_dask.storage.files import File
 from whe_dask.storage.listing import Listing
 from whe_dask.version import VERSION, WORK_VERSION
+
+# The time that a probe spends in Python code.
+_PYTHON_SECONDS = 0.002
 
 
 class _Finding(NamedTuple):
@@ -71,7 +75,8 @@ class Inventory:
                 pending.append((question, key, unit))
             else:
                 self._found[question] = self._finding(key, [unit])
-        for (question, key, unit), found in zip(pending, self.executor.run(graph, self.progress), strict=True):
+        executor = executor_for([unit.paths for *_, unit in pending], _PYTHON_SECONDS, self.executor)
+        for (question, key, unit), found in zip(pending, executor.run(graph, self.progress), strict=True):
             self._found[question] = self._finding(key, _or_failure(found, unit))
         return [self._found[question].entries for question in questions]
 

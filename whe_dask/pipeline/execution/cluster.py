@@ -21,7 +21,7 @@ from whe_dask import version as installed
 from whe_dask.errors import ArgumentError, NoWorkersError, RunError, WheError, WorkerDiedError
 from whe_dask.pipeline.execution import versions
 from whe_dask.pipeline.execution.graph import Graph
-from whe_dask.pipeline.execution.resources import PROCESS_BYTES, Resources
+from whe_dask.pipeline.execution.resources import ALLOCATOR, PROCESS_BYTES, Resources
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.runtime import Progress, log, no_progress
 from whe_dask.storage import places
@@ -37,8 +37,6 @@ _LOOPBACK = "127.0.0.1"
 # Dask pauses a worker at this share of its limit.
 _USABLE = 0.8
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
-# Dask has glibc hand back every freed chunk at once, to be faulted in again. These are glibc's own highest values.
-_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 64 << 20}
 
 
 class ClusterExecutor(Executor, ABC):
@@ -183,7 +181,7 @@ class LocalProcesses(ClusterExecutor):
         self.workers = workers
 
     def _connect(self) -> Any:
-        environment = dask.config.get(_ENVIRONMENT) | _ALLOCATOR
+        environment = dask.config.get(_ENVIRONMENT) | ALLOCATOR
         with dask.config.set({_ENVIRONMENT: environment}):
             cluster = LocalCluster(
                 n_workers=self.workers,

@@ -16,6 +16,8 @@ MB = 10**6
 # A process with all libraries loaded, at the peak of compiling the kernels; measured on Linux.
 PROCESS_BYTES = 380 * MB
 MAX_WORKERS = 1024
+# For worker processes, so that glibc does not hand back each freed buffer to be faulted in again. They are its highest.
+ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
 
 
 @dataclass(frozen=True)
