@@ -17,12 +17,12 @@ def lived(seeds, folder, endpoint=None):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(1, 9), pytest.param([*range(9, 39), 55, 186, 378, 452, 536, 1266], marks=pytest.mark.heavy)],
+    [range(1, 9), pytest.param([*range(9, 39), 55, 178, 186, 378, 452, 536, 1266, 1651], marks=pytest.mark.heavy)],
     ids=["few", "more"],
 )
 @pytest.mark.posix("fork")
 def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
-    assert lived(seeds, tmp_path) >= {"done", "failed", "skipped", "edited", "killed"}
+    assert lived(seeds, tmp_path) >= {"done", "failed", "skipped", "edited", "killed", "job arrays"}
 
 
 @pytest.mark.heavy

@@ -9,6 +9,7 @@ import shutil
 import signal
 import sys
 import tempfile
+import traceback
 from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -34,6 +35,7 @@ FLAGS = {
     "workers": (1, 2),
 }
 JOBS = ({"preset": "ct"}, {"preset": "ct", "strength": 0.5}, {"clip_limit": 0}, {"convert": True})
+_REFUSED, _CRASHED = 2, 1
 
 
 def _is_bookkeeping(path):
@@ -103,6 +105,8 @@ class History:
         self.rng, self.top, self.seen = np.random.default_rng(seed), top, Counter()
         self.target = build(self.rng, top, with_links=not endpoint)
         self.world = Store(top, endpoint) if endpoint else Disk(top)
+        # Shards have numbers of their own, so that a seed keeps its dataset, its flags and its edits.
+        self.of_shards = np.random.default_rng([seed, 1])
         # What people have made, and the dataset that each other file came from.
         self.foreign, self.edits, self.owners = set(everything(top)), {}, {}
 
@@ -123,8 +127,10 @@ class History:
 
     def _step(self, source, options):
         with self._perhaps_unplugged():
+            if self.of_shards.random() < 0.3:
+                self._job_array(source, options)
             if self.rng.random() < 0.3:
-                self._checked(source, options, dies_at=self.rng.integers(1, 40))
+                self._checked(source, options, {None: self.rng.integers(1, 40)})
                 if self.rng.random() < 0.5:
                     return
             rows = self._checked(source, options)
@@ -146,29 +152,74 @@ class History:
             shutil.rmtree(disk, ignore_errors=True)  # The disk hides what a link in the target has led there meanwhile.
             away.rename(disk)
 
-    def _batch(self, source, options, dies_at=None):
-        """The rows of its report; None if it was refused or killed."""
+    def _job_array(self, source, options):
+        """Shards at once, of which some are killed. Those are run again, or else all with another N."""
+        rng, parts = self.of_shards, int(self.of_shards.integers(2, 4))
+        deaths = {(k, parts): rng.integers(1, 30) if rng.random() < 0.4 else 0 for k in range(1, parts + 1)}
+        rows = self._checked(source, options, deaths)
+        again = [shard for shard, code in self.exit_codes.items() if code < 0]
+        if _REFUSED in self.exit_codes.values():
+            return
+        if again and rng.random() < 0.5:
+            again = [(k, 5 - parts) for k in range(1, 6 - parts)]
+        rows = self._checked(source, options, dict.fromkeys(again, 0)) if again else rows
+        self.seen["job arrays"] += 1
+        if rows is not None:
+            self._check_rows(rows)
+            self._check_as_a_single_run(source, options, rows)
+
+    def _check_as_a_single_run(self, source, options, rows):
+        """A single run finds nothing left to do, and fails where the shards did."""
+        assert not [row for row in rows if row["status"] == "missing"], "shards are missing"
+        before, single = everything(self.top), self._batch(source, options | {"overwrite": False})
+        changed = [path for path in _changes(before, everything(self.top)) if not _is_bookkeeping(path)]
+        assert not changed, f"after the shards, a single run changed {changed}"
+        assert before.get(pairs := self.target.resolve() / "whe-pairs.csv") == everything(self.top).get(pairs)
+        failed = [
+            {(row["source"], row["target"]) for row in own if row["status"] == "failed"} for own in (rows, single)
+        ]
+        assert failed[0] == failed[1], f"shards and a single run failed for {failed}"
+
+    def _batch(self, source, options, deaths=None):
+        """The rows of its report; None if it was refused or killed.
+
+        With `deaths`, a process for each of those shards runs, and dies at that change unless it is 0.
+        """
         with self.world.placed() as (top, access):
             places = [f"{top}/{each.relative_to(self.top)}".removesuffix("/.") for each in (source, self.target)]
-            if dies_at:
-                if not (child := os.fork()):
-                    try:
-                        self.world.die_at(dies_at)
-                        whe.process_many(*places, **options, **access)
-                    finally:
-                        os._exit(0)
-                self.seen["killed"] += bool(os.waitpid(child, 0)[1])
-                return None
-            try:
-                whe.process_many(*places, **options, **access)
-            except whe.WheError:
-                return None
+            if deaths:
+                children = {shard: self._forked(places, options | access, shard, at) for shard, at in deaths.items()}
+                self.exit_codes = {
+                    shard: os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for shard, child in children.items()
+                }
+                assert _CRASHED not in self.exit_codes.values(), "a batch crashed"
+                self.seen["killed"] += sum(code < 0 for code in self.exit_codes.values())
+                if None in deaths or any(self.exit_codes.values()):
+                    return None
+            else:
+                try:
+                    whe.process_many(*places, **options, **access)
+                except whe.WheError:
+                    return None
         return json.loads((self.target / "whe-report.json").read_text().replace(top, str(self.top)))["volumes"]
 
-    def _checked(self, source, options, dies_at=None):
+    def _forked(self, places, options, shard, dies_at):
+        if child := os.fork():
+            return child
+        try:
+            self.world.die_at(dies_at)
+            whe.process_many(*places, **options, shard=shard)
+            os._exit(0)
+        except whe.WheError:
+            os._exit(_REFUSED)
+        except BaseException:
+            traceback.print_exc()
+            os._exit(_CRASHED)
+
+    def _checked(self, source, options, deaths=None):
         output = self.top / "none" if source.resolve() == self.target.resolve() else self.target
         given, before = sources(source, output), everything(self.top)
-        rows = self._batch(source, options, dies_at)
+        rows = self._batch(source, options, deaths)
         assert sources(source, output) == given, "a source changed"
         changed = {path for path in _changes(before, everything(self.top)) if not _is_bookkeeping(path)}
         if not options["overwrite"]:
@@ -179,7 +230,7 @@ class History:
         self.owners |= dict.fromkeys(changed, source)
         self.foreign -= changed
         self.edits = {path: content for path, content in self.edits.items() if path not in changed}
-        if rows is not None:
+        if rows is not None and not any(row["status"] == "missing" for row in rows):
             named = {Path(each) for row in rows if row["role"] for each in row["files"] or [row["source"]]}
             unlisted = [path for path in given if named.isdisjoint((path, *path.parents)) and not _is_bookkeeping(path)]
             assert not unlisted, f"{unlisted} are in no report"

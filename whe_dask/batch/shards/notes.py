@@ -86,12 +86,13 @@ class Notes:
         found = zip(names, places.each(self.folder, self._read, names), strict=True)
         return dict(sorted(((name, own) for name, own in found if "time" in own), key=lambda each: each[1]["time"]))
 
-    def mark_reported(self, names: list[str]) -> None:
-        """Note that the batch's report has taken in these notes."""
-        self._write(f"{self.options}-reported.json", {"notes": names})
+    def mark_reported(self, overruled: dict[str, list[str]]) -> None:
+        """Record which notes the batch's report has taken in, each with its targets that the closing pass changed."""
+        self._write(f"{self.options}-reported.json", {"notes": overruled})
 
-    def is_reported(self, name: str) -> bool:
-        return name in self._read(f"{self.options}-reported.json").get("notes", ())
+    def reported(self) -> dict[str, list[str]]:
+        """What `mark_reported` was last given."""
+        return dict(self._read(f"{self.options}-reported.json").get("notes", {}))
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
         places.write(f"{self.folder}/{name}", json.dumps(content | {"version": WORK_VERSION}).encode())

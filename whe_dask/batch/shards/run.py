@@ -66,7 +66,8 @@ class ShardRun:
                 return reports
             name = self._leave_note(items, reports)
             with passes.lock(), writing(execution.folder):
-                return reports if notes.is_reported(name) else self._close_if_last(name, reports)
+                reported = notes.reported()
+                return reports if name in reported else self._close_if_last(name, reports, reported)
 
     def _owns(self, entry: Entry) -> bool:
         return entry.paths[0] in self._own
@@ -86,12 +87,13 @@ class ShardRun:
             execution.manifest.save()
             return self._notes.write(self.shard, content)
 
-    def _close_if_last(self, own_name: str, own_reports: list[Report]) -> list[Report]:
+    def _close_if_last(self, own_name: str, own_reports: list[Report], overruled: dict[str, list[str]]) -> list[Report]:
         execution, notes = self._execution, self._notes
         there, contents = notes.current(), {}
         if not notes.missing(self.shard.parts, there):
             execution.catch_up()
-            contents = {name: own for name, own in notes.read(list(there)).items() if self._still_holds(own)}
+            found = notes.read(list(there)).items()
+            contents = {name: own for name, own in found if {*self._changed(own)} <= {*overruled.get(name, ())}}
             notes.remove([name for name in there if name not in contents])
             there = {name: there[name] for name in contents}
         if missing := notes.missing(self.shard.parts, there):
@@ -109,17 +111,18 @@ class ShardRun:
             with execution.planner.guard.standing():
                 execution.review_earlier_runs(items)
             reports = self.passes.closing_pass(items)
-        notes.mark_reported(list(contents))
+        notes.mark_reported({name: self._changed(own) for name, own in contents.items()})
         theirs = {key for content in others for key in content["reported"]} - set(map(_key, own_reports))
         return [report for report in reports if _key(report) not in theirs]
 
-    def _still_holds(self, note: dict[str, Any]) -> bool:
-        """Whether its targets are there, and no other run has made them anew in another way."""
+    def _changed(self, note: dict[str, Any]) -> list[str]:
+        """The note's targets that are gone, or have since been made in another way."""
         records, exists = self._execution.manifest.records, self._execution.listing.exists
-        recipes: dict[str, str] = note["recipes"]
-        return all(
-            target in records and records[target].recipe == own and exists(target) for target, own in recipes.items()
-        )
+        return [
+            target
+            for target, recipe in note["recipes"].items()
+            if not (target in records and records[target].recipe == recipe and exists(target))
+        ]
 
 
 def _key(report: Report) -> str:
