@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import PurePosixPath
 
 from whe_dask.batch.discover.tree import Entry
@@ -33,23 +34,25 @@ def channel_numbers(
     from 0 for a case whose bare name another image has.
     """
     numbered: dict[PurePosixPath, dict[PurePosixPath, int]] = defaultdict(dict)
-    bare = set()
+    stems = set()
     for image in images:
-        stem = registry.stem(image.name)
-        bare.add(name_of(stem).words)
+        stems.add(stem := registry.stem(image.name))
         if found := _NUMBERED.fullmatch(stem):
             numbered[image.parent / found[1]][image.parent / stem] = int(found[2])
+    bare = cache(lambda: {name_of(stem).words for stem in stems} - {()})
     channels: dict[PurePosixPath, int] = {}
     for case, own in numbered.items():
-        numbers, words = set(own.values()), name_of(case.name).words
-        if numbers <= {0, *stated(case)} or (numbers == set(range(len(numbers))) and words and words in bare):
+        numbers = set(own.values())
+        if numbers <= {0, *stated(case)} or (
+            numbers == set(range(len(numbers))) and name_of(case.name).words in bare()
+        ):
             channels |= own
     return channels
 
 
 def case_of(image: Entry, channels: Mapping[PurePosixPath, int]) -> PurePosixPath:
     """The path that stands for an image's case: its own, without the ending and without the number of a channel."""
-    place = image.relative.parent / image.stem
+    place = image.place
     return place.with_name(without_channel(place.name)) if place in channels else place
 
 
@@ -63,7 +66,7 @@ class _Named:
     @classmethod
     def below(cls, folder: PurePosixPath, place: PurePosixPath, entries: Iterable[Entry]) -> "_Named":
         """Words that say only what a file is are left out, as are those that repeat the folder's name."""
-        names = (name_of(each).without(name_of(folder.name)) for each in place.relative_to(folder).parts)
+        names = (name_of(each).without(name_of(folder.name)) for each in place.parts[len(folder.parts) :])
         return cls(tuple(entries), tuple(each for each in names if each.words))
 
     @property
@@ -93,7 +96,7 @@ def scans_of_labels(
     below, groups = _by_folder(cases), defaultdict(list)
     for label in labels:
         if label not in stated and (folder := _nearest(label, below)) is not None:
-            groups[folder].append(_Named.below(folder, label.relative.parent / label.stem, [label]))
+            groups[folder].append(_Named.below(folder, label.place, [label]))
     dataset = _Dataset(
         {word for place in cases for word in _qualifiers(place)},
         {name_of(name).words for label in labels for name in label.relative.parent.parts},
@@ -107,7 +110,7 @@ def scans_of_labels(
             _Named.below(folder, place, [image])
             for case in named
             for image in case.entries
-            if (place := image.relative.parent / image.stem) in channels
+            if (place := image.place) in channels
         ]
         pairs = dataset.by_name(own, named + numbered) or dataset.by_number(own, named)
         for each in own:

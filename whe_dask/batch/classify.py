@@ -42,6 +42,9 @@ class Roles:
         self.masks: set[str] = set()
         self._listed: dict[PurePosixPath, Role] = {}
         self._listed_pairs: list[Pair] = []
+        # These are asked several times for each of 100,000 files, so the answers are kept.
+        self._by_folder: dict[tuple[str, ...], list[Description]] = {}
+        self._by_dataset: dict[Entry, Ruling | None] = {}
         # By their folders.
         self.descriptions: dict[PurePosixPath, Description] = {}
         for file in tree.files if tree else ():
@@ -58,7 +61,7 @@ class Roles:
     def state(self, images: Iterable[PurePosixPath], pairs: list[Pair]) -> None:
         """Take in what the user's list of cases says."""
         self._listed = dict.fromkeys(images, Role.SCAN) | {label: Role.LABEL for label, _ in pairs}
-        self._listed_pairs = pairs
+        self._listed_pairs, self._by_dataset = pairs, {}
 
     def stated_pairs(self, entries: Sequence[Entry]) -> list[Pair]:
         """The user's; for other label maps those of each dataset.json; and then those of the JSON among `entries`."""
@@ -71,9 +74,16 @@ class Roles:
         found = places.each(tree.root, lambda each: pairs_in(each.source, each.relative.parent, tree.spellings), lists)
         return pairs + [pair for own in found for pair in own if pair[0] not in described]
 
-    def described(self, entry: Entry) -> Iterator[Description]:
+    def described(self, entry: Entry) -> list[Description]:
         """From the nearest description outwards."""
-        return (self.descriptions[each] for each in entry.relative.parents if each in self.descriptions)
+        return self._above(entry.relative)
+
+    def _above(self, path: PurePosixPath) -> list[Description]:
+        if not path.parts:
+            return []
+        if (folder := path.parts[:-1]) not in self._by_folder:
+            self._by_folder[folder] = [self.descriptions[each] for each in path.parents if each in self.descriptions]
+        return self._by_folder[folder]
 
     def description_in(self, entry: Entry) -> Description | None:
         """What the file states, if it is a dataset.json."""
@@ -85,12 +95,11 @@ class Roles:
         return self._channels_at(entry.relative).channels_of(self.channel_number(entry))
 
     def channel_number(self, entry: Entry) -> int | None:
-        return self.channel_numbers.get(entry.relative.parent / entry.stem)
+        return self.channel_numbers.get(entry.place)
 
     def _channels_at(self, place: PurePosixPath) -> Description:
         """The nearest description that names channels, or else an empty one."""
-        found = (self.descriptions[each] for each in place.parents if each in self.descriptions)
-        return next((each for each in found if each.channels), Description(place, {}))
+        return next((each for each in self._above(place) if each.channels), None) or Description(place, {})
 
     def flagged(self, entry: Entry) -> Ruling | None:
         own = [entry.relative, *(entry.relative / places.split(path)[1] for path in entry.paths[: len(entry.files)])]
@@ -105,6 +114,11 @@ class Roles:
         """By the user, or by the dataset's names and description."""
         if ruling := self.flagged(entry):
             return ruling
+        if entry not in self._by_dataset:
+            self._by_dataset[entry] = self._stated_by_dataset(entry)
+        return self._by_dataset[entry]
+
+    def _stated_by_dataset(self, entry: Entry) -> Ruling | None:
         ruling = next(self._statements(entry), None)
         if ruling and ruling[0] is Role.SCAN and (channel := self._other_channel(entry)):
             ruling = Role.NOT_CT, f"dataset.json calls its channel {channel[:40]!r}."

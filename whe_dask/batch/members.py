@@ -65,7 +65,7 @@ def _with_sidecars(items: list[Item], roles: Roles) -> list[Item]:
     """A file such as a.json belongs where a.nii.gz does."""
     by_stem = {}
     for item in (each for each in items if each.cases and each.role is not Role.OTHER):
-        by_stem[item.entry.relative.parent / item.entry.stem] = item.cases
+        by_stem[item.entry.place] = item.cases
         by_stem.setdefault(case_of(item.entry, roles.channel_numbers), item.cases)
 
     def is_sidecar(item: Item) -> bool:

@@ -1,14 +1,15 @@
 """From a dataset to its checked plan. Nothing is written here."""
 
-from collections.abc import Callable
+from collections.abc import Container, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from whe_dask.batch.case_lists import CaseList, Cases
 from whe_dask.batch.classify import is_named_like_labels
 from whe_dask.batch.discover.contents import Probe
 from whe_dask.batch.discover.guesses import Guesses
 from whe_dask.batch.discover.inventory import Inventory
-from whe_dask.batch.discover.tree import NO_IMAGE, Entry, Role, Selection, Tree
+from whe_dask.batch.discover.tree import NO_IMAGE, Entry, Role, Selection
 from whe_dask.batch.discover.units import entries_of
 from whe_dask.batch.globs import check_globs
 from whe_dask.batch.items import Item
@@ -45,34 +46,59 @@ class Survey:
         self._guess = Guesses(tree.files if tree else (), roles, self.pictures)
         place, offset = f"{planner.folder}/{FOLDER}/found.json", settings and settings.hu_offset
         self.inventory = Inventory(place, self._probe, offset, planner.listing, executor, progress)
-        roles.masks = {path for unit in units for path in planner.mask_of(unit).inputs}
-        self.case_list = None if cases is None else CaseList.of(cases, self.entries(lambda _: False), roles)
+        self._units = units
+        self._note_masks(units)
+        self.case_list = None if cases is None else CaseList.of(cases, self._guesses(set()), roles)
         if self.case_list:
             roles.state(self.case_list.images, self.case_list.pairs)
             self.planner = replace(planner, selection=self.case_list.narrowing(planner.selection))
 
-    def entries(self, is_opened: Callable[[Entry], bool]) -> list[Entry]:
-        """An entry for everything in the dataset. What is not opened is guessed from its name."""
-
-        def look(units: list[Entry]) -> list[list[Entry]]:
-            found = iter(self.inventory.look(list(filter(is_opened, units))))
-            return [next(found) if is_opened(unit) else [self._guess(unit)] for unit in units]
-
-        return entries_of(self._source, self.planner.selection.excludes, look)
-
-    def plan(self, is_opened: Callable[[Entry], bool] = lambda _: True) -> list[Item]:
-        """The items of the whole dataset. Raises if it has nothing that was asked for."""
-        entries, planner = self.entries(is_opened), self.planner
-        planner.roles.masks |= {path for entry in entries for path in planner.mask_of(entry).inputs}
-        guard = _guard(planner.tree, entries, planner.roles.masks, planner.folder)
-        self.planner = replace(planner, guard=guard)
-        items = self.planner.plan(entries)
+    def guess(self, opened: Container[str]) -> list[Item]:
+        """Items with roles and cases for the whole dataset, by its names and the `opened` files alone."""
+        items = self.planner.selected(entries := self._guesses(opened))
         # Only a look into a folder or an archive tells its series.
-        if not any(not is_opened(entry) and (entry.files or entry.source.endswith(".zip")) for entry in entries):
+        if not any(entry.files or entry.source.lower().endswith(".zip") for entry in entries):
+            self._check_selection(entries, items)
+        return items
+
+    def plan(self, only: Container[str] | None = None, beside: Sequence[Entry] = ()) -> list[Item]:
+        """The checked plan of the whole dataset; or of `only` these files, with some guesses `beside` them."""
+        planner = self.planner
+        entries = [*entries_of(self._source, planner.selection.excludes, self.inventory.look, only), *beside]
+        self._note_masks(entries)
+        self.planner = replace(planner, guard=self._guard(entries))
+        items = self.planner.plan(entries)
+        if only is None:
             self._check_selection(entries, items)
         for name in (f"{FOLDER}/found.json", f"{FOLDER}/lock", *OWN_FILES):
-            guard.check(f"{planner.folder}/{name}")
+            self.planner.guard.check(f"{planner.folder}/{name}")
         return items
+
+    def _guesses(self, opened: Container[str]) -> list[Entry]:
+        def look(units: list[Entry]) -> list[list[Entry]]:
+            found = iter(self.inventory.look([unit for unit in units if unit.source in opened]))
+            return [next(found) if unit.source in opened else [self._guess(unit)] for unit in units]
+
+        return entries_of(self._source, self.planner.selection.excludes, look, None)
+
+    def _note_masks(self, entries: list[Entry]) -> None:
+        if self.planner.template.mask.inputs:
+            self.planner.roles.masks |= {path for entry in entries for path in self.planner.mask_of(entry).inputs}
+
+    def _guard(self, entries: list[Entry]) -> Guard:
+        """It protects the whole dataset, also where `entries` are only part of it."""
+        tree, folder = self.planner.tree, self.planner.folder
+        files = [path for entry in (*self._units, *entries) for path in entry.paths]
+        files += [each for each in self.planner.roles.masks if places.is_url(each) or places.exists(each)]
+        if tree is None:
+            folders = [entry.source for entry in entries if entry.format and entry.format.contents]
+            folders += [
+                each.source for each in self._units if not places.is_url(each.source) and Path(each.source).is_dir()
+            ]
+            return Guard(dict.fromkeys(files), folders, folder)
+        unseen = tree.links_from_excluded()
+        files += [*(entry.source for entry in tree.set_aside), *unseen]
+        return Guard(dict.fromkeys(files), [*tree.folders, *filter(places.is_folder, unseen)], folder)
 
     def _check_selection(self, entries: list[Entry], items: list[Item]) -> None:
         selection, name = self.planner.selection, self.root if self.planner.tree else "The list"
@@ -121,18 +147,6 @@ def _shared_folder(units: list[Entry]) -> str:
     for _ in units[0].relative.parts:
         folder = places.split(folder)[0]
     return folder
-
-
-def _guard(tree: Tree | None, entries: list[Entry], masks: set[str], folder: str) -> Guard:
-    files = [
-        *(path for entry in entries for path in entry.paths),
-        *(each for each in masks if places.is_url(each) or places.exists(each)),
-    ]
-    if tree is None:
-        return Guard(files, [entry.source for entry in entries if entry.format and entry.format.contents], folder)
-    unseen = tree.links_from_excluded()
-    files += [*(entry.source for entry in tree.set_aside), *unseen]
-    return Guard(files, [*tree.folders, *filter(places.is_folder, unseen)], folder)
 
 
 def _set_aside(entry: Entry) -> Item:

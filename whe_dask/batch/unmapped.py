@@ -17,11 +17,11 @@ def would_pass_for_results(carried: Iterable[Entry], mapped: Iterable[Entry], ro
 
     A further image of a mapped case, such as its PET, is not among them.
     """
-    places = {entry.relative.parent / entry.stem for entry in mapped}
+    places = {entry.place for entry in mapped}
     folders, cases = {place.parent for place in places}, {_without_last_word(place) for place in places}
 
     def is_further_image(entry: Entry) -> bool:
-        place = entry.relative.parent / entry.stem
+        place = entry.place
         first_channel = place.parent / f"{without_channel(place.name)}_0000"
         return bool(roles.channel_number(entry)) or first_channel in places or _without_last_word(place) in cases
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
@@ -132,7 +132,7 @@ def _or_failure(found: list[Entry] | WheError, unit: Entry) -> list[Entry]:
 
 def _to_json(entry: Entry) -> dict[str, Any]:
     files = [[file.path, file.member] for file in entry.files]
-    return vars(entry) | {
+    return {field.name: getattr(entry, field.name) for field in fields(entry)} | {
         "relative": str(entry.relative),
         "files": files,
         "content": entry.content and entry.content.value,

@@ -87,9 +87,17 @@ class Entry:
         """Whether it has voxels that lie on a scan's grid, though it is no label map."""
         return self.annotates and bool(self.files)
 
-    @property
+    def __hash__(self) -> int:
+        return hash((self.source, self.series))
+
+    @cached_property
     def stem(self) -> str:
         return registry.stem(self.relative.name)
+
+    @cached_property
+    def place(self) -> PurePosixPath:
+        """Its path in the dataset, without the ending."""
+        return self.relative.parent / self.stem
 
     def narrowing(self, choice: Choice) -> Choice:
         """`choice`, for this entry alone. A series is known by its files, unless it shares its only one with others."""
@@ -131,7 +139,9 @@ class Selection:
 
 
 def matches(relative: PurePosixPath, patterns: Sequence[str]) -> bool:
-    names = [*map(str, (relative, *relative.parents[:-1])), *relative.parts] if patterns else []
+    if not patterns:
+        return False
+    names = [*map(str, (relative, *relative.parents[:-1])), *relative.parts]
     # A backslash parts folders on Windows, and may be part of a name elsewhere.
     spellings = {*patterns, *(each.replace("\\", "/").removeprefix("./").rstrip("/") for each in patterns)}
     return any(pattern == name or fnmatchcase(name, pattern) for pattern in spellings for name in names)
@@ -154,6 +164,7 @@ class Tree:
         self.set_aside: list[Entry] = []
         # The label maps inside a store, with the names that they get beside its result.
         self._inner: dict[str, PurePosixPath] = {}
+        self._relative: dict[str, PurePosixPath] = {}
         export = None
         for folder, subfolders, names in listing.walk(root, self._unreadable, self._hidden):
             # An export with a DICOMDIR may spread a series over folders.
@@ -201,9 +212,13 @@ class Tree:
     def relative(self, place: str) -> PurePosixPath:
         if place in self._inner:
             return self._inner[place]
-        if places.is_url(place):
-            return PurePosixPath(place.removeprefix(self.root).lstrip("/"))
-        return PurePosixPath(Path(place).relative_to(self.root).as_posix())
+        if place not in self._relative:
+            is_url = places.is_url(place)
+            name = (
+                place.removeprefix(self.root).lstrip("/") if is_url else Path(place).relative_to(self.root).as_posix()
+            )
+            self._relative[place] = PurePosixPath(name)
+        return self._relative[place]
 
     def entry(self, place: str, what: str = "", problem: str = "") -> Entry:
         return Entry(place, self.relative(place), (place,), what=what, problem=problem)

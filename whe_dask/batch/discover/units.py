@@ -1,6 +1,6 @@
 """From the files of a dataset to its entries. A unit is a file, a store, or the loose files of one folder."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 from pathlib import PurePosixPath
 
@@ -15,27 +15,36 @@ Look = Callable[[list[Entry]], Iterable[list[Entry]]]
 _NO_SLICES = (*NOTE_SUFFIXES, *archives.SUFFIXES)
 
 
-def entries_of(source: Tree | list[Entry], is_excluded: Callable[[PurePosixPath], bool], look: Look) -> list[Entry]:
-    """An entry for everything in a folder, or in a list of scans."""
+def entries_of(
+    source: Tree | list[Entry], is_excluded: Callable[[PurePosixPath], bool], look: Look, only: Container[str] | None
+) -> list[Entry]:
+    """An entry for everything in a folder or in a list of scans, or for `only` these files of it."""
 
     def of_units(units: list[Entry]) -> list[Entry]:
         return [entry for own in look(units) for entry in own]
 
-    return _of_tree(source, is_excluded, of_units) if isinstance(source, Tree) else of_units(source)
+    if not isinstance(source, Tree):
+        return of_units([unit for unit in source if only is None or unit.source in only])
+    groups = {folder: [file for file in own if only is None or file in only] for folder, own in source.groups.items()}
+    return _of_tree(source, groups, is_excluded, of_units)
 
 
 def _of_tree(
-    tree: Tree, is_excluded: Callable[[PurePosixPath], bool], of_units: Callable[[list[Entry]], list[Entry]]
+    tree: Tree,
+    groups: dict[str, list[str]],
+    is_excluded: Callable[[PurePosixPath], bool],
+    of_units: Callable[[list[Entry]], list[Entry]],
 ) -> list[Entry]:
     """Files that have a format's name come first: they may name others as their parts, or turn out to be DICOM."""
-    excluded = {file for file in tree.files if is_excluded(tree.relative(file))}
-    named = [file for file in tree.files if file not in excluded and (file in tree.stores or _stands_alone(file))]
+    files = [file for group in groups.values() for file in group]
+    excluded = {file for file in files if is_excluded(tree.relative(file))}
+    named = [file for file in files if file not in excluded and (file in tree.stores or _stands_alone(file))]
     found = of_units([tree.entry(file) for file in named])
     found = [entry for entry in found if not (entry.is_dicom and not entry.source.lower().endswith(".zip"))]
     parts = {path for entry in found if not entry.files for path in entry.paths[1:]}
     found = [entry for entry in found if entry.source not in parts]
     taken, units = {path for entry in found for path in (entry.source, *entry.paths)}, []
-    for folder, group in tree.groups.items():
+    for folder, group in groups.items():
         rest = [file for file in group if file not in taken and file not in excluded]
         rest = [file for file in rest if not file.lower().endswith(_NO_SLICES) and not registry.unread_title(file)]
         pictures = [file for file in rest if (own := registry.format_by_suffix(file)) and own.is_picture]
@@ -44,11 +53,11 @@ def _of_tree(
                 units.append(Entry(folder, tree.relative(folder), (*paths,), format.name, files=(*map(File, paths),)))
     found += of_units(units)
     taken = {path for entry in found for path in entry.paths}
-    found += [tree.entry(file, EXCLUDED) for file in tree.files if file in excluded and file not in taken]
+    found += [tree.entry(file, EXCLUDED) for file in files if file in excluded and file not in taken]
     found += _of_odd_names(
-        [tree.entry(file, _what(file)) for file in tree.files if file not in taken and file not in excluded], of_units
+        [tree.entry(file, _what(file)) for file in files if file not in taken and file not in excluded], of_units
     )
-    folders = {file: number for number, group in enumerate(tree.groups.values()) for file in group}
+    folders = {file: number for number, group in enumerate(groups.values()) for file in group}
 
     def place(each: Entry) -> tuple[int, bool, bool, str]:
         is_of_folder = bool(each.files) or (each.is_dicom and bool(each.what))

@@ -1,10 +1,10 @@
 """One shard: the first pass over its own cases, a note of what came of it, and the closing pass if it is the last.
 
-The first pass plans with guesses for other shards' files. The closing pass plans as a single run does, and makes
-whatever the notes lack or have made in another way. So a wrong guess costs time, but does not change the output.
+The first pass plans with its own files alone. The closing pass plans as a single run does, and makes
+whatever the notes lack or have made in another way. So a wrong guess at the cases costs time, but changes nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -35,23 +35,25 @@ class ShardRun:
 
     def __post_init__(self) -> None:
         self._survey, self._execution = self.passes.survey, self.passes.execution
-        self._lists = shares.common_lists(self._survey)
-        groups = shares.groups(self._survey, self._lists)
+        lists = shares.common_lists(self._survey)
+        guessed = self._survey.guess(lists)
+        groups = shares.groups(guessed)
         self._own = {path for at in self.shard.of_all(len(groups)) for path in groups[at]}
         self._notes = Notes(self._execution.folder, _options(self._survey), groups, self._execution.listing)
+        self._notes.files_of(self.shard)  # As they are before they are read.
+
+        own = [item for item in guessed if self._owns(item.entry)]
+        self._scans_by_name = {item.entry.source: _sources(item.scans) for item in own}
+        self._has_images = any(item.role in (Role.SCAN, Role.NOT_CT) for item in guessed)
+        # A series gets another name if other results lie below its folder.
+        folders = {str(item.entry.place) for item in own if item.entry.files}
+        others = (item.entry for item in guessed if not self._owns(item.entry))
+        self._beside = [each for each in others if each.source in lists or (folders and _lies_in(folders, each))]
 
     def run(self) -> list[Report]:
         """Returns the reports of its own files, and of what it did in closing."""
-        execution, passes, notes = self._execution, self.passes, self._notes
-        notes.files_of(self.shard)  # As they are before they are read.
-        items = self._survey.plan(lambda unit: self._owns(unit) or unit.source in self._lists)
-        has_images = any(item.role in (Role.SCAN, Role.NOT_CT) for item in items)
-
-        def is_due(item: Item) -> bool:
-            """A label map's result depends on its scans. One that seems to have none may yet have one elsewhere."""
-            is_settled = bool(item.cases) or not has_images
-            return item.role is not Role.OTHER and is_settled and all(map(self._owns, (item.entry, *item.scans)))
-
+        execution, passes, notes, is_due = self._execution, self.passes, self._notes, self._is_due
+        items = self._survey.plan(self._own, self._beside)
         passes.announce(list(filter(is_due, items)))
         with execution, passes.sweeping(list(filter(is_due, items))):
             if not execution.dry_run:
@@ -71,6 +73,12 @@ class ShardRun:
 
     def _owns(self, entry: Entry) -> bool:
         return entry.paths[0] in self._own
+
+    def _is_due(self, item: Item) -> bool:
+        """Whether the rest of the dataset cannot change what becomes of it. A label map's scan may lie elsewhere."""
+        if item.role is Role.OTHER or not self._owns(item.entry) or (self._has_images and not item.cases):
+            return False
+        return _sources(item.scans) == self._scans_by_name.get(item.entry.source, set()) or item.role is not Role.LABEL
 
     def _leave_note(self, items: list[Item], reports: list[Report]) -> str:
         execution = self._execution
@@ -123,6 +131,14 @@ class ShardRun:
             for target, recipe in note["recipes"].items()
             if not (target in records and records[target].recipe == recipe and exists(target))
         ]
+
+
+def _sources(entries: Iterable[Entry]) -> set[str]:
+    return {entry.source for entry in entries}
+
+
+def _lies_in(folders: set[str], entry: Entry) -> bool:
+    return not folders.isdisjoint(map(str, entry.relative.parents))
 
 
 def _key(report: Report) -> str:

@@ -7,7 +7,7 @@ from numbers import Integral
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
-from whe_dask.batch.discover.tree import Entry, Role
+from whe_dask.batch.discover.tree import Role
 from whe_dask.batch.items import Inclusion, Item
 from whe_dask.batch.survey import Survey
 from whe_dask.errors import ArgumentError
@@ -52,15 +52,11 @@ def common_lists(survey: Survey) -> set[str]:
     return set(sorted(lists, key=lambda file: (len(tree.relative(file).parts), file))[:_MOST_LISTS])
 
 
-def groups(survey: Survey, lists: set[str]) -> list[list[str]]:
+def groups(guessed: list[Item]) -> list[list[str]]:
     """The files of each case, and of each thing that is in none, in the order in which they are dealt out."""
-
-    def is_list(unit: Entry) -> bool:
-        return unit.source in lists
-
     by_name: dict[str, list[Item]] = defaultdict(list)
-    for item in survey.planner.selected(survey.entries(is_list)):
-        name = item.cases[0] if item.cases else item.entry.relative.parent / item.entry.stem
+    for item in guessed:
+        name = item.cases[0] if item.cases else item.entry.place
         by_name[str(name).casefold()].append(item)
 
     def order(name: str) -> tuple[bool, bool, str, str]:
