@@ -14,14 +14,18 @@ from whe_dask.runtime import log
 _MOST_NAMES = 5000
 
 
-def check_globs(globs: Sequence[str], entries: list[Entry], dataset: str) -> None:
-    """Raise if none of the `globs` matches any of the `entries` of the `dataset`. If only some do not, warn of each."""
-    idle = [each for each in globs if not _matches(each, entries)]
-    images = [entry for entry in entries if not entry.what]
-    if not (idle and images):
-        return
-    messages = [f"{dataset}: {_flags([each])} matches nothing. Try {_flags(_better(each, images))}." for each in idle]
-    if len(idle) == len(globs):
+def check_globs(globs: Sequence[str], entries: list[Entry], images: list[Entry], dataset: str) -> None:
+    """Warn of each glob that matches none of the `images` that it could select in the `dataset`.
+
+    Raise if no glob matches any of its `entries` at all.
+    """
+    messages = [
+        f"{dataset}: {_flags([each])} matches {'no scan' if _matches(each, entries) else 'nothing'}. "
+        f"Try {_flags(_better(each, images))}."
+        for each in globs
+        if images and not _matches(each, images)
+    ]
+    if messages and not any(_matches(each, entries) for each in globs):
         raise SourceError(" ".join(messages))
     for message in messages:
         log.warning("%s", message)

@@ -104,7 +104,8 @@ class Survey:
         selection, name = self.planner.selection, self.root if self.planner.tree else "The list"
         if self.case_list:
             self.case_list.confirm(entries)
-        check_globs(selection.include, entries, name)
+        passed_over = (Role.OTHER, Role.LABEL) if self.planner.template.settings else (Role.OTHER,)
+        check_globs(selection.include, entries, [item.entry for item in items if item.role not in passed_over], name)
         if not any(_is_image(item, selection) for item in items) and not any(e.entry.problem for e in self.set_aside):
             raise SourceError(f"{name} holds no scan that whe reads. Check the path and the globs.")
 
