@@ -9,8 +9,10 @@ import pytest
 import whe_dask as whe
 from tests.pipeline.test_datasets import LABELS
 from tests.pipeline.test_roles import MR
+from tests.support import dicom
 from tests.support.processes import WHE, running
 from tests.support.scans import contents, ct, save_nifti
+from whe_dask.viewing.index import process_with_index
 
 CASES = ("liver_1", "liver_2", "liver_10")
 
@@ -91,6 +93,16 @@ def test_further_images_and_sidecars_go_with_their_case_and_all_else_with_any():
     assert output() == ["atlas/organs.nii", *(f"scans/CHUM-002__{each}" for each in ("CT.json", "CT.nii", "PT.nii"))]
 
 
+def test_a_localizer_goes_with_the_series_beside_it():
+    for patient in ("p1", "p2"):
+        dicom.save(Path("in", patient), dicom.slices(ct()))
+        localizer = dicom.slices(ct()[:1], series=1, ImageType=["ORIGINAL", "PRIMARY", "LOCALIZER"])
+        dicom.save(Path("in", patient), localizer, name="scout.dcm")
+    process_with_index("in", "out", "", others="copy", format="dicom", include="p1")
+    assert "p1/scout.dcm" in output() and not Path("out/p2").exists()
+    assert "leaves it out" not in Path("out/index.html").read_text("utf-8")
+
+
 def test_a_conversion_can_select_label_maps_alone():
     decathlon()
     whe.process_many("in", "out", convert=True, format="nrrd", include="labelsTr/liver_2*")
@@ -142,6 +154,14 @@ def test_a_glob_that_matches_nothing_is_answered_with_one_that_does(glob, mapped
     better = re.findall('--include "(.*?)"', message.partition("Try")[2])
     reports = whe.process_many("in", "out", include=better, dry_run=True)
     assert {Path(each.source).name for each in reports if each.target} == {f"{each}.nii.gz" for each in mapped}
+
+
+def test_the_suggestion_is_for_scans_even_if_a_label_map_is_closer(caplog):
+    nnunet()
+    with pytest.raises(whe.WheError, match='Try --include "liver_2_\\*"'):
+        whe.process_many("in", "out", include="liver_2")
+    whe.process_many("in", "out", include="liver_2.nii.gz")
+    assert "matches no scan" in caplog.text
 
 
 def test_one_idle_glob_among_others_is_a_warning(caplog):

@@ -1,5 +1,6 @@
 """The members of each case: its images, its label maps, and the files that are named after those."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -9,6 +10,7 @@ from whe_dask.batch.classify import Roles, is_named_like_labels
 from whe_dask.batch.discover.tree import EXCLUDED, Entry, Role
 from whe_dask.batch.items import Item
 from whe_dask.formats import registry
+from whe_dask.storage import places
 from whe_dask.storage.files import NOTE_SUFFIXES
 
 
@@ -28,7 +30,7 @@ def with_cases(items: list[Item], roles: Roles, masks: Iterable[tuple[str, Entry
     labelled = {image for own in paired.values() for image in own}
     further = [each for each in others if roles.channel_number(each) is None]
     further += [item.entry for item in items if item.role is Role.OTHER and item.entry.annotates]
-    images |= scans_of_labels(further, scans, [], channels, [], [])
+    images |= scans_of_labels(further, scans, [], channels, [], []) | _series_beside(items)
 
     def cases(item: Item) -> tuple[PurePosixPath, ...]:
         entry = item.entry
@@ -59,6 +61,16 @@ def _excluded_images(
     images = [item.entry for item in items if item.role in (Role.SCAN, Role.NOT_CT) or item.entry in excluded]
     found = scans_of_labels(paired, images, [], roles.channel_numbers, [], listed)
     return {label: own for label, own in found.items() if not paired[label] and excluded.issuperset(own)}
+
+
+def _series_beside(items: list[Item]) -> dict[Entry, tuple[Entry, ...]]:
+    """For DICOM that is no volume, such as a localizer or a dose report: the scans that were found with it."""
+    series = defaultdict(list)
+    for item in (each for each in items if each.role is Role.SCAN and each.entry.is_dicom):
+        series[item.entry.source].append(item.entry)
+    others = (item.entry for item in items if item.role is Role.OTHER and item.entry.is_dicom)
+    found = {entry: series.get(entry.source) or series.get(places.split(entry.source)[0]) for entry in others}
+    return {entry: tuple(own) for entry, own in found.items() if own}
 
 
 def _with_sidecars(items: list[Item], roles: Roles) -> list[Item]:

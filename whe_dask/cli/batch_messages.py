@@ -92,4 +92,4 @@ def _some(names: list[str], cause: str | None) -> str:
         return f"{len(names)} files"
     if len(names) > _MOST_NAMES:
         return f"{', '.join(names[:_FEW_NAMES])} and {len(names) - _FEW_NAMES} more"
-    return ", ".join(names)
+    return ", ".join(dict.fromkeys(names))  # The series of one folder have one name.

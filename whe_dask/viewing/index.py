@@ -19,6 +19,7 @@ from whe_dask.batch.items import Item
 from whe_dask.batch.manifest import Manifest, name_in
 from whe_dask.batch.reports import OWN_FILES, SPARE_INDEX_NAME, batch_summary
 from whe_dask.batch.run import Execution
+from whe_dask.batch.selection import LEFT_OUT
 from whe_dask.batch.tables import write_table
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
@@ -151,7 +152,7 @@ def _page(reports: list[Report], thumbnails: dict[str | None, str | WheError], t
         is_unmapped = report.role == "not CT" and status != "failed"
         if is_unmapped:
             cause = f"Not CT, so not mapped. {report.reason}"
-        if is_unmapped or status in ("failed", "skipped", "stale", "edited"):
+        if report.cause not in LEFT_OUT and (is_unmapped or status in ("failed", "skipped", "stale", "edited")):
             cells = "".join(f"<td>{_text(cell)}</td>" for cell in (status, name, (cause or "").replace(shared, "")))
             rows.append(f'<tr class="{status}">{cells}</tr>')
     _mark_unusual(cards)
