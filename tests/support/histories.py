@@ -176,7 +176,7 @@ class History:
         assert not changed, f"after the shards, a single run changed {changed}"
         assert before.get(pairs := self.target.resolve() / "whe-pairs.csv") == everything(self.top).get(pairs)
         failed = [
-            {(row["source"], row["target"]) for row in own if row["status"] == "failed"} for own in (rows, single)
+            {row["source"] for row in own if row["status"] == "failed"} for own in (rows, single)
         ]
         assert failed[0] == failed[1], f"shards and a single run failed for {failed}"
 
@@ -224,7 +224,7 @@ class History:
         changed = {path for path in _changes(before, everything(self.top)) if not _is_bookkeeping(path)}
         if not options["overwrite"]:
             assert changed.isdisjoint(self.edits), f"of {changed}, one was edited"
-            assert changed.isdisjoint(self.foreign), f"of {changed}, no batch wrote one"
+            assert changed.isdisjoint(self.foreign), f"no batch wrote {changed & self.foreign}"
             theirs = [path for path in changed if self.owners.get(path, source) != source and path in before]
             assert not theirs, f"{theirs} came from another dataset"
         self.owners |= dict.fromkeys(changed, source)

@@ -135,8 +135,8 @@ class Execution:
         def examined(file: tuple[Item, str, str]) -> WorkItem:
             item, source, target = file
             record, holder = records.get(target), holders.get(target)
-            if holder and (not record or examine.has_written(holder, target, self.listing)):
-                record = holder
+            if holder and not (record and examine.has_written(record, target, self.listing)):
+                record = holder if not record or examine.has_written(holder, target, self.listing) else record
             work = self._examined(WorkItem.to_carry(source, target, item.content, links, self.listing), record, set())
             # What goes along with any selection never takes the place of a result that this one leaves out.
             is_in_the_way = record and not record.is_carried and work.facts.found is not Found.NOTHING
