@@ -80,17 +80,15 @@ def _is_as_written(record: Record | None, part: str, listing: Listing) -> bool:
         return False
     place = record.place(part)
     found = _link_at(place) or digest([place], listing, written)
-    if record.kind is Made.COPY and not record.signature and _is_same_file(place, joined(record.source, part)):
+    if record.kind is Made.COPY and not record.signature and _is_hard_link(place):
         found = ""  # A batch was killed before it made its copy, and someone has put a hard link there.
     if record.kind is Made.LINK and found != written and listing.exists(source := joined(record.source, part)):
         written = digest([source], listing)  # A hard link changes with its source.
     return found == written or _is_as_written(record.before, part, listing)
 
 
-def _is_same_file(one: str, other: str) -> bool:
-    with suppress(OSError):
-        return not (places.is_url(one) or places.is_url(other)) and Path(one).samefile(other)
-    return False
+def _is_hard_link(place: str) -> bool:
+    return not places.is_url(place) and Path(place).is_file() and Path(place).stat().st_nlink > 1
 
 
 def has_written(record: Record, place: str, listing: Listing) -> bool:
