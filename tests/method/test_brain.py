@@ -10,6 +10,7 @@ from tests.support.scans import head, torso
 from whe_dask.method import definition as plain_version
 from whe_dask.method.colour import luma
 from whe_dask.method.head import find_in
+from whe_dask.quality.false_signs import false_gas
 from whe_dask.quality.regions import Regions
 
 
@@ -88,6 +89,31 @@ def test_the_rule_equals_brute_force_for_an_opened_skull_with_a_canal_out_of_rea
     expected = head_shares(image, (4, 4), stated=False)
     assert expected[0, 26, 9] > 0.8 and expected[0, 72, 19] == 0
     assert np.abs(plain_version.head_shares(image, (4, 4), stated=False) - expected).max() < 1e-6
+
+
+def skull_base():
+    """With muscle and fat under a zygomatic arch, and a tongue in its jaw. Returns it with those two regions."""
+    image = np.pad(HEAD, ((50, 0), (0, 20)), constant_values=-1000)
+    fossa, tongue = np.s_[104:128, 102:116], np.s_[12:44, 38:72]
+    image[98:140, 98:120], image[fossa], image[128:145, 102:116] = 900, 45, -95
+    image[104:128:8, 102:116] = image[105:128:8, 102:110] = -60
+    image[6:44, 32:78], image[tongue], image[44:50, 32:78] = 900, 45, -1000
+    image[44:60, 20:32] = -95
+    return image, fossa, tongue
+
+
+@pytest.mark.parametrize("region", ["auto", "head"])
+def test_fat_beside_the_skull_is_no_gas(region):
+    image, *_ = skull_base()
+    assert false_gas(Regions(image, STEPS), mapped(image, STEPS, region=region) / 255) == 0
+
+
+def test_muscle_that_bone_surrounds_and_the_tongue_are_no_brain():
+    image, fossa, tongue = skull_base()
+    shares = plain_version.head_shares(image, STEPS, stated=False).sum(axis=0)
+    assert shares[fossa].mean() < 0.15 and shares[tongue].max() < 0.01 and shares[122, 55] == pytest.approx(1)
+    small = image[::2, ::2]
+    assert np.abs(plain_version.head_shares(small, (3, 3), False) - head_shares(small, (3, 3), False)).max() < 1e-6
 
 
 @pytest.fixture(scope="module")

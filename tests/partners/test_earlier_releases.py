@@ -102,8 +102,15 @@ def test_0_2_0s_dicom_among_nifti_is_removed(tmp_path, release):
     assert not list(tmp_path.glob("out/p/*"))
 
 
+def test_of_0_4_0s_results_with_ct_the_heads_are_made_again(tmp_path, release):
+    for name, values in {"trunk": torso(), "head": head()}.items():
+        save_nifti(tmp_path / f"in/{name}.nii.gz", values, np.diag([-1.5, -1.5, 3, 1]))
+    release("17ccb20")(tmp_path / "in", tmp_path / "out", "--preset=ct", "--hu-offset=0")
+    assert again(tmp_path, preset="ct", hu_offset=0) == {"trunk.nii.gz": "unchanged", "head.nii.gz": "done"}
+
+
 @pytest.mark.parametrize("format", [None, "png-slices", "mhd", "zarr"])
-def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, release, format):
+def test_0_3_0s_results_stay_after_a_move_but_for_heads(tmp_path, release, format):
     source, target, grid = tmp_path / "then", tmp_path / "out", np.diag([-1.5, -1.5, 3, 1])
     opened = head()
     opened[:, 40:105, :35] = np.minimum(opened[:, 40:105, :35], 32)
@@ -117,8 +124,8 @@ def test_0_3_0s_results_stay_after_a_move_but_for_an_opened_skull(tmp_path, rele
     (target / "notes.txt").write_text("my notes")
     options = {"preset": "ct", "hu_offset": 0, "others": "copy", "format": format}
     found = {name.partition(".")[0]: status for name, status in again(tmp_path, **options).items()}
-    kept = dict.fromkeys(("trunk", "closed", "series"), "unchanged")
-    assert found == kept | {"opened": "done", "notes": "edited"}
+    kept = dict.fromkeys(("trunk", "series"), "unchanged")
+    assert found == kept | {"closed": "done", "opened": "done", "notes": "edited"}
     assert sorted(again(tmp_path, **options).values()) == ["edited", *["unchanged"] * 4]
     assert (target / "notes.txt").read_text() == "my notes"
 

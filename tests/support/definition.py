@@ -86,22 +86,34 @@ def head_shares(plane, spacing, stated):
     headness = evidence(
         len(closed) / max(1, len(tissue)), (0.05, 0.1), len(sheltered) / max(1, len(tissue)), (0.05, 0.08)
     )
-    thick, middles = np.zeros((len(rows), len(columns)), bool), []
+    thick = np.zeros((len(rows), len(columns)), bool)
     for at in soft:
         thick[at] = around(*at) <= soft
-    brain = dict.fromkeys(soft if stated else walled, 1)
     numbers, count = ndimage.label(thick)
-    for number in range(1, 0 if stated else count + 1):
-        piece = set(map(tuple, np.argwhere(numbers == number).tolist()))
-        own = len(piece & closed & valued)
-        if sure := evidence(own * area * (own > len(piece) / 2), (3.5, 5.5), len(piece & deep) * area, (7, 10)):
+    pieces = [set(map(tuple, np.argwhere(numbers == number).tolist())) for number in range(1, count + 1)]
+    counted, certain = [], []
+    for piece in pieces:
+        own = len(piece & closed & valued) * area * (len(piece & closed & valued) > len(piece) / 2)
+        if sure := evidence(own, (3.5, 5.5), len(piece & deep) * area, (7, 10)):
             headness = max(headness, sure)
-            middles.append(np.mean(list(piece), axis=0))
+            counted.append(piece)
+            certain += [piece] if own > 3.5 or len(piece) * area >= 35 else []
+    main, brain, has_cavity = certain or counted, {}, False
+    for piece in pieces:
+        gaps = [np.abs(np.array([*piece])[:, None] - np.array([*each])).max(axis=2).min() for each in main]
+        lobe = 1 if piece in main else np.interp(len(piece & sheltered) * area, (1, 2), (0, 1))
+        cavity = max(
+            lobe * (min(gaps, default=0) <= 10), np.interp(len(piece & closed) / len(piece), (0.55, 0.75), (0, 1))
+        )
+        rim, has_cavity = {at for each in piece for at in around(*each)}, has_cavity or cavity > 0
+        brain |= {at: max(brain.get(at, 0), cavity) for each in rim for at in around(*each) & walled}
         if len(piece & sheltered) * area >= 3:
-            exposed = np.interp(len(piece & plain - walled) * area, (1.5, 2.5), (0, 1))
-            brain |= {at: max(brain.get(at, 0), exposed) for each in piece for at in around(*each)}
-    if middles:
+            exposed = cavity * np.interp(len(piece & plain - walled) * area, (1.5, 2.5), (0, 1))
+            brain |= {at: max(brain.get(at, 0), exposed) for at in rim}
+    brain = brain if has_cavity else dict.fromkeys(closed, 1)
+    if middles := [np.mean(list(piece), axis=0) for piece in main]:
         brain = {at: own for at, own in brain.items() if min(np.hypot(*(at - m) * steps) for m in middles) <= 150}
+    brain = dict.fromkeys(soft, 1) if stated else brain
     votes = np.zeros((3, *plane.shape))
     for at, block in blocks.items():
         votes[0][block], votes[1][block] = brain.get(at, 0), 0.25 * np.interp(values[block].mean(), (200, 400), (0, 1))
@@ -192,6 +204,7 @@ def definition(
         equalised = out.copy()
         for points, share in zip((brain_curve, skull_curve), np.swapaxes(shares, 0, 1), strict=True):
             rises = np.cumsum([0, *np.diff(np.interp(edges, *np.transpose(points))) ** strength])
-            curve = np.interp(np.nan_to_num(t), np.arange(levels + 1), rises / rises[-1])
+            floor = np.interp(edges, (-300, -130, 0, 10), (0, 22, 25, 31)) / 255 * (edges > lo)
+            curve = np.interp(np.nan_to_num(t), np.arange(levels + 1), np.maximum(rises / rises[-1], floor))
             out += inside * share.reshape(t.shape) * (curve - equalised)
     return out

@@ -9,8 +9,10 @@ Each slice is judged alone, so that no result depends on how a scan is cut into 
    nothing. A closed skull is known by a piece's closed blocks, if they are most of it. An opened one is known by the
    sheltered blocks that lie three deep, which those of a spinal canal never do. A small brain is known by the share
    that such blocks have of all tissue. The slice counts as a head as far as the best of these four says.
-3. Soft blocks that are not exposed belong to the brain. So does all of a piece that is both sheltered and exposed:
-   that is a brain under an opening. Nothing belongs that lies far from the pieces that counted.
+3. The cranial cavity is the pieces that are mostly closed, or partly sheltered. Muscle beside the skull is neither. A
+   small piece that is not closed must also lie near the main ones, which the tongue does not.
+4. Soft blocks in and beside those pieces belong to the brain, unless they are exposed. So does all of a piece that is
+   both sheltered and exposed: that is a brain under an opening. Nothing belongs that lies far from the main pieces.
 """
 
 from dataclasses import dataclass
@@ -29,6 +31,10 @@ _CLOSED_AREA, _OPENED_AREA = (3.5, 5.5), (7.0, 10.0)
 _CLOSED_SHARE, _OPENED_SHARE = (0.05, 0.10), (0.05, 0.08)
 # Beside a brain, a smaller piece is one of its lobes. It is exposed if this much of it has fewer than three walls.
 _LOBE_AREA, _EXPOSED_AREA = 3.0, (1.5, 2.5)
+# A piece lies in the cranial cavity by the share of it that is closed, or by the area that is sheltered.
+_CAVITY_SHARE, _CAVITY_AREA = (0.55, 0.75), (1.0, 2.0)
+# No tongue is so large, and no lobe so many blocks from the rest of the brain.
+_HEMISPHERE_AREA, _LOBE_GAP = 35.0, 10
 # From the middle of the cerebellum to the eyes.
 _REACH_MM = 150
 
@@ -55,25 +61,39 @@ def find_brain(blocks: Blocks) -> Brain | None:
     if not (by_share or all_closed * blocks.area > _CLOSED_AREA[0] or all_deep * blocks.area > _OPENED_AREA[0]):
         return None  # No piece has more than all together.
 
-    is_walled, is_thick = marks[1:3]
-    pieces, counts, middles = enclosure.measure_pieces(is_thick, marks[2:])
-    whole, closed, deep, sheltered, exposed = counts * blocks.area
-    by_size = np.maximum(ramp(closed * (closed > whole / 2), _CLOSED_AREA), ramp(deep, _OPENED_AREA))
+    is_closed, is_walled, is_thick = marks[:3]
+    pieces, counts, middles = enclosure.measure_pieces(is_thick, marks)
+    enclosed, _, whole, closed, deep, sheltered, exposed = counts * blocks.area
+    by_closing = ramp(closed * (closed > whole / 2), _CLOSED_AREA)
+    by_size = np.maximum(by_closing, ramp(deep, _OPENED_AREA))
     if not (sure := float(max(by_share, by_size.max()))):
         return None
 
-    belongs = is_walled
-    if (wholly := ramp(exposed, _EXPOSED_AREA) * (sheltered >= _LOBE_AREA)).any():
-        belongs = np.maximum(belongs, _with_rim(wholly[pieces]))
-    if by_size.any():
-        belongs = belongs * _within_reach(blocks, middles[by_size > 0])
+    is_main = (by_closing > 0) | ((by_size > 0) & (whole >= _HEMISPHERE_AREA))
+    is_main = is_main if is_main.any() else by_size > 0
+    in_cavity = ramp(enclosed / np.maximum(whole, blocks.area), _CAVITY_SHARE)
+    as_lobe = np.where(is_main, 1, ramp(sheltered, _CAVITY_AREA))
+    if is_main.any() and (as_lobe[~is_main] > in_cavity[~is_main]).any():
+        as_lobe *= np.bincount(pieces[_widened(is_main[pieces], _LOBE_GAP)], minlength=len(whole)) > 0
+    in_cavity = np.maximum(in_cavity, as_lobe)
+
+    # At the very vertex, no tissue is thick.
+    belongs = is_walled * _widened(in_cavity[pieces], 2) if in_cavity.any() else is_closed
+    if (wholly := ramp(exposed, _EXPOSED_AREA) * (sheltered >= _LOBE_AREA) * in_cavity).any():
+        belongs = np.maximum(belongs, _widened(wholly[pieces], 1))
+    if is_main.any():
+        belongs = belongs * _within_reach(blocks, middles[is_main])
     return Brain(sure, belongs)
 
 
-def _with_rim(values: np.ndarray) -> np.ndarray:
-    """The highest of each block and its eight neighbours, for `values` that are 0 at the edges."""
-    for axis in (0, 1):
-        values = np.maximum(values, np.maximum(np.roll(values, 1, axis), np.roll(values, -1, axis)))
+def _widened(values: np.ndarray, steps: int) -> np.ndarray:
+    """For each block, the highest of the `values` within so many `steps` along both axes."""
+    for _ in range(2):
+        wide = values.copy()
+        for step in range(1, steps + 1):
+            np.maximum(wide[step:], values[:-step], out=wide[step:])
+            np.maximum(wide[:-step], values[step:], out=wide[:-step])
+        values = wide.T
     return values
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from whe_dask.checks import Points
 from whe_dask.settings import Settings
 
+# As (HU, grey).
+_FAT_FLOOR = ((-300, 0), (-130, 22), (0, 25), (10, 31))
+
 
 def interpolated(points: Points, values: np.ndarray) -> np.ndarray:
     """Linearly in the logarithm, and level beyond the first and the last point."""
@@ -71,10 +74,12 @@ def level_table(settings: Settings) -> LevelTable:
 def head_curves(settings: Settings) -> np.ndarray:
     """The brain's and the skull's curve at the edges of the levels, from 0 to 1.
 
-    Strength is a power on each level's rise, so that 0 gives the base curve, and none makes a curve fall.
+    Strength is a power on each level's rise, so that 0 gives the base curve, and none makes a curve fall. Both stay
+    above a floor, since they also reach the fat beside the skull, which must not look like gas.
     """
     edges = level_table(settings).edges
     given = [np.interp(edges, *np.array(points).T) for points in (settings.brain_curve, settings.skull_curve)]
     rises = np.maximum(np.diff(given), 1e-9)
     curves = np.cumsum((rises / rises.max(axis=1, keepdims=True)) ** settings.strength, axis=1)
-    return np.pad(curves / curves[:, -1:], ((0, 0), (1, 0)))
+    floor = np.interp(edges[1:], *np.transpose(_FAT_FLOOR)) / 255
+    return np.pad(np.maximum(curves / curves[:, -1:], floor), ((0, 0), (1, 0)))

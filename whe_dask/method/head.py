@@ -33,13 +33,12 @@ def shows_head(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> 
     return brain is not None and brain.sure == 1
 
 
-def is_found_as_before(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> bool:
-    """Whether release 0.3.0, which went by the share of the slice, found the same brain in it, or none as well."""
+def had_head_curves(plane: np.ndarray, spacing: tuple[float, ...], offset: float) -> bool:
+    """Whether an earlier release gave any of a slice the head's curves. 0.3.0 went by the share of the slice."""
     blocks = _blocks(Buffers().plain(plane, None), spacing, offset)
-    walls, brain = enclosure.count_walls(blocks.is_bone, blocks.is_open)[0] * blocks.is_soft, find_brain(blocks)
+    walls = enclosure.count_walls(blocks.is_bone, blocks.is_open)[0] * blocks.is_soft
     closed, opened = (np.count_nonzero(walls >= least) / max(1, blocks.is_tissue.sum()) for least in (4, 3))
-    sure = max(votes.ramp(closed, (0.04, 0.10)), votes.ramp(opened, (0.30, 0.45)))
-    return bool(brain.sure == sure and (brain.belongs == (walls >= 3)).all() if brain else not sure)
+    return bool(closed > 0.04 or opened > 0.30) or find_brain(blocks) is not None
 
 
 class Head:

@@ -12,7 +12,7 @@ from whe_dask.formats.opening import Choice, open_source
 from whe_dask.formats.reader import Request
 from whe_dask.formats.volume import Volume
 from whe_dask.method.masks import Mask
-from whe_dask.method.resolving import resolve
+from whe_dask.method.resolving import Resolved, resolve
 from whe_dask.pipeline.execution.threads import Executor
 from whe_dask.pipeline.masks import open_on_grid
 from whe_dask.pipeline.stages.inspecting import inspection
@@ -51,14 +51,19 @@ def _is_right(job: BatchJob, record: Record, source: Volume, mask: Mask[Volume],
         or (source.resampled and resolved.padding is not None)
     ):
         return False
-    if resolved.settings.finds_brain and resolved.settings.region == "auto" and record.earlier is not None:
-        from whe_dask.method.head import is_found_as_before
-
-        planes = (plane for box in source.reader.stream(_slabs(source)) for plane in box)
-        if not all(is_found_as_before(resolved.unpadded(each), source.spacing[1:], resolved.offset) for each in planes):
-            return False
+    if resolved.settings.finds_brain and _has_head(record, source, resolved):  # Its fat was as black as gas.
+        return False
     offset = recorded.get("hu_offset", 0)
     return bool(np.allclose(np.add(recorded["value_range"], 0 if offset == "auto" else offset), resolved.stored_range))
+
+
+def _has_head(record: Record, source: Volume, resolved: Resolved) -> bool:
+    if resolved.settings.region == "head" or record.earlier is None:
+        return resolved.settings.region == "head" or bool(record.facts.get("brain_slices"))
+    from whe_dask.method.head import had_head_curves
+
+    planes = (plane for box in source.reader.stream(_slabs(source)) for plane in box)
+    return any(had_head_curves(resolved.unpadded(each), source.spacing[1:], resolved.offset) for each in planes)
 
 
 def _slabs(source: Volume) -> list[Request]:
