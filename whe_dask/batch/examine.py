@@ -80,15 +80,10 @@ def _is_as_written(record: Record | None, part: str, listing: Listing) -> bool:
         return False
     place = record.place(part)
     found = _link_at(place) or digest([place], listing, written)
-    if record.kind is Made.COPY and not record.signature and _is_hard_link(place):
-        found = ""  # A batch was killed before it made its copy, and someone has put a hard link there.
-    if record.kind is Made.LINK and found != written and listing.exists(source := joined(record.source, part)):
+    was_hard_link = record.kind is Made.LINK and not written.startswith(link_to(""))
+    if was_hard_link and found != written and listing.exists(source := joined(record.source, part)):
         written = digest([source], listing)  # A hard link changes with its source.
     return found == written or _is_as_written(record.before, part, listing)
-
-
-def _is_hard_link(place: str) -> bool:
-    return not places.is_url(place) and Path(place).is_file() and Path(place).stat().st_nlink > 1
 
 
 def has_written(record: Record, place: str, listing: Listing) -> bool:
