@@ -17,7 +17,10 @@ def lived(seeds, folder, endpoint=None):
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(1, 9), pytest.param([*range(9, 39), 55, 178, 186, 378, 452, 536, 1101, 1104, 1266, 1651], marks=pytest.mark.heavy)],
+    [
+        range(1, 9),
+        pytest.param([*range(9, 39), 55, 178, 186, 378, 452, 536, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy),
+    ],
     ids=["few", "more"],
 )
 @pytest.mark.posix("fork")

@@ -53,7 +53,7 @@ def write_pairs(items: list[Item], manifest: Manifest, root: str, listing: Listi
     is_there, old = listing.exists(place), places.read(unedited) if listing.exists(unedited) else None
     if others:
         earlier = _parsed(old or places.read(place) or b"")
-        rows += [row[: len(_HEADER)] for row in earlier[1:] if len(row) >= len(_HEADER) and _is_among(row[0], others)]
+        rows += [row[: len(_HEADER)] for row in earlier[1:] if len(row) >= len(_HEADER) and _is_among(row, others)]
     content = _formatted([_HEADER, *rows])
     if content != old and (rows or old):
         places.write(unedited, content)
@@ -93,10 +93,10 @@ def _looks_unedited(content: bytes) -> bool:
     return rows[:1] == [_HEADER] and {*map(len, rows)} == {len(_HEADER)} and _formatted(rows) == content
 
 
-def _is_among(result: str, targets: set[str]) -> bool:
-    """Whether the `result` of a row is one of these, or a slice in one."""
-    name = result.removeprefix("./")
-    return name in targets or name.rpartition("/")[0] in targets
+def _is_among(row: list[str], targets: set[str]) -> bool:
+    """Whether its result is one of these, or a slice in one. A folder of slices may hold other results too."""
+    name, is_slice = row[0].removeprefix("./"), bool(row[_HEADER.index("slice")])
+    return (name.rpartition("/")[0] if is_slice else name) in targets
 
 
 def _source_name(root: str, source: str) -> str:
