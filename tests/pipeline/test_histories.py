@@ -19,7 +19,9 @@ def lived(seeds, folder, endpoint=None):
     "seeds",
     [
         range(1, 9),
-        pytest.param([*range(9, 39), 55, 178, 186, 378, 452, 536, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy),
+        pytest.param(
+            [*range(9, 39), 55, 178, 186, 378, 452, 536, 541, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy
+        ),
     ],
     ids=["few", "more"],
 )

@@ -175,9 +175,7 @@ class History:
         changed = [path for path in _changes(before, everything(self.top)) if not _is_bookkeeping(path)]
         assert not changed, f"after the shards, a single run changed {changed}"
         assert before.get(pairs := self.target.resolve() / "whe-pairs.csv") == everything(self.top).get(pairs)
-        failed = [
-            {row["source"] for row in own if row["status"] == "failed"} for own in (rows, single)
-        ]
+        failed = [{row["source"] for row in own if row["status"] == "failed"} for own in (rows, single)]
         assert failed[0] == failed[1], f"shards and a single run failed for {failed}"
 
     def _batch(self, source, options, deaths=None):

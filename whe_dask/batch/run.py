@@ -226,9 +226,9 @@ class Execution:
         return {place: record for record in records for place in record.places if place != record.target}
 
     def _recorded(self) -> set[str]:
-        """The targets of all batches, and the folders above them."""
+        """The targets of all batches with their data files, and the folders above them."""
         found: set[str] = set()
-        for place in self.manifest.records:
+        for place in (each for record in self.manifest.records.values() for each in (record.target, *record.places)):
             while len(place) > len(self.folder) and place not in found:
                 found.add(place)
                 place = places.split(place)[0]
