@@ -15,6 +15,7 @@ Points = tuple[tuple[float, float], ...]
 TintPoints = tuple[tuple[float, ...], ...]
 
 MAX_POINTS = 1000
+MAX_ANCHORS = 8
 
 
 def refuse(name: str, value: object, need: str) -> NoReturn:
@@ -78,6 +79,31 @@ def tone_curve(name: str, value: Any) -> Points:
     if found[0][1] == found[-1][1] or any(a[1] > b[1] for a, b in pairwise(found)):
         refuse(name, value, need)
     return found
+
+
+def anchor_points(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    """Each as (value, lowest grey, highest grey)."""
+    if value is None or items(value) == []:
+        return ()
+    need = (
+        f"empty, or up to {MAX_ANCHORS} points [value, grey] or [value, lowest grey, highest grey], with rising values "
+        "and greys from 0 to 255 that never fall, such as [[-250, 0, 110], [40, 138]]"
+    )
+    given = [items(point) or [] for point in items(value) or []]
+    try:
+        found = _rising_points(
+            name,
+            [each + each[1:] if len(each) == 2 else each for each in given],
+            need,
+            lambda grey: 0 <= grey <= 255,
+            2,
+        )
+    except ValueError:
+        refuse(name, value, need)
+    falls = any(a[1] > b[1] or a[2] > b[2] for a, b in pairwise(found))
+    if falls or len(found) > MAX_ANCHORS or any(lowest > highest for _, lowest, highest in found):
+        refuse(name, value, need)
+    return tuple(found)
 
 
 def tint_points(name: str, value: Any) -> TintPoints:

@@ -10,7 +10,19 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from whe_dask.checks import Points, TintPoints, choice, items, number, points, refuse, switch, tint_points, tone_curve
+from whe_dask.checks import (
+    Points,
+    TintPoints,
+    anchor_points,
+    choice,
+    items,
+    number,
+    points,
+    refuse,
+    switch,
+    tint_points,
+    tone_curve,
+)
 from whe_dask.errors import ArgumentError
 
 HOUNSFIELD_RANGE = (-1024.0, 3071.0)
@@ -94,6 +106,12 @@ class Settings:
     tint
         A colour for each density, as points (HU, Cb, Cr) with straight lines between them. The result then has a last
         axis of red, green and blue, whose brightness is the grey that it would have had. Empty by default.
+    anchors
+        Values whose grey level is held in every place, as points (value, grey of 255), or within bounds, as points
+        (value, lowest grey, highest grey). Between them each tone curve is stretched to fit. Empty by default.
+    tint_edges
+        Whether the tint follows a cleaned value: a pixel between air and tissue gets the colour of the nearer one,
+        and noise is averaged. The brightness does not change.
     """
 
     exponent: float | tuple[float, ...] | None = None
@@ -122,6 +140,8 @@ class Settings:
     skull_curve: Points | None = None
     region: str = "auto"
     tint: TintPoints = ()
+    anchors: tuple[tuple[float, ...], ...] = ()
+    tint_edges: bool = False
 
     def __post_init__(self) -> None:
         for name, check in _CHECKS.items():
@@ -140,17 +160,17 @@ class Settings:
             self.brain_curve and self.skull_curve
         ):
             raise ArgumentError(
-                "A head needs both brain_curve and skull_curve. Start from the preset ct, which has them."
+                "A head needs both brain_curve and skull_curve. Start from the preset ct2, which has them."
             )
         if self.tint and self.dtype == "uint16":
             raise ArgumentError(
-                "A tint has 8 bits for each colour, but `dtype` is uint16. Leave that out, or take the grey preset ct."
+                "A tint has 8 bits for each colour, but `dtype` is uint16. Leave that out, or take the grey preset ct2."
             )
 
     @property
     def has_points(self) -> bool:
         """Whether some settings name values, and so tie the units down."""
-        return any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve", "tint"))
+        return any(getattr(self, name) for name in (*POINT_SETTINGS, "brain_curve", "tint", "anchors"))
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -311,5 +331,7 @@ _CHECKS: dict[str, Check] = {
     "skull_curve": tone_curve,
     "region": lambda name, v: choice(name, v, REGIONS),
     "tint": tint_points,
+    "anchors": anchor_points,
+    "tint_edges": switch,
 }
 _OPTIONAL = {field.name for field in dataclasses.fields(Settings) if field.default is None}

@@ -131,6 +131,31 @@ def head_shares(plane, spacing, stated):
     return shares
 
 
+def held_at(anchors, edges, curve):
+    """A tone curve at the `edges` of the levels, moved into the bounds of each anchor and stretched between them."""
+    shifts = {0: 0, len(edges) - 1: 0}
+    for value, *greys in anchors:
+        at = min(range(len(edges)), key=lambda each: abs(edges[each] - value))
+        shifts.setdefault(at, np.clip(curve[at], greys[0] / 255, greys[-1] / 255) - curve[at])
+    rising, ordered = curve + 1e-5 * np.arange(len(curve)), sorted(shifts)
+    return curve + np.interp(rising, rising[ordered], [shifts[at] for at in ordered])
+
+
+def cleaned(plane, steps):
+    """Pixel by pixel, as docs/method.md has it: the values that the tint follows. `steps` lead to the neighbours."""
+    values, out = np.rint(np.nan_to_num(plane, nan=-1024).clip(-1024, 3071)), np.empty(plane.shape)
+    for y, x in np.ndindex(plane.shape):
+        rows, columns = (
+            np.clip(np.add(at, own), 0, n - 1) for at, own, n in zip((y, x), steps, plane.shape, strict=True)
+        )
+        near, value = values[np.ix_(rows, columns)], values[y, x]
+        lo, hi = near.min(), near.max()
+        edge = min(np.interp(hi, (-300, -172), (0, 1)), np.interp(lo, (-728, -600), (1, 0))) if value < -100 else 0
+        side = min(hi, -100) if value - lo > min(hi, 0) - value else lo
+        out[y, x] = value + edge * (side - value) + np.interp(hi - lo, (88, 216), (1, 0)) * (near.mean() - value)
+    return out
+
+
 def definition(
     image,
     spacing,
@@ -153,6 +178,7 @@ def definition(
     brain_curve=None,
     skull_curve=None,
     region="auto",
+    anchors=(),
 ):
     """All axes of `image` are weighted."""
     lo, hi = value_range
@@ -197,8 +223,8 @@ def definition(
         histogram = np.bincount(mirrored_level[around].ravel(), (weight * mirrored_inside[around]).ravel(), levels)
         histogram = histogram * at_points(level_weights or [(0, 1)], middles)
         clipped = np.minimum(histogram / histogram.sum(), caps[pixel[0] if t.ndim == 3 else 0])
-        below = clipped @ np.clip(t[pixel] - np.arange(levels), 0, 1)
-        out[pixel] = below + (1 - clipped.sum()) * t[pixel] / levels
+        curve = np.cumsum([0, *(clipped + (1 - clipped.sum()) / levels)])
+        out[pixel] = np.interp(t[pixel], np.arange(levels + 1), held_at(anchors, edges, curve))
     if brain_curve and region != "body":
         shares = [head_shares(plane, spacing[-2:], region == "head") for plane in values.reshape(-1, *t.shape[-2:])]
         equalised = out.copy()

@@ -151,14 +151,14 @@ mask = together(
     ),
 )
 preset = together(
-    usual(PICTURE, "--preset", metavar="NAME", help=f"{_choices(presets())}. For CT, start with ct-colour or ct."),
+    usual(PICTURE, "--preset", metavar="NAME", help=f"For CT, ct2-colour or ct2. All: {_choices(presets())}."),
     config,
     _setting(PICTURE, "--strength", "FACTOR", "Higher gives more contrast and more noise. [1]", usual=True),
     _setting(
         PICTURE,
         "--region",
         "auto|head|body",
-        "Where the preset ct shows a brain: where it finds one, or as you say. [auto]",
+        "Where the preset ct2 shows a brain: where it finds one, or as you say. [auto]",
     ),
     mask,
 )
@@ -205,6 +205,16 @@ method = together(
     _setting(_LEVELS, "--brain-curve", "HU:GREY,...", "The tone curve that the brain votes for.", callback=_points),
     _setting(_LEVELS, "--skull-curve", "HU:GREY,...", "The tone curve that the skull votes for.", callback=_points),
     _setting(_LEVELS, "--tint", "HU:CB:CR,...", "A colour for each density; --tint= gives none.", callback=_points),
+    option(
+        _LEVELS, "--tint-edges/--no-tint-edges", default=None, help="Keep edges and noise from getting a false tint."
+    ),
+    _setting(
+        _LEVELS,
+        "--anchors",
+        "V:GREY[:GREY],...",
+        "Hold the greys of these values; --anchors= holds none.",
+        callback=_points,
+    ),
     _setting(SOURCE, "--hu-offset", "N|auto", "What to subtract from the stored values to get HU. [auto]"),
 )
 series = usual(SOURCE, "--series", metavar="N|UID", help="Which series, if there are several; `whe info` lists them.")

@@ -1,4 +1,7 @@
-"""The way for any settings: block after block of bins, each adding to a correction of every pixel."""
+"""The way for any settings: block after block of bins, each adding to a correction of every pixel.
+
+A correction has a plane for each pixel's own value, and one for each inner anchor.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -8,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.method.anchors import LEAST_RISE
 from whe_dask.method.curves import level_table
-from whe_dask.method.fast import histograms
+from whe_dask.method.fast import anchoring, histograms
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, neighbours, overlaps
@@ -29,6 +33,8 @@ class Blockwise(Way[Levelled]):
     def __init__(self, settings: Settings, offset: float, grid: Grid, inverted: bool) -> None:
         super().__init__(settings, offset, grid, inverted)
         self._table, self._axis = level_table(settings), level_axis(settings, offset)
+        self._inner_anchors = self._anchors.edges[1:-1].tolist() if self._anchors else []
+        self._correction_shape = (1 + len(self._inner_anchors), *grid.shape[-2:])
 
     def place(self, plane: np.ndarray, inside: np.ndarray | None, buffers: Buffers) -> Levelled:
         levelled = self._axis.level(plane, inside, buffers)
@@ -39,7 +45,7 @@ class Blockwise(Way[Levelled]):
 
     def correction(self, levelled: Levelled, part: int = 0, parts: int = 1) -> np.ndarray:
         """What every `parts`-th block of bins, from `part` on, adds to the base curve. The parts are summed."""
-        correction = levelled.buffers.zeros("correction", levelled.level.shape, np.int32)
+        correction = levelled.buffers.zeros("correction", self._correction_shape, np.int32)
         if self._table.quiet_caps.any():
             bins = self.bins_of(levelled)
             for block, layer, scale in self.smoothed_blocks(levelled, bins, part, parts):
@@ -117,9 +123,9 @@ class Blockwise(Way[Levelled]):
     ) -> None:
         """Clip a layer of local histograms, perhaps in place, and add what it gives a slice to `correction`."""
         if self.grid.exact:  # There is nothing to interpolate, so one pass does it.
-            pixels = levelled.level.ravel(), levelled.fraction.ravel(), correction.ravel()
             levels, caps = bins.first_levels[block.start :], self._caps(bins, block, levelled.noise)
-            histograms.add_exactly(layer, scale.ravel(), caps, levels, self.levels, pixels)
+            for planes in self._looked_up(levelled, correction):
+                histograms.add_exactly(layer, scale.ravel(), caps, levels, self.levels, tuple(map(np.ravel, planes)))
         else:
             self.clip(layer, scale, bins, block, levelled.noise)
             self.look_up(layer, bins, block, levelled, correction)
@@ -134,20 +140,30 @@ class Blockwise(Way[Levelled]):
 
     def blank(self) -> np.ndarray:
         """The correction of no block."""
-        return np.zeros(self.grid.shape[-2:], np.int32)
+        return np.zeros(self._correction_shape, np.int32)
 
     def look_up(self, sums: np.ndarray, bins: Bins, block: range, levelled: Levelled, correction: np.ndarray) -> None:
         rows, columns = (neighbours(*axis) for axis in self._plane_axes())
         table = (bins.of, bins.start, bins.span)
-        histograms.look_up(sums, block.start, levelled.level, levelled.fraction, table, rows, columns, correction)
+        for level, fraction, own in self._looked_up(levelled, correction):
+            histograms.look_up(sums, block.start, level, fraction, table, rows, columns, own)
+
+    def _looked_up(self, levelled: Levelled, correction: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The level, the fraction and the plane of `correction`: for each pixel's own value, then for each anchor."""
+        yield levelled.level, levelled.fraction, correction[0]
+        for edge, own in zip(self._inner_anchors, correction[1:], strict=True):
+            (level := levelled.buffers.empty("anchor", own.shape, np.uint32)).fill(edge)
+            yield level, levelled.buffers.zeros("no fraction", own.shape, np.float32), own
 
     def finish(self, levelled: Levelled, correction: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The output slice, from the sum of all blocks. That is used up."""
+        if self._anchors:
+            anchoring.anchor_pixels(correction, levelled.level, levelled.fraction, tuple(self._anchors), LEAST_RISE)
         if self._head and levelled.head is not None:
-            self._head.blend_pixels(correction, levelled.level, levelled.fraction, levelled.head)
-        out = self.empty(*correction.shape) if out is None else out
-        with tinting(self._palette, levelled.values, levelled.buffers, out) as greys:
-            self._to_greys(levelled, correction, greys)
+            self._head.blend_pixels(correction[0], levelled.level, levelled.fraction, levelled.head)
+        out = self.empty(*levelled.level.shape) if out is None else out
+        with tinting(self._tint, levelled.values, levelled.buffers, out) as greys:
+            self._to_greys(levelled, correction[0], greys)
         return out
 
     def _to_greys(self, levelled: Levelled, correction: np.ndarray, out: np.ndarray) -> None:
@@ -200,7 +216,9 @@ class Blockwise(Way[Levelled]):
                     self.clip(clipped, scales[layer], bins, block, plane.noise)
                 histograms.blend(between.ravel(), upper.ravel(), afterness)
                 correction = (
-                    corrections[z] if corrections else plane.buffers.zeros("correction", plane.level.shape, np.int32)
+                    corrections[z]
+                    if corrections
+                    else plane.buffers.zeros("correction", self._correction_shape, np.int32)
                 )
                 self.look_up(between, bins, block, plane, correction)
                 if block.stop == len(bins):

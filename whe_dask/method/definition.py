@@ -2,7 +2,7 @@
 
 Every pixel counts in the histogram of every other, weighted by a power of their distance. A pixel's brightness is its
 rank in its own histogram, after that is clipped to limit the contrast. Here `downscale` is 1, levels are not dithered,
-and the result is left as real numbers. `colour.tinted` adds the tint.
+and the result is left as real numbers. `colour.tinted` adds the tint, of the values or of `edges.cleaned` ones.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import fftconvolve
 
 from whe_dask.method import noise, votes
+from whe_dask.method.anchors import anchored, anchors_of
 from whe_dask.method.brain import Brain, find_brain
 from whe_dask.method.curves import head_curves, level_table
 from whe_dask.method.weights import VOTES, DistanceWeight
@@ -35,16 +36,23 @@ def tone_map(image: np.ndarray, spacing: tuple[float, ...], settings: Settings) 
     caps = np.reshape([table.caps(slice_noise(plane)) for plane in planes], (*image.shape[:-2], 1, 1, levels))
 
     # 4. The result is the clipped histogram below the pixel, and what was clipped, spread evenly over all levels.
-    below, total = np.zeros(image.shape), np.zeros(image.shape)
+    anchors = anchors_of(settings)
+    # The same tone curves are also read at the anchors.
+    positions = np.array([position, *(np.full(image.shape, edge) for edge in (anchors.edges if anchors else ()))])
+    below, total = np.zeros(positions.shape), np.zeros(image.shape)
     for z in range(levels):
         clipped = np.minimum(convolve(counts * (level == z), kernel) / presence, caps[..., z])
-        below += clipped * np.clip(position - z, 0, 1)
+        below += clipped * np.clip(positions - z, 0, 1)
         total += clipped
-    equalised = below + (1 - total) * position / levels
+    equalised, *at_anchors = below + (1 - total) * positions / levels
+
+    # 5. So one value has other greys in other places. Anchors hold those of some values within bounds.
+    if anchors:
+        equalised = anchored(anchors, position, equalised, np.array(at_anchors))
     if not settings.finds_brain:
         return np.where(inside, equalised, 0)
 
-    # 5. Equalising gives little to what is rare, as blood is. So in the head, tissues vote for whole curves instead.
+    # 6. Equalising gives little to what is rare, as blood is. So in the head, tissues vote for whole curves instead.
     brain, skull = (np.interp(position, np.arange(levels + 1), curve) for curve in head_curves(settings))
     shares = [head_shares(plane, spacing[-2:], settings.region == "head") for plane in planes]
     of_brain, of_skull = np.stack(shares, axis=1).reshape(2, *image.shape)

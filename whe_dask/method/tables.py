@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from whe_dask.method.anchors import LEAST_RISE
 from whe_dask.method.curves import level_table
-from whe_dask.method.fast import histograms, tables
+from whe_dask.method.fast import anchoring, histograms, tables
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.fast.dithering import diffuse
 from whe_dask.method.grid import Grid, lanes, neighbours
@@ -124,17 +125,18 @@ class Tables(Way[Placed]):
         return table
 
     def look_up(self, placed: Placed, table: np.ndarray, out: np.ndarray) -> None:
+        if self._anchors:
+            anchoring.anchor_tables(table, tuple(self._anchors), np.float32(LEAST_RISE))
         if self._head and placed.head is not None:
             self._head.blend_table(table, placed.head)
         white = 1.0 if out.dtype.kind == "f" else float(np.iinfo(out.dtype).max)
         steps = placed.position, table, *self._neighbours, (white, 0.0) if self._inverted else (0.0, white)
-        if not self._settings.dither or out.dtype.kind == "f":
-            tables.look_up(*steps, out, self._palette and (placed.values, self._palette))
-            return
-        greys = placed.buffers.empty("greys", out.shape[:2], np.float32)
-        tables.look_up(*steps, greys, None)
-        with tinting(self._palette, placed.values, placed.buffers, out) as rounded:
-            diffuse(greys, white, rounded)
+        with tinting(self._tint, placed.values, placed.buffers, out) as greys:
+            if self._settings.dither and out.dtype.kind != "f":
+                tables.look_up(*steps, reals := placed.buffers.empty("greys", greys.shape, np.float32))
+                diffuse(reals, white, greys)
+            else:
+                tables.look_up(*steps, greys)
 
     def survey(self, slices: Iterable[Placed]) -> None:
         """Every level is convolved, whatever the slices hold."""

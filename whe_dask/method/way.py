@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from whe_dask.method.anchors import anchors_of
 from whe_dask.method.fast.buffers import Buffers
 from whe_dask.method.grid import Grid, neighbours
 from whe_dask.method.head import head_for
 from whe_dask.method.levels import Bins
-from whe_dask.method.tint import palette_for
+from whe_dask.method.tint import tint_for
 from whe_dask.settings import Settings
 
 if TYPE_CHECKING:  # pyFFTW takes most of a second to import. Until it is needed, a scan can be planned and unpacked.
@@ -42,7 +43,7 @@ class Way(ABC, Generic[P]):
         self._settings, self._offset, self._inverted = settings, offset, inverted
         self.grid, self.levels = grid, settings.levels
         self._head = head_for(settings, offset, grid)
-        self._palette = palette_for(settings.tint, offset, settings.dtype)
+        self._anchors, self._tint = anchors_of(settings), tint_for(settings, offset, grid.spacing[-2:])
 
     @property
     def working_bytes(self) -> int:

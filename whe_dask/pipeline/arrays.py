@@ -60,7 +60,7 @@ def tone_map(
     Returns
     -------
     A NumPy array for a NumPy array, and a lazy Dask array for a Dask or Zarr array. If the range is two numbers,
-    as in the presets for CT, nothing of the latter is computed. With a tint, as in the preset ct-colour, the result
+    as in the presets for CT, nothing of the latter is computed. With a tint, as in the preset ct2-colour, the result
     has a last axis of red, green and blue.
 
     References

@@ -188,7 +188,7 @@ def _budget(
             task += 4 * cells * level_block
             parts = _parts(equaliser, slices, min(slab, source.shape[0]), workers)
             if parts > 1:  # The corrections of a slab wait for their sum.
-                task += 4 * footprint.plane * parts * min(slab, source.shape[0])
+                task += _correction_bytes(equaliser) * footprint.plane * parts * min(slab, source.shape[0])
     task = max(task, _stream_bytes(footprint, slab))
     if not layer_block and not resources.fixed_threads:
         workers = min(workers, max(slices * parts if parts > 1 else slabs, 2))
@@ -239,7 +239,15 @@ def _bytes_per_pixel(footprint: Footprint) -> int:
     """A slice's levels, fractions, partial sums and result, and the temporaries of decoders, dithering and masks."""
     dithered = footprint.equaliser is not None and footprint.equaliser.resolved.settings.dither_levels
     tinted = footprint.equaliser is not None and bool(footprint.equaliser.channels)
-    return 22 + 8 * tinted + 12 * dithered + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
+    plain = 22 + 8 * (footprint.source.dtype.itemsize > 2) + 12 * footprint.finds_mask
+    settings = footprint.equaliser and footprint.equaliser.resolved.settings
+    anchored = 8 + 4 * len(settings.anchors) if settings and settings.anchors else 0
+    return plain + 8 * tinted + 4 * bool(settings and settings.tint_edges) + 12 * dithered + anchored
+
+
+def _correction_bytes(equaliser: "Equaliser") -> int:
+    """For each pixel."""
+    return 4 * (1 + len(equaliser.resolved.settings.anchors))
 
 
 def _volume_blocks(
@@ -262,7 +270,7 @@ def _blocks_of(equaliser: "Equaliser", slab: int, budget: int) -> tuple[int, int
     block = min(grid.block_size, equaliser.levels)
     looking_up = level_bytes * ((around + 2) * block + (around + 2 * layer_block) * (block + 2 * level_block))
     if block < equaliser.levels:
-        looking_up += 4 * slab * math.prod(grid.shape[1:])
+        looking_up += _correction_bytes(equaliser) * slab * math.prod(grid.shape[1:])
     return max(counting, convolving, looking_up), level_block, layer_block
 
 

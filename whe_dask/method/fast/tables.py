@@ -11,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.method.fast.jit import index, inner, kernel
+from whe_dask.method.fast.jit import inner, kernel
 from whe_dask.method.fast.simd import larger, load, load_numbers, load_pairs, picker, repeat, smaller, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
 Places = tuple[np.ndarray, np.ndarray]
-# A stored value, white, and for each whole number from that value on: what the tint adds to red, green and blue, and 0.
-Palette = tuple[np.float32, np.float32, np.ndarray]
 
 _evens, _odds = picker(0, 2, 4, 6, 8, 10, 12, 14), picker(1, 3, 5, 7, 9, 11, 13, 15)
 _up_1, _up_2 = picker(8, 0, 1, 2, 8, 4, 5, 6), picker(8, 8, 0, 1, 8, 8, 4, 5)
@@ -172,12 +170,10 @@ def look_up(
     columns: Axis,
     ends: tuple[float, float],
     out: np.ndarray,
-    tint: tuple[np.ndarray, Palette] | None,
 ) -> None:
     """Interpolate `table` at each pixel; the axes are `neighbours`. A table's 0 and 1 become the two `ends`.
 
-    Whole numbers are rounded. What is outside the image becomes 0. With a `tint`, which is the slice's values and a
-    palette, `out` has a last axis of red, green and blue.
+    Whole numbers are rounded. What is outside the image becomes 0.
     """
     width, stride = position.shape[1], np.int32(table.shape[2])
     lowest, highest, rise = np.float32(min(ends)), np.float32(max(ends)), np.float32(ends[1] - ends[0])
@@ -187,7 +183,6 @@ def look_up(
     offsets, spare = np.zeros(width + 8, np.uint32), np.zeros((3, width + 8), np.float32)
     fractions, rightness, greys = spare[0], spare[1], spare[2]
     rightness[:width] = columns[2]
-    target_rows, mixed = out.reshape(len(out), -1), np.zeros((3, width + 8), np.float32)
     left, loaded, top = columns[0] * np.uint32(stride), -1, np.float32(stride - 3)
     for y in range(len(position)):
         if rows[0][y] != loaded:
@@ -197,7 +192,7 @@ def look_up(
                 start[i], step[i] = np.float32(ends[0]) + upper[i] * rise, (lower[i] - upper[i]) * rise
             for i in range(stride - 2, size, stride):
                 start[i] = start[i + 1] = 0
-        lowerness, line, target = rows[2][y], position[y], target_rows[y]
+        lowerness, line, target = rows[2][y], position[y], out[y]
         for i in range(size):
             blended[i] = start[i] + step[i] * lowerness
         for x in range(width):
@@ -207,11 +202,8 @@ def look_up(
             within = load(fractions, x)
             on_left, on_right = _grey(blended, offsets, x, 0, within), _grey(blended, offsets, x, stride, within)
             store(greys, x, on_left + (on_right - on_left) * load(rightness, x))
-        if tint is None:
-            for x in range(width):
-                target[x] = min(max(greys[x], lowest), highest) + half
-        else:
-            _paint_row(tint[0][y], greys, tint[1], offsets, mixed, target)
+        for x in range(width):
+            target[x] = min(max(greys[x], lowest), highest) + half
 
 
 @inner
@@ -220,41 +212,3 @@ def _grey(table: np.ndarray, offsets: np.ndarray, x: int, shift: Any, fractions:
     a, b = load_pairs(table, offsets, x, shift), load_pairs(table, offsets, x + 4, shift)
     low = _evens(a, b)
     return low + (_odds(a, b) - low) * fractions
-
-
-@kernel
-def paint(values: np.ndarray, greys: np.ndarray, palette: Palette, out: np.ndarray) -> None:
-    """Tint `greys` that `look_up` could not tint by itself, because they were dithered or made block by block."""
-    width = values.shape[1]
-    offsets, mixed = np.zeros(width + 8, np.uint32), np.zeros((3, width + 8), np.float32)
-    for y in range(len(values)):
-        _paint_row(values[y], greys[y], palette, offsets, mixed, out[y].reshape(-1))
-
-
-@inner
-def _paint_row(
-    values: np.ndarray, greys: np.ndarray, palette: Palette, offsets: np.ndarray, mixed: np.ndarray, out: np.ndarray
-) -> None:
-    """As `colour.tinted` does it. `offsets` and `mixed` are working memory."""
-    (start, white, added), red, green, blue = palette, mixed[0], mixed[1], mixed[2]
-    zero, one, least, last = np.float32(0), np.float32(1), np.float32(1e-20), np.float32(len(added) - 1)
-    half = np.float32(out.dtype.type(0.5) == 0) / np.float32(2)
-    for x in range(len(values)):
-        at = np.float32(values[x]) - start + np.float32(0.5)
-        at = at if at > zero else zero
-        offsets[x] = np.int32(np.int32(at if at < last else last) << np.int32(2))
-    for x in range(0, len(values), 8):
-        a, b = load_pairs(added, offsets, x, 0), load_pairs(added, offsets, x + 4, 0)
-        store(red, x, _evens(a, b))
-        store(green, x, _odds(a, b))
-        store(blue, x, _evens(load_pairs(added, offsets, x, 2), load_pairs(added, offsets, x + 4, 2)))
-    for x in range(len(values)):
-        grey = min(max(np.float32(greys[x]), zero), white)
-        grey = np.floor(grey + half) if half else grey
-        r, g, b = red[x], green[x], blue[x]
-        share = min(one, min((white - grey) / max(max(r, g), max(b, least)), grey / max(-min(r, g), max(-b, least))))
-        red[x] = min(max(grey + share * r, zero), white) + half
-        green[x] = min(max(grey + share * g, zero), white) + half
-        blue[x] = min(max(grey + share * b, zero), white) + half
-    for x in range(len(values)):
-        out[index(3 * x)], out[index(3 * x + 1)], out[index(3 * x + 2)] = red[x], green[x], blue[x]
