@@ -60,7 +60,8 @@ def test_settings_survive_json_and_toml(tmp_path):
 
 
 def test_every_preset_loads_and_gives_its_reason():
-    assert set(presets()) == {"ct", "ct-colour", "all-in-one", "paper", "soft-tissue", "lung", "brain", "photo"}
+    earlier = {"ct", "ct-colour", "all-in-one", "paper", "soft-tissue", "lung", "brain", "photo"}
+    assert set(presets()) == {"ct2", "ct2-colour", *earlier}
     for name, path in presets().items():
         assert load_settings(name) != whe.Settings()
         assert path.read_text("utf-8").startswith("# ")

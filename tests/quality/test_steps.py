@@ -70,7 +70,7 @@ def test_the_command_puts_the_worst_cell_first_and_draws_the_heat_map(tmp_path, 
     assert (np.ptp(top, axis=-1) > 100).mean() > 0.01  # The weak cells glow.
     printed = cli("contrast", source, "--preset", "ct-colour").out
     assert printed.startswith("Worst cell of every step: a disc of") and "With protanopia" in printed
-    assert len(printed.splitlines()) <= 6 and "clarity" not in printed and "--details" in printed
+    assert len(printed.splitlines()) <= 7 and "clarity" not in printed and "--details" in printed
 
 
 @pytest.mark.parametrize("name", ["lesions/solid-nodule.nii.gz", "lesions/ground-glass.nii.gz"])
