@@ -1,8 +1,9 @@
-"""Prints how well each operator replaces the usual windows: every step, lesions, anatomy, overshoot and flicker."""
+"""Prints how well each operator replaces the usual windows: false signs, every step, lesions, anatomy and more."""
 
 import argparse
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,7 @@ from peers import opencv, skimage, three_windows, twelve_bits
 
 import whe_dask as whe
 from whe_dask.method.colour import luma
-from whe_dask.quality import halo
+from whe_dask.quality import false_signs, halo
 from whe_dask.quality.anatomy import MARGINS_MM, Anatomy
 from whe_dask.quality.lesions import KINDS, Findings, simulate
 from whe_dask.quality.perception import VISIONS
@@ -44,7 +45,7 @@ FIXED = {
 Scan = tuple[np.ndarray, tuple[float, ...]]
 
 
-def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "ct") -> np.ndarray:
+def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "ct2") -> np.ndarray:
     settings = {"preset": preset} if preset else {"value_range": (-1024, 3071)}
     return 255 * whe.tone_map(hu, spacing=spacing[-hu.ndim :], dtype="float32", hu_offset=0, **settings)
 
@@ -52,7 +53,7 @@ def ours(hu: np.ndarray, spacing: tuple[float, ...], preset: str | None = "ct") 
 OPERATORS: dict[str, Callable[[np.ndarray, Regions], np.ndarray]] = {
     **{
         f"`{name}`": lambda hu, regions, name=name: ours(hu, regions.spacing, name)
-        for name in ("ct-colour", "ct", "all-in-one", "lung", "soft-tissue", "brain")
+        for name in ("ct2-colour", "ct2", "ct-colour", "ct", "all-in-one", "lung", "soft-tissue", "brain")
     },
     "Three windows as RGB": lambda hu, _: 255 * three_windows(hu),
     "OpenCV": lambda hu, _: opencv(twelve_bits(hu), 171),
@@ -116,6 +117,7 @@ def worst(rows: Iterable[dict], kind: str) -> str:
 
 def compare(title: str, scans: list[Scan], count: int) -> None:
     """Each cell is the worst over the scans and the two places."""
+    signs(scans, count)
     every_step(title, scans, count)
     by_operator = list(zip(*(measured(scan, count) for scan in scans), strict=True))
     rows = {
@@ -137,22 +139,74 @@ def outlined(scan: Scan, outline: np.ndarray) -> list[str]:
         site = Site.touching(regions, outline[z] > 0, "Lung")
         if site is None or site.tissue != "lung":
             continue
-        pictures = [operator(regions.values, regions) / 255 for operator in OPERATORS.values()]
-        sums += [site.sums(each) for each in (*pictures, site.in_window(regions.values))]
+        sums += [site.sums(each) for each in (*_pictures(regions), site.in_window(regions.values))]
     return [cell(shares(own, sums[-1])) for own in sums[:-1]]
+
+
+def masses() -> None:
+    """The ten sarcomas, each on its widest slice."""
+    kept, spreads = [], []
+    for path in sorted(DATA.glob("masses/*-lesion.nii.gz")):
+        values, spacing = load(path.with_name(path.name.replace("-lesion", "")))
+        regions = Regions(values[0], spacing[1:])
+        site = Site.in_muscle(regions, load(path)[0][0] > 0)
+        pictures, window = _pictures(regions), site.sums(site.in_window(regions.values))
+        kept.append([shares(site.sums(each), window)["contrast"] for each in pictures])
+        spreads.append([false_signs.spread(regions, each) for each in pictures])
+    rows = {"Contrast, least": np.min(kept, 0), "Contrast, middle": np.median(kept, 0)}
+    rows |= {"Spread, middle": np.median(spreads, 0), "Spread, most": np.max(spreads, 0)}
+    table("Masses", OPERATORS, {name: [f"{each:.2f}" for each in row] for name, row in rows.items()})
+
+
+def _pictures(regions: Regions) -> list[np.ndarray]:
+    return [operator(regions.values, regions) / 255 for operator in OPERATORS.values()]
+
+
+def _signs_of(regions: Regions, operator: Callable[[np.ndarray, Regions], np.ndarray]) -> dict[str, float | None]:
+    def picture(added: np.ndarray | int) -> np.ndarray:
+        return operator(regions.values + added, regions) / 255
+
+    plain, nodules = picture(0), false_signs.blue_around_nodules(regions, picture)
+    return (
+        {"Spread": false_signs.spread(regions, plain), "False gas, mm²": false_signs.false_gas(regions, plain)}
+        | {f"Blue {name}": share for name, share in false_signs.blue_edges(regions, plain).items()}
+        | {f"Blue around a nodule, {name}, mm²": area for name, area in nodules.items()}
+    )
+
+
+def signs(scans: list[Scan], count: int) -> None:
+    """The worst scan. For the spread and the blue edges a scan has its middle slice's figure, and else its worst."""
+    found = defaultdict(list)
+    for values, spacing in scans:
+        own = defaultdict(list)
+        for z in sorted({(2 * draw + 1) * len(values) // (2 * count) for draw in range(count)}):
+            regions = Regions(values[z], spacing[1:])
+            figures = [_signs_of(regions, operator) for operator in OPERATORS.values()]
+            for name in (name for name, figure in figures[0].items() if figure is not None):
+                own[name].append([each[name] for each in figures])
+        for name, rows in own.items():
+            found[name].append(_worst(name, rows) if "mm²" in name else np.median(rows, 0))
+    table(
+        "False signs", OPERATORS, {name: [f"{each:.2f}" for each in _worst(name, rows)] for name, rows in found.items()}
+    )
+
+
+def _worst(name: str, rows: list) -> np.ndarray:
+    """A true halo should be blue."""
+    return np.min(rows, 0) if "halo" in name else np.max(rows, 0)
 
 
 def modes(paths: list[Path], count: int) -> None:
     rows = {}
     for path in paths:
-        found = [whe.contrast(path, preset="ct", mode=mode, slices=count) for mode in ("slice", "volume")]
+        found = [whe.contrast(path, preset="ct2", mode=mode, slices=count) for mode in ("slice", "volume")]
         figures = [
             {(row["kind"], row["place"]): row["contrast"] for row in each["kinds"] if row["sites"] >= 3}
             | each["anatomy"]
             for each in found
         ]
         rows[path.name] = [f"{max(figure - figures[1][name] for name, figure in figures[0].items()):.2f}"]
-    table("Scan", ["The most that `ct` loses in volume mode"], rows)
+    table("Scan", ["The most that `ct2` loses in volume mode"], rows)
 
 
 def main() -> None:
@@ -169,6 +223,7 @@ def main() -> None:
         parser.error(str(error))
     compare("Your scans" if arguments.scans else "Tuned on", scans, arguments.slices)
     if not arguments.scans:
+        masses()
         compare("Not tuned on", [load(DATA / name) for name in OTHERS], arguments.slices)
         rows = {name: outlined(load(DATA / a), load(DATA / b)[0]) for name, (a, b) in OUTLINED.items()}
         table("Real lesion", OPERATORS, rows)
@@ -178,11 +233,11 @@ def main() -> None:
     rows = {}
     for edge in EDGES:
         cells = rows[f"{edge[0]} to {edge[1]}"] = []
-        for preset in ("ct", "all-in-one"):
+        for preset in ("ct2", "ct", "all-in-one"):
             own = halo.measure(ours(halo.step_edge(*edge), (1, 1), preset))
             peer = halo.at_contrast(lambda hu, clip: opencv(twelve_bits(hu), clip), own.contrast, 1, 10000, edge)
             cells.append(f"{own.overshoot:.1f} ({peer.overshoot:.1f})")
-    table("Step in HU", ["`ct`", "`all-in-one`"], rows)
+    table("Step in HU", ["`ct2`", "`ct`", "`all-in-one`"], rows)
     rows = {
         path.name: [f"{each:.1f}" for each in flicker(values, partial(ours, spacing=spacing), spacing)]
         for path, (values, spacing) in volumes.items()

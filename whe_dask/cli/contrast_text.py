@@ -13,8 +13,10 @@ def lines(found: dict[str, Any], details: bool) -> Iterator[str]:
     yield from _every_step(found["every_step"], is_tinted)
     if worst := found["worst_case"]:
         share = worst["colour" if is_tinted else "contrast"]
-        yield f"Worst lesion: {worst['kind']} ({worst['place']}) keeps {share:.2f} of its window's contrast."
+        remark = " It is reversed." if share < 0 else ""
+        yield f"Worst lesion: {worst['kind']} ({worst['place']}) keeps {share:.2f} of its window's contrast.{remark}"
     yield "1 equals the window." if details else "1 equals the window. --details prints more."
+    yield _false_signs(found)
     yield from _lesions("Outlined lesions", found["lesions"])
     if details:
         yield from _lesions("Simulated lesions", found["kinds"])
@@ -22,6 +24,13 @@ def lines(found: dict[str, Any], details: bool) -> Iterator[str]:
         yield "Contrast counts brightness alone, and colour the tint too. Clarity is contrast divided by noise."
     if details:
         yield from _normal_tissue(found)
+
+
+def _false_signs(found: dict[str, Any]) -> str:
+    spread = (
+        "too little muscle" if found["spread"] is None else f"{found['spread']:.0f} grey levels (10 can hide a mass)"
+    )
+    return f"Spread of muscle's grey: {spread}. False gas, fat as black as air: {found['false_gas']:.0f} mm²."
 
 
 def _every_step(steps: dict[str, Any], is_tinted: bool) -> Iterator[str]:

@@ -58,7 +58,7 @@ def _listed(context: Any, parameter: Any, text: tuple[str, ...]) -> list[Any] | 
 
 @click.command(
     cls=Command,
-    examples=["scan.nii.gz --preset ct-colour -o steps.png", "scan.nii.gz --preset ct --lesions outlines.nii.gz"],
+    examples=["scan.nii.gz --preset ct2-colour -o steps.png", "scan.nii.gz --preset ct2 --lesions outlines.nii.gz"],
 )
 @options.together(click.argument("source"), options.preset)
 @usual(_TRIAL, "--lesions", metavar="MASK", help="Also measure the real lesions that this file outlines.")
@@ -81,7 +81,7 @@ def contrast(quiet: bool, as_json: bool, details: bool, **chosen: Any) -> None:
 
 @click.command(
     cls=Command,
-    examples=["scan.nii.gz -o sweep.png --preset ct", "mr.nii.gz -o sweep.png --exponents 0.7,1 --clip-limits 4,8"],
+    examples=["scan.nii.gz -o sweep.png --preset ct2", "mr.nii.gz -o sweep.png --exponents 0.7,1 --clip-limits 4,8"],
 )
 @usual(
     _TRIAL, "--output", "-o", metavar="FILE.png", required=True, help="The montage. The best setting goes to FILE.toml."
@@ -95,7 +95,7 @@ def contrast(quiet: bool, as_json: bool, details: bool, **chosen: Any) -> None:
     metavar="S,S...",
     multiple=True,
     callback=_listed,
-    help="Or these, as with the preset ct. [0.5 to 1.5]",
+    help="Or these, as with the preset ct2. [0.5 to 1.5]",
 )
 @usual(_TRIAL, "--slices", type=int, metavar="N", help="How many slices to measure on. [3]")
 @options.together(click.argument("source"), options.preset, options.method, _common)

@@ -1,5 +1,6 @@
 """How well given settings show disease on a scan: `whe contrast`."""
 
+import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ from whe_dask.errors import SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.method.colour import luma
 from whe_dask.method.resolving import Resolved
-from whe_dask.quality import faint, heat_map, outlined
+from whe_dask.quality import faint, false_signs, heat_map, outlined
 from whe_dask.quality.anatomy import Anatomy
 from whe_dask.quality.faint import USUAL_DIAMETER, Lesions, Table
 from whe_dask.quality.lesions import Findings, simulate
@@ -62,6 +63,8 @@ def contrast(
     `"every_step"` has the `"cells"` of that measure, the `"worst_cell"`, the `"fifth_percentile"`, and the worst cell
     under `"deuteranopia"` and `"protanopia"`. `"worst_case"` is the lesion with the least `"contrast"`, or with a tint
     the least `"colour"`, among the outlined `"lesions"` and the simulated `"kinds"`.
+    A lesion that is reversed has a negative figure. `"spread"` is how many grey levels the shade of muscle varies in
+    the middle slice, and `"false_gas"` the largest patch of fat that is as black as air, in mm².
     `"anatomy"` has a figure for each region, and `"false_rim"` is in grey levels. For faint lesions, `"tissues"` is as
     `metrics.lesion_contrast` gives it, with the `"worst"` contrast at 12 mm and the highest `"noise"`. The rest is
     `"slices"`, `"sites"`, `"settings"` and `"picture"`.
@@ -75,11 +78,14 @@ def contrast(
     if not discs and not own:
         raise SourceError(f"{trial.volume.name} has no tissue that would hold a lesion. Try more --slices.")
     steps, measured, findings, anatomy = Steps(), faint.Measurements(), Findings(), Anatomy()
+    spreads, gas = [], 0.0
     for scene in _scenes(trial, resolved, progress):
         steps.add(scene.regions, place_discs(scene.regions, scene.z), scene.picture)
         _add_discs(measured, scene, discs)
         findings.add(scene.regions, simulate(scene.regions, scene.z), scene.picture)
-        anatomy.add(scene.regions, luma(scene.picture(0)))
+        anatomy.add(scene.regions, greys := luma(scene.picture(0)))
+        spreads += [each for each in [false_signs.spread(scene.regions, greys)] if each is not None]
+        gas = max(gas, false_signs.false_gas(scene.regions, greys))
     every_step, table, kinds, real = steps.summary(), measured.table(), findings.rows(), [each.row for each in own]
     if picture:
         write_document(str(picture), _picture(every_step, own, SitesPicture(trial, resolved, discs)))
@@ -91,6 +97,7 @@ def contrast(
         "every_step": every_step | {vision: steps.summary(vision)["worst_cell"] for vision in COLOUR_BLIND},
         "worst_case": min(comparable, key=lambda row: row["colour" if chosen.tint else "contrast"], default=None),
         **{"lesions": real, "kinds": kinds, "anatomy": anatomy.slopes(), "false_rim": anatomy.false_rim()},
+        **{"spread": statistics.median(spreads) if spreads else None, "false_gas": gas},
         **{"tissues": table, **extremes(table), "slices": trial.slices, "sites": sites},
         **{"settings": resolved.settings.as_dict(), "picture": picture or None},
     }

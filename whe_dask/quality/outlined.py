@@ -18,7 +18,8 @@ from whe_dask.runtime import Progress, log
 
 MOST_LESIONS = 100
 
-# A share of less than this much of the window, 5 grey levels, would be mostly chance.
+# A share of less than this much of the window, 5 grey levels, would be mostly chance. In a mass, which is
+# large, half of that would.
 _FAINTEST = 0.02
 _MOST_SLICES, _MOST_DRAWN, _SHOWN_MM, _INCHES = 9, 12, 70, 3.6
 
@@ -71,7 +72,7 @@ def _separated(outlines: Volume) -> list[tuple[float, dict[int, tuple[np.ndarray
 
 
 def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, Any]) -> Outlined | None:
-    """The largest slice chooses the window for all."""
+    """The largest slice chooses the tissue and the window for all."""
     sums, pixels = np.zeros((2, len(FIGURES))), 0
     largest: tuple[int, Site, tuple[np.ndarray, ...]] | None = None
     for z in sorted(planes, key=lambda z: -len(planes[z][0]))[:_MOST_SLICES]:
@@ -79,14 +80,18 @@ def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, 
         outline = np.zeros(scene.regions.plane.shape, bool)
         outline[planes[z]] = True
         site = Site.touching(scene.regions, outline, largest[1].window if largest else None)
+        if (largest[1].tissue if largest else site and site.tissue) in ("fat", "organ", "muscle"):
+            mass = Site.in_muscle(scene.regions, outline) if not largest or largest[1].tissue == "muscle" else None
+            site = mass or site
         if site and (not largest or site.tissue == largest[1].tissue):
             picture, window = scene.picture(0), site.in_window(scene.regions.values)
             sums += [site.sums(picture), site.sums(window)]
-            pixels, largest = pixels + len(planes[z][0]), largest or (z, site, (window, picture, outline))
+            pixels, largest = pixels + int(site.lesion.sum()), largest or (z, site, (window, picture, outline))
     if largest is None:
         return None
     z, site, images = largest
-    figures = shares(*sums) if abs(sums[1, 0]) >= _FAINTEST * pixels else dict.fromkeys(FIGURES)
+    faintest = _FAINTEST / 2 if site.tissue == "muscle" else _FAINTEST
+    figures = shares(*sums) if abs(sums[1, 0]) >= faintest * pixels else dict.fromkeys(FIGURES)
     row: dict[str, Any] = {
         "kind": f"label {label:g}",
         "tissue": site.tissue,

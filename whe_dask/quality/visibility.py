@@ -20,6 +20,10 @@ _BLUR_MM, _FEWEST_PIXELS = 0.7, 10
 _ALIKE = 0.1
 # A bleed may touch more skull than brain. It is still seen against the brain, if that is this share of what it touches.
 _BRAIN_SHARE = 0.2
+# From black to white is 100 in CIEDE2000. A step that counts up to this much for that has little colour in it.
+_MOSTLY_GREY = 200
+# A mass has such values and this area at least, and muscle is this share of what lies around it.
+_MASS_HU, _MASS_MM2, _MUSCLE_HU, _MUSCLE_SHARE = (-30, 150), 200, (20, 90), 0.1
 
 
 def grain(image: np.ndarray) -> np.ndarray:
@@ -66,6 +70,18 @@ class Site:
         tissue = regions.tissue_of(box, around)
         return cls(tissue, window or max(windows_for(tissue), key=step), box, lesion, around)
 
+    @classmethod
+    def in_muscle(cls, regions: Regions, outline: np.ndarray) -> "Site | None":
+        """For a large mass of soft tissue: its inside against the muscle around it. None if it is no such mass."""
+        box = _box(regions, outline)
+        values, inner = regions.values[box], ndimage.binary_erosion(outline[box], iterations=2)
+        ring = _ring(regions.distance(outline[box]), _AROUND_MM)
+        muscle = ring & regions.between(regions.values, *_MUSCLE_HU)[box] & ~regions.brain[box]
+        is_large = inner.sum() * math.prod(regions.spacing) >= _MASS_MM2
+        is_mass = is_large and _MASS_HU[0] < np.median(values[inner]) < _MASS_HU[1]
+        is_in_muscle = muscle.sum() >= max(_MUSCLE_SHARE * ring.sum(), _FEWEST_PIXELS)
+        return cls("muscle", "Soft tissue", box, inner, muscle) if is_mass and is_in_muscle else None
+
     def in_window(self, source: np.ndarray) -> np.ndarray:
         return windowed(source, *WINDOWS[self.window])
 
@@ -106,5 +122,7 @@ def shares(ours: np.ndarray, windows: np.ndarray) -> dict[str, float | None]:
     if not windows[0]:
         return dict.fromkeys(FIGURES)
     contrast, has_noise = float(ours[0] / windows[0]), min(ours[1], windows[1]) > 1e-6 * abs(windows[0])
+    # A difference in colour has no sign. But where grey is all that shows, it must not hide that a lesion is reversed.
+    sign = -1 if contrast < 0 and ours[2] <= _MOSTLY_GREY * abs(ours[0]) else 1
     clarity = float(contrast * windows[1] / ours[1]) if has_noise else None
-    return {"contrast": contrast, "clarity": clarity, "colour": float(ours[2] / windows[2])}
+    return {"contrast": contrast, "clarity": clarity, "colour": math.copysign(ours[2] / windows[2], sign)}
