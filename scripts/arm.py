@@ -64,7 +64,7 @@ def cases(real: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray, dict[s
         preset, mode, *mask = name.split()
         options = {"preset": None if preset == "defaults" else preset, "mode": mode, "mask": mask[0] if mask else None}
         yield name, references["scan"], {**options, "spacing": references["spacing"]}
-    for scan, preset in product((name for name in REAL_SCANS if name in real), ("ct", "ct-colour")):
+    for scan, preset in product((name for name in REAL_SCANS if name in real), ("ct", "ct-colour", "ct2-colour")):
         yield f"{preset} {scan}", real[scan], {"preset": preset, "spacing": real[f"{scan} spacing"]}
 
 

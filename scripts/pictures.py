@@ -19,7 +19,7 @@ from whe_dask.viewing.demo import write_phantom
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 ROWS = {
-    "strength": [{"preset": "ct", "strength": s} for s in (0, 0.5, 1, 2)],
+    "strength": [{"preset": "ct2", "strength": s} for s in (0, 0.5, 1, 2)],
     "exponent": [{"exponent": a, "clip_limit": 20} for a in (0, 1, 2, 3)],
     "clip-limit": [{"clip_limit": c} for c in (1, 4, 8, 30)],
     "value-range": [{"value_range": r} for r in ("auto", "data", (-1024, 400), (-300, 500))],
@@ -32,7 +32,8 @@ ROWS = {
     ],
     "masks": [{"mask": None}, {"mask": "fov"}, {"mask": "body"}],
     "presets": [
-        {"preset": name} for name in ("ct-colour", "ct", "all-in-one", "paper", "soft-tissue", "lung", "brain")
+        {"preset": name}
+        for name in ("ct2-colour", "ct2", "ct-colour", "ct", "all-in-one", "paper", "soft-tissue", "lung", "brain")
     ],
 }
 
@@ -57,8 +58,11 @@ def before_and_after() -> None:
         ("Brain", "Soft tissue", "Bone"): (values[103], np.s_[105:345, 70:378]),
     }
     for row, (names, (plane, shown)) in zip(figure.subplots(2, 4), cuts.items(), strict=True):
-        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="ct-colour")
-        panels = [*((f"{name} window", plane, WINDOWS[name]) for name in names), ("Preset ct-colour", result, (0, 255))]
+        result = whe.tone_map(plane, spacing=phantom.spacing[1:], preset="ct2-colour")
+        panels = [
+            *((f"{name} window", plane, WINDOWS[name]) for name in names),
+            ("Preset ct2-colour", result, (0, 255)),
+        ]
         for axes, (title, image, ends) in zip(row, panels, strict=True):
             show(axes, image[shown], *ends, title, interpolation="bilinear")
     save(figure, "before-after")
@@ -67,7 +71,7 @@ def before_and_after() -> None:
 def heat_maps() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scan, _ = write_phantom(folder, overwrite=False)
-        found = {name: whe.contrast(scan, preset=name, slices=12)["every_step"] for name in ("ct-colour", "ct")}
+        found = {name: whe.contrast(scan, preset=name, slices=12)["every_step"] for name in ("ct2-colour", "ct2")}
     figure = new_figure(heat_map.WIDTH_INCHES, sum(map(heat_map.height_inches, found.values())))
     for part, (name, steps) in zip(figure.subfigures(2, 1), found.items(), strict=True):
         heat_map.draw_heat_map(part, steps, f"{name} on the phantom")

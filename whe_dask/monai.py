@@ -16,7 +16,7 @@ from whe_dask.storage.places import PathLike
 class ToneMap(Transform):
     """Tone-map an image. Spacing and slice axis come from its affine, and its metadata stays.
 
-    With a tint, as in the preset ct-colour, each channel that is mapped becomes three: red, green and blue.
+    With a tint, as in the preset ct2-colour, each channel that is mapped becomes three: red, green and blue.
 
     Parameters
     ----------

@@ -44,19 +44,20 @@ def _against_clahe(bench: Bench, name: str, values: np.ndarray, spacing: tuple[f
     stack, clahe = np.rint(values).astype(np.int16), cv2.createCLAHE(tileGridSize=(8, 8))
     narrow, reals = (_unsigned(stack) >> 4).astype(np.uint8), values.astype(np.float32)
     cropped = np.ascontiguousarray(stack[:, :500, :430])
-    ours = partial(whe.tone_map, preset="ct", spacing=spacing[1:], workers=1)
-    opencv, coloured, whole, *others = bench.race(
+    ours = partial(whe.tone_map, preset="ct2", spacing=spacing[1:], workers=1)
+    opencv, coloured, earlier, whole, *others = bench.race(
         timed(lambda: [clahe.apply(plane) for plane in narrow]),
-        timed(partial(ours, stack, preset="ct-colour")),
+        *(timed(partial(ours, stack, preset=each)) for each in ("ct2-colour", "ct")),
         *(timed(partial(ours, each)) for each in (stack, reals, cropped)),
         timed(lambda: [ours(plane) for plane in stack]),
         rounds=7 * bench.rounds,
     )
-    bench.row(*_each_slice(f"`ct`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=0.85)
-    bench.row(*_each_slice(f"`ct-colour`, {name}: time against 8-bit CLAHE", coloured, opencv, len(stack)), most=1.5)
+    bench.row(*_each_slice(f"`ct2`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=0.85)
+    bench.row(*_each_slice(f"`ct2`, {name}: time against `ct`", whole, earlier, len(stack)), most=1.1)
+    bench.row(*_each_slice(f"`ct2-colour`, {name}: time against 8-bit CLAHE", coloured, opencv, len(stack)), most=1.5)
     others[1] = Cost(others[1].seconds * stack.size / cropped.size, 0)
     for what, cost in zip(("float32", "500 × 430, for each pixel", "one slice at a time"), others, strict=True):
-        bench.row(*_each_slice(f"`ct`, {name}, {what}: time against that stack", cost, whole, len(stack)), most=1.3)
+        bench.row(*_each_slice(f"`ct2`, {name}, {what}: time against that stack", cost, whole, len(stack)), most=1.3)
 
 
 def _resized(bench: Bench, side: int) -> tuple[np.ndarray, tuple[float, ...]]:

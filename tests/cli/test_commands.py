@@ -100,7 +100,7 @@ def test_the_demo_can_be_run_again_but_replaces_nothing_else(cli, tmp_path, smal
     for _ in range(2):
         cli("demo", tmp_path / "demo", "--preview", tmp_path / "demo/sheet.png")
     phantom = whe.open_volume(tmp_path / "demo/phantom.nii.gz")
-    expected = whe.tone_map(phantom.data, spacing=phantom.spacing, preset="ct")
+    expected = whe.tone_map(phantom.data, spacing=phantom.spacing, preset="ct2")
     assert np.array_equal(voxels(tmp_path / "demo/mapped.nii.gz"), expected.compute())
     save_nifti(tmp_path / "demo/phantom.nii.gz", ct())
     assert "not the demo's" in cli("demo", tmp_path / "demo", code=2).err

@@ -61,17 +61,24 @@ def test_a_newline_in_a_name_fakes_no_line(tmp_path, cli):
 @pytest.mark.parametrize("flags", [[], ["--strength", 2], ["--mask", "body"]], ids=str)
 def test_the_presets_are_named_before_ct_is_mapped_without_one(tmp_path, cli, flags):
     said = cli("map", "a.nii", "b.nii", *flags).err
-    assert said.index("--preset ct-colour") < said.index("Mapping: 100%")
+    assert said.index("--preset ct2-colour") < said.index("Mapping: 100%")
     for name in "xyz":
         save_nifti(tmp_path / f"in/{name}.nii", torso())
     said = cli("batch", "in", "out", *flags).err
-    assert said.index("--preset ct-colour") < said.index("Volumes") and said.count("--preset ct-colour") == 1
+    assert said.index("--preset ct2-colour") < said.index("Volumes") and said.count("--preset ct2-colour") == 1
 
 
 def test_the_presets_are_not_named_for_other_data_or_chosen_settings(tmp_path, cli):
     assert "--preset ct" not in cli("map", "a.nii", "b.nii", "--preset", "ct").err
     assert "--preset ct" not in cli("map", "a.nii", "c.nii", "--clip-limit", 3).err
     assert "--preset ct" not in cli("map", save_nifti(tmp_path / "z.nii", torso() / 900), "d.nii").err
+
+
+@pytest.mark.parametrize(("preset", "better"), [("ct", "ct2"), ("ct-colour", "ct2-colour")])
+def test_the_earlier_presets_say_in_one_line_what_they_hide(cli, preset, better):
+    (line,) = (each for each in cli("map", "a.nii", "b.nii", "--preset", preset).err.splitlines() if "ct2" in each)
+    assert "large mass" in line and f"{better} does" in line
+    assert "mass" not in cli("map", "a.nii", "c.nii", "--preset", better).err
 
 
 def test_the_overview_cuts_no_summary_short(cli):

@@ -148,7 +148,7 @@ def test_series_are_told_apart_and_images_keep_their_numbers(tmp_path, format):
     for number, ds in enumerate(sources):
         ds.InstanceNumber, ds.SliceLocation = 90 - 2 * number, number / 4
     source, series = dicom.save(tmp_path / "a", sources), []
-    names = [name for name in presets() if format == "dicom-capture" or name != "ct-colour"]
+    names = [name for name in presets() if format == "dicom-capture" or "colour" not in name]
     for number, options in enumerate([*({"preset": name} for name in names), {}, {"strength": 2}, {"mask": "body"}]):
         whe.process(source, tmp_path / str(number), format=format, **options)
         series.append([pydicom.dcmread(file) for file in (tmp_path / str(number)).iterdir()])

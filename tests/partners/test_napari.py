@@ -22,7 +22,7 @@ def test_scroll_change_read_and_save_real_dicom(data, tmp_path):
     source = data / "dicom/abdomen"
     dock = settled(open_window(str(source)))
     viewer, values = dock.viewer, voxels(source)
-    assert dock.controls.settings() == load_settings("ct")
+    assert dock.controls.settings() == load_settings("ct2")
     viewer.dims.set_current_step(0, 3)
     before = on_screen(settled(dock), dock.result)
     dock.controls.strength.setValue(0.5)
@@ -62,7 +62,7 @@ def test_the_plug_in_opens_our_zarr_and_maps_any_layer(tmp_path):
     viewer.add_image(torso(), scale=SPACING)
     dock = settled(viewer.window.add_plugin_dock_widget("whe-dask")[1])
     dock.save(target=str(tmp_path / "b.nii"))
-    expected = whe.tone_map(torso(), spacing=SPACING, preset="ct")
+    expected = whe.tone_map(torso(), spacing=SPACING, preset="ct2")
     assert np.array_equal(on_screen(settled(dock), dock.result), expected[viewer.dims.current_step[0]])
     assert np.array_equal(voxels(tmp_path / "b.nii"), expected)
 
@@ -73,7 +73,7 @@ def test_saved_settings_serve_a_batch(tmp_path, monkeypatch):
     monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getSaveFileName", lambda *_: (str(tmp_path / "own"), ""))
     dock.settings_button.click()
     (report,) = whe.process_many(tmp_path / "in", tmp_path / "out", config=tmp_path / "own.toml")
-    assert (report.settings.strength, report.settings.curve) == (1.5, load_settings("ct").curve)
+    assert (report.settings.strength, report.settings.curve) == (1.5, load_settings("ct2").curve)
 
 
 def test_several_series_bring_a_choice_and_an_error_a_message(tmp_path, monkeypatch):
@@ -131,11 +131,11 @@ def test_a_removed_dock_leaves_napari_alone():
 def test_c_switches_the_tint_in_every_plane_and_keeps_the_zoom(tmp_path):
     values = torso((5, 60, 52))
     dock = settled(open_window(str(save_nifti(tmp_path / "a.nii", values))))
-    grey, colour = (whe.tone_map(values, spacing=SPACING, preset=name)[::-1] for name in ("ct", "ct-colour"))
+    grey, colour = (whe.tone_map(values, spacing=SPACING, preset=name)[::-1] for name in ("ct2", "ct2-colour"))
     zoom = press(dock, "+").viewer.scene.camera.zoom
     assert not dock.legend.isVisible()
     assert np.array_equal(on_screen(press(dock, "c"), dock.result), colour[2])
-    assert dock.legend.isVisible() and dock.result.name.startswith("Tone-mapped: ct-colour,")
+    assert dock.legend.isVisible() and dock.result.name.startswith("Tone-mapped: ct2-colour,")
     assert dock.viewer.scene.camera.zoom == zoom and dock.viewer.dims.ndim == 3
     press(dock, "p").viewer.dims.set_current_step(1, 40)
     assert np.array_equal(on_screen(settled(dock), dock.result), colour[:, 40])

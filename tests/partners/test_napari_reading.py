@@ -32,7 +32,7 @@ def test_keys_stay_the_viewers_after_a_click_in_the_dock(dock, name):
     QTest.mouseClick(getattr(dock.controls, name), Qt.MouseButton.LeftButton)
     dock.controls.preset.hidePopup()
     press(press(dock, "l"), "p")
-    assert (dock.controls.preset.currentText(), dock.windows.currentText()) == ("ct", "Lung")
+    assert (dock.controls.preset.currentText(), dock.windows.currentText()) == ("ct2", "Lung")
     assert dock.planes.currentText() == "Coronal"
 
 

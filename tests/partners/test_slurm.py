@@ -119,7 +119,7 @@ def a_job_array(folder):
     for name in ("in", "out"):
         shutil.rmtree(name)
     decathlon([f"liver_{number}" for number in range(7)])
-    process_with_index("in", "out", "", preset="ct", others="convert")
+    process_with_index("in", "out", "", preset="ct2", others="convert")
     single = comparable(folder / "out")
     shutil.rmtree("out")
     submit_and_wait("sbatch whe.sh")

@@ -31,7 +31,7 @@ from whe_dask.version import VERSION
 def whe() -> None:
     """Show lung, soft tissue and bone of a CT scan in one picture. For research and viewing; not a medical device.
 
-    To begin, run `whe demo`, and then `whe map SCAN out.nii.gz --preset ct-colour --preview`.
+    To begin, run `whe demo`, and then `whe map SCAN out.nii.gz --preset ct2-colour --preview`.
     """
 
 

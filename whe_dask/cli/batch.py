@@ -16,7 +16,7 @@ _DATASET = "The dataset"
 
 @click.command(
     cls=Command,
-    examples=["dataset mapped --preset ct-colour --preview", "dataset mapped --preset ct --others copy --dry-run"],
+    examples=["dataset mapped --preset ct2-colour --preview", "dataset mapped --preset ct2 --others copy --dry-run"],
 )
 @click.argument("source_dir")
 @click.argument("target_dir")

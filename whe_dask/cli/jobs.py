@@ -22,8 +22,8 @@ _mapping = options.together(options.preset, options.mode, options.method, option
     "map",
     cls=Command,
     examples=[
-        "scan.nii.gz out.nii.gz --preset ct-colour --preview",
-        "export.zip derived --preset ct --format dicom-capture",
+        "scan.nii.gz out.nii.gz --preset ct2-colour --preview",
+        "export.zip derived --preset ct2 --format dicom-capture",
     ],
 )
 @options.together(_source_and_target, _mapping, options.series, options.preview, options.running)
@@ -94,13 +94,13 @@ def info(source: str, quiet: bool, as_json: bool, **chosen: Any) -> None:
     show(facts, fields(rows), as_json)
 
 
-@click.command(cls=Command, examples=["--preset ct-colour", "my-folder --strength 1.2"])
+@click.command(cls=Command, examples=["--preset ct2-colour", "my-folder --strength 1.2"])
 @click.argument("folder", metavar="[DIR]", default="whe-demo")
 @options.together(_mapping, options.preview, options.resources, options.overwrite, options.messages)
 def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Try it on a made-up scan.
 
-    Writes a phantom of chest and head into DIR (whe-demo), maps it with the preset ct, and writes previews.
+    Writes a phantom of chest and head into DIR (whe-demo), maps it with the preset ct2, and writes previews.
     """
     from whe_dask.viewing.demo import run_demo
 
@@ -109,7 +109,7 @@ def demo(folder: str, preview: str | None, overwrite: bool, quiet: bool, as_json
     _show_report(report, previews, as_json)
 
 
-@click.command("warm-up", cls=Command, examples=["--quiet", "--preset ct-colour"])
+@click.command("warm-up", cls=Command, examples=["--quiet", "--preset ct2-colour"])
 @usual(options.PICTURE, "--preset", metavar="NAME", help="Only what this preset needs. [all]")
 @options.quiet
 def warm_up(preset: str | None, quiet: bool) -> None:

@@ -8,7 +8,7 @@ from whe_dask.method.curves import level_table
 from whe_dask.settings import Settings
 
 FLATTENS_BLOOD = (
-    "This scan shows a head, where these settings flatten fresh blood: a bleed can be easy to miss. Use the preset ct."
+    "This scan shows a head, where these settings flatten fresh blood: a bleed can be easy to miss. Use the preset ct2."
 )
 
 # A head as seen from within its brain: the share, the mean and the spread in HU of brain, blood, bone and air.

@@ -42,5 +42,5 @@ def run_demo(folder: Path, preview: str, overwrite: bool, **options: Any) -> tup
     """Write the phantom, map it and write previews. An earlier demo's files are replaced."""
     phantom, again = write_phantom(folder, overwrite)
     if "config" not in options:
-        options.setdefault("preset", "ct")
+        options.setdefault("preset", "ct2")
     return process_with_previews(phantom, folder / "mapped.nii.gz", preview, overwrite=overwrite or again, **options)

@@ -19,6 +19,7 @@ from qtpy.QtWidgets import (
 )
 from superqt import QCollapsible
 
+from whe_dask.checks import TintPoints
 from whe_dask.config import load_settings, nearest_preset, presets
 from whe_dask.method.masks import FOUND_MASKS, Mask
 from whe_dask.pipeline.masks import parse_mask
@@ -35,7 +36,7 @@ class Controls(QWidget):
     def __init__(self, changed: Callable[[], None]) -> None:
         super().__init__()
         self._changed, self._silent = changed, False
-        self._last_tint = load_settings("ct-colour").tint
+        self._last_tint: TintPoints = ()
         self.preset, self.mode, self.mask = QComboBox(), QComboBox(), QComboBox()
         self.strength, self._slider = QDoubleSpinBox(), QSlider(Qt.Orientation.Horizontal)
         self.strength.setRange(0, 1000)
@@ -56,7 +57,7 @@ class Controls(QWidget):
             box.currentTextChanged.connect(self._tell)
         strength = "How much local contrast is added. 1 is the preset's own, and 0 is none."
         for label, widget, tip in (
-            ("Preset", self.preset, "A ready set of settings. ct and ct-colour are for any part of the body."),
+            ("Preset", self.preset, "A ready set of settings. ct2 and ct2-colour are for any part of the body."),
             ("Strength", self.strength, strength),
             ("", self._slider, strength),
             (
@@ -125,7 +126,8 @@ class Controls(QWidget):
         """Off, or on again as it last was."""
         settings = self.settings()
         self._last_tint = settings.tint or self._last_tint
-        self.fill(settings.updated({"tint": () if settings.tint else self._last_tint}), self.mask.currentText())
+        tint = self._last_tint or load_settings("ct2-colour" if settings.tint_edges else "ct-colour").tint
+        self.fill(settings.updated({"tint": () if settings.tint else tint}), self.mask.currentText())
         self._changed()
 
     def chosen_mask(self) -> Mask[Any]:

@@ -165,7 +165,7 @@ class Dock(Panel):
         self.planes.clear()
         names = PLANES if scan.volume.geometry == "full" else ("Slice", "Cut along a row", "Cut along a column")
         self.planes.addItems(names[: 1 if self.source.ndim == 2 else 3])
-        self.controls.fill(load_settings("ct" if scan.shown.unit else None), None)
+        self.controls.fill(load_settings("ct2" if scan.shown.unit else None), None)
         saved = start() if start else None
         if own:
             self._set_plane(plane=self.source.data.order.index(0))

@@ -100,7 +100,7 @@ def open_window(
                     Settings(**record["settings"]), record["mask"] if record["mask"] != "given" else mask
                 )
             else:
-                usual = "ct" if scan.shown.unit or "hu_offset" in changes else None
+                usual = "ct2" if scan.shown.unit or "hu_offset" in changes else None
                 dock.controls.fill(given if preset or config else load_settings(usual, None, changes), mask)
             return saved
 
