@@ -86,7 +86,8 @@ def test_batch_in_each_direction_and_again(place, server, tmp_path, caplog):
             assert {each.status for each in reports} == statuses, [each.cause for each in reports]
     assert results(contents(tmp_path / "down")) == results(place.contents("up")) == expected
     assert results(place.contents("out")) == expected
-    assert caplog.text.count("has no conditional writes") == (server[2] is servers.s3_without_conditions)
+    # Once in each of the last two runs.
+    assert caplog.text.count("has no conditional writes") == 2 * (server[2] is servers.s3_without_conditions)
     for name in place.files("in/more/store.zarr"):
         place.system.rm_file(f"{place.path}/in/more/store.zarr/{name}")
     place.system.pipe_file(f"{place.path}/out/dataset.json", b"{}")
