@@ -245,7 +245,7 @@ def test_the_window_says_what_it_does_and_compiles_on_another_thread(tmp_path, m
 
 
 def test_a_region_that_leaves_the_picture_is_drawn(labelled):
-    dock = press(press(labelled, "p"), "r")
+    dock = press(press(press(labelled, "p"), "r"), "-")  # Zoomed out, so that the drag begins on the canvas.
     drag(dock, pixel(dock, (-3, 0, 20), 0), pixel(dock, (6, 0, 40), 0))
     assert dock.captions.region and all(len(layer.data) for layer in dock.marks.regions)
     assert press(dock, "p").viewer.dims.nsteps == (16, 64, 64)
