@@ -28,7 +28,9 @@ def lines(found: dict[str, Any], details: bool) -> Iterator[str]:
 
 def _false_signs(found: dict[str, Any]) -> str:
     spread = (
-        "too little muscle" if found["spread"] is None else f"{found['spread']:.0f} grey levels (10 can hide a mass)"
+        "too little muscle"
+        if found["spread"] is None
+        else f"{found['spread']:.0f} grey levels (over 10 can hide a mass)"
     )
     return f"Spread of muscle's grey: {spread}. False gas, fat as black as air: {found['false_gas']:.0f} mm²."
 
