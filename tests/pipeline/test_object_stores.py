@@ -220,3 +220,14 @@ def test_a_copy_that_is_cut_short_does_not_count(tmp_path, monkeypatch):
     monkeypatch.setattr(MemoryFileSystem, "put_file", lambda system, _, path: system.pipe_file(path, b""))
     reports = whe.process_many(dataset(tmp_path / "in"), f"memory://{tmp_path.name}/out", others="copy")
     assert all("did not arrive whole" in each.cause for each in reports)
+
+
+@pytest.mark.parametrize("lacking", ["0/zarr.json", "0/c.0.0.0"])
+def test_a_batch_takes_no_half_uploaded_level_for_an_edit(tmp_path, bucket, endpoint, lacking):
+    save_nifti(tmp_path / "in/a.nii", ct())
+    options = {"format": "zarr", "convert": True, "storage_options": bucket.options}
+    gate(endpoint, deny=[f"a.zarr/{lacking}"])
+    assert whe.process_many(tmp_path / "in", f"{bucket.url}/out", **options)[0].status == "failed"
+    gate(endpoint)
+    assert whe.process_many(tmp_path / "in", f"{bucket.url}/out", **options)[0].status == "done"
+    assert np.array_equal(voxels(f"{bucket.url}/out/a.zarr", storage_options=bucket.options), ct())

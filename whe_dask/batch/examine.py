@@ -57,6 +57,8 @@ def condition(record: Record, listing: Listing, thorough: bool = False) -> tuple
         return Found.INTACT, record
     else:
         changed = [part for part in there if not _is_as_written(record, part, listing)]
+    if is_unfinished:  # A file is uploaded whole, but a level of a Zarr store chunk by chunk.
+        changed = [part for part in changed if not listing.is_folder(record.place(part))]
     if is_folder and record.signature and not (is_whole or is_unfinished):  # Somebody has taken slices out of it.
         return Found.EDITED, record
     if changed:
