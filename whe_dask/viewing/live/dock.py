@@ -22,11 +22,12 @@ from whe_dask.settings import Settings
 from whe_dask.viewing.cuts import PLANES
 from whe_dask.viewing.live import layers, saving
 from whe_dask.viewing.live.captions import Captions
+from whe_dask.viewing.live.layer_data import LayerData
 from whe_dask.viewing.live.marks import Marks
 from whe_dask.viewing.live.panel import Panel
-from whe_dask.viewing.live.scan import Cuttable, LayerData, Mapped, Scan
 from whe_dask.viewing.live.screen import Screen, plane_of
 from whe_dask.viewing.live.steering import WINDOW_KEYS, Steering
+from whe_dask.viewing.scan import Cuttable, Mapped, Scan
 
 
 def _guarded(method: Callable[..., None]) -> Callable[..., None]:

@@ -122,7 +122,7 @@ def _opened(
 ) -> Any:
     from whe_dask.display.comparison import Comparison
     from whe_dask.pipeline.masks import placed_on
-    from whe_dask.viewing.live.scan import Scan, Stored
+    from whe_dask.viewing.scan import Scan, Stored
 
     both = Comparison.open(place, result, choice) if result else None
     scan = Scan(both.source if both else open_source(place, choice, contents), choice, progress)

@@ -10,7 +10,8 @@ from whe_dask.formats.reader import ArrayReader, FramesReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.pipeline.arrays import plain_array
 from whe_dask.storage import places
-from whe_dask.viewing.live.scan import Cuttable, LabelData, LayerData, Scan
+from whe_dask.viewing.live.layer_data import LabelData, LayerData
+from whe_dask.viewing.scan import Cuttable, Scan
 
 
 def source_layer(scan: Scan) -> tuple[LayerData, dict[str, Any]]:

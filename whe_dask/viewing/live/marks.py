@@ -8,7 +8,8 @@ from napari.utils import CyclicLabelColormap
 
 from whe_dask.viewing.live import layers
 from whe_dask.viewing.live.captions import COLOUR
-from whe_dask.viewing.live.scan import LabelData, Stored
+from whe_dask.viewing.live.layer_data import LabelData
+from whe_dask.viewing.scan import Stored
 
 _OURS = {"whe": True}
 # No tint has these colours, and they stand out on any grey.

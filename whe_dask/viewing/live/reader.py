@@ -70,7 +70,7 @@ def _layers(place: str) -> list[Any]:
     from whe_dask.formats.labels import has_labelled_regions
     from whe_dask.formats.opening import Choice, list_contents, open_source, source_format
     from whe_dask.viewing.live.layers import labels_layer, source_layer
-    from whe_dask.viewing.live.scan import Scan
+    from whe_dask.viewing.scan import Scan
 
     place, contents, key = _series_of(place) or (place, list_contents(source_format(place), place), None)
     keys = [key]

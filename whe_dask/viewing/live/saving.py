@@ -12,7 +12,7 @@ from whe_dask.pipeline.files import process
 from whe_dask.pipeline.report import Report
 from whe_dask.runtime import Progress
 from whe_dask.settings import Settings
-from whe_dask.viewing.live.scan import Scan
+from whe_dask.viewing.scan import Scan
 
 
 def save_result(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from whe_dask.viewing.live import layers
-from whe_dask.viewing.live.scan import LayerData, Scan
+from whe_dask.viewing.live.layer_data import LayerData
+from whe_dask.viewing.scan import Scan
 
 
 def plane_of(viewer: Any) -> int:
