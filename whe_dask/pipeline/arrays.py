@@ -9,6 +9,7 @@ import numpy as np
 
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError, MemoryLimitError
+from whe_dask.formats.libraries import is_lazy
 from whe_dask.formats.reader import MAX_PLANE, ArrayReader
 from whe_dask.formats.volume import check_axis
 from whe_dask.method.blood import FLATTENS_BLOOD, flattens_blood
@@ -85,10 +86,6 @@ def tone_map(
 
     (result,) = ArrayMapping(chosen, steps, workers).frames([stacked(image)], inside.through(stacked))
     return result[0] if flat else np.moveaxis(result, 0, along)
-
-
-def is_lazy(array: Any) -> bool:
-    return hasattr(array, "dask") or type(array).__module__.startswith("zarr.")
 
 
 def plain_array(array: Any, lazy: bool) -> Any:

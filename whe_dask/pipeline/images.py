@@ -6,20 +6,27 @@ import numpy as np
 
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError
-from whe_dask.formats.headers import itk_affine
+from whe_dask.formats.libraries import (
+    as_frames,
+    is_lazy,
+    itk_image_affine,
+    itk_values,
+    libraries_of,
+    nibabel_affine,
+    nibabel_values,
+    stored_volume,
+    xarray_step,
+)
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.placing import labels_on_grid_of
-from whe_dask.formats.raw import rescale, rescaled_dtype
-from whe_dask.formats.reader import ArrayReader, FramesReader, check_dtype
-from whe_dask.formats.units import millimetres
-from whe_dask.formats.volume import Volume, check_axis, usable_affine
+from whe_dask.formats.reader import FramesReader, check_dtype
+from whe_dask.formats.volume import Volume, check_axis
 from whe_dask.method.masks import Mask
-from whe_dask.pipeline.arrays import ArrayMapping, array_mask, is_lazy, plain_array
+from whe_dask.pipeline.arrays import ArrayMapping, array_mask, plain_array
 from whe_dask.runtime import log
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
 
-_NIFTI_UNITS = {"meter": 1000.0, "micron": 0.001}
 _RGB24 = np.dtype([(name, "u1") for name in "RGB"])
 
 
@@ -54,7 +61,7 @@ def tone_map_image(
         As for `process`.
     """
     chosen = load_settings(preset, config, settings)
-    libraries, choice = _libraries(image), Choice.of(labels_by=labels_by)
+    libraries, choice = libraries_of(image), Choice.of(labels_by=labels_by)
     if isinstance(image, Volume):
         return _volume(image, axis, mask, chosen, choice)
     if "xarray" in libraries and hasattr(image, "dtype"):
@@ -67,15 +74,6 @@ def tone_map_image(
         f"The image is a {type(image).__name__}, but it must be one of nibabel, SimpleITK or xarray, or a Volume. "
         "For a plain array use tone_map, and for a file process."
     )
-
-
-def stored_volume(values: Any, affine: Any, name: str = "The image") -> Volume:
-    """Of an array of (k, j, i), whose (i, j, k) have the 4 × 4 `affine`."""
-    check_dtype(name, values.dtype)
-    affine = np.asarray(affine, float)
-    if not usable_affine(affine) or not values.size:
-        raise ArgumentError(f"{name} is empty, or its affine does not describe a grid in space. Correct that.")
-    return Volume(ArrayReader(values), affine[:, [2, 1, 0, 3]], name, "array", "full")
 
 
 def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
@@ -96,27 +94,17 @@ def _along(mapping: ArrayMapping, frames: Any, mask: Mask[Any], axis: int) -> An
     return results[0][None] if len(results) == 1 else np.stack(results)
 
 
-def _as_frames(array: Any) -> Any:
-    if not 2 <= array.ndim <= 4:
-        raise ArgumentError(f"The image has {array.ndim} axes, but it must have two or three, and perhaps frames.")
-    return array[(None,) * (4 - array.ndim)]
-
-
-def _libraries(image: Any) -> set[str]:
-    return {each.__module__.partition(".")[0] for each in type(image).__mro__}
-
-
 def _as_mask(mask: Any, to_array: Any) -> Any:
     """An image that has a geometry becomes a `Volume`, and any other an array of three axes."""
     if mask is None or isinstance(mask, str | Volume):
         return mask
-    if "SimpleITK" in _libraries(mask):
-        values = _itk_values(mask)
+    if "SimpleITK" in libraries_of(mask):
+        values = itk_values(mask)
         values = values.max(axis=-1) if mask.GetNumberOfComponentsPerPixel() > 1 else values  # Slicer's layers.
-        return stored_volume(_as_frames(values)[0], _itk_affine(mask), "The mask")
-    if "nibabel" in _libraries(mask) and hasattr(mask, "affine"):
-        return _nibabel_volume(mask, _nibabel_values(mask), "The mask")
-    return _as_frames(to_array(mask))[0]
+        return stored_volume(as_frames(values)[0], itk_image_affine(mask), "The mask")
+    if "nibabel" in libraries_of(mask) and hasattr(mask, "affine"):
+        return _nibabel_volume(mask, nibabel_values(mask), "The mask")
+    return as_frames(to_array(mask))[0]
 
 
 def _placed(mask: Volume, scan: Volume, choice: Choice) -> Any:
@@ -136,37 +124,20 @@ def _volume(volume: Volume, axis: Any, mask: Any, settings: Settings, choice: Ch
     return volume.replace(reader=FramesReader(result), hounsfield=False, inverted=False, record=None, files=())
 
 
-def _nibabel_values(image: Any) -> Any:
-    data = getattr(image, "dataobj", image)
-    if not hasattr(data, "get_unscaled") or np.ndim(getattr(data, "slope", ())):
-        return (data if is_lazy(data) else np.asanyarray(data)).T
-    # Rescaled as our own reader does it, and not to float64.
-    raw, scaling = np.asarray(data.get_unscaled()).T, (float(data.slope), float(data.inter))
-    out = np.empty(raw.shape, rescaled_dtype(raw.dtype, 8 * raw.itemsize, [scaling]))
-    rescale(raw, *scaling, out)
-    return out
-
-
-def _nibabel_affine(image: Any) -> np.ndarray:
-    header = image.header
-    unit = _NIFTI_UNITS.get(header.get_xyzt_units()[0], 1.0) if hasattr(header, "get_xyzt_units") else 1.0
-    return (header.get_best_affine() if image.affine is None else image.affine) * [[unit], [unit], [unit], [1]]
-
-
 def _nibabel_volume(image: Any, values: Any, name: str = "The image") -> Volume:
     """The first frame of the image's `values`, with what a NIfTI header says of their place."""
-    volume = stored_volume(_as_frames(values)[0], _nibabel_affine(image), name)
+    volume = stored_volume(as_frames(values)[0], nibabel_affine(image), name)
     return volume.replace(nifti=dict(image.header.items())) if hasattr(image.header, "get_qform") else volume
 
 
 def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None, choice: Choice) -> Any:
-    header, values = image.header.copy(), _nibabel_values(image)
+    header, values = image.header.copy(), nibabel_values(image)
     if settings.tint and not (settings.dtype == "uint8" and hasattr(header, "extensions")):
         raise ArgumentError("nibabel holds colours only as NIfTI of 8 bits. Give a Nifti1Image, and leave out `dtype`.")
-    inside = _as_mask(mask, _nibabel_values)
+    inside = _as_mask(mask, nibabel_values)
     if isinstance(inside, Volume):
         inside = _placed(inside, _nibabel_volume(image, values), choice).compute(scheduler="sync")
-    result = map_ijk(_as_frames(values), _nibabel_affine(image), axis, inside, settings, workers)
+    result = map_ijk(as_frames(values), nibabel_affine(image), axis, inside, settings, workers)
     if settings.tint:
         result = np.ascontiguousarray(result).view(_RGB24)[..., 0]
     header.set_data_dtype(result.dtype)
@@ -177,27 +148,16 @@ def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int 
     return type(image)(result[(0,) * (4 - values.ndim)].T, image.affine, header)
 
 
-def _itk_values(image: Any) -> np.ndarray:
-    import SimpleITK as sitk
-
-    return sitk.GetArrayViewFromImage(image)
-
-
-def _itk_affine(image: Any) -> np.ndarray:
-    steps = (np.reshape(image.GetDirection(), (image.GetDimension(), -1)) * image.GetSpacing()).T
-    return itk_affine("The image", steps, np.array(image.GetOrigin()))[:, [2, 1, 0, 3]]
-
-
 def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None, choice: Choice) -> Any:
     import SimpleITK as sitk
 
     if image.GetNumberOfComponentsPerPixel() > 1:
         raise ArgumentError("The image has several values in each pixel. Choose one with VectorIndexSelectionCast.")
-    values, affine = _itk_values(image), _itk_affine(image)
+    values, affine = itk_values(image), itk_image_affine(image)
     inside = _as_mask(mask, np.asarray)
     if isinstance(inside, Volume):
-        inside = _placed(inside, stored_volume(_as_frames(values)[0], affine), choice).compute(scheduler="sync")
-    result = map_ijk(_as_frames(values), affine, axis, inside, settings, workers)
+        inside = _placed(inside, stored_volume(as_frames(values)[0], affine), choice).compute(scheduler="sync")
+    result = map_ijk(as_frames(values), affine, axis, inside, settings, workers)
     out = sitk.GetImageFromArray(result.reshape(*values.shape, *settings.channels), isVector=bool(settings.tint))
     out.CopyInformation(image)
     return out
@@ -207,7 +167,7 @@ def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int |
     named = {str(name).lower(): name for name in image.dims}
     space = [named[name] for name in "zyx" if name in named] if {"y", "x"} <= set(named) else list(image.dims[-3:])
     order = [*(name for name in image.dims if name not in space), *space]
-    steps = [_step(image, name) for name in space]
+    steps = [xarray_step(image, name) for name in space]
     steps = [min(steps)] * (3 - len(steps)) + steps
     name = image.dims[check_axis(axis, image.ndim)] if isinstance(axis, int) else axis
     if image.ndim < 2 or (axis is not None and name not in space):
@@ -233,14 +193,3 @@ def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int |
     out = turned.copy(data=result.reshape(turned.shape)).transpose(*image.dims, ...)
     out.encoding, out.attrs = {}, {key: value for key, value in image.attrs.items() if key != "units"}
     return out
-
-
-def _step(image: Any, name: Any) -> float:
-    """Millimetres between the coordinates along a dimension; 1 if it has none."""
-    if name not in image.coords or image.sizes[name] < 2 or image[name].dtype.kind not in "iuf":
-        return 1.0
-    places, attributes = image[name].values.astype(float), image[name].attrs
-    gaps = np.diff(places) * (millimetres(attributes.get("units", attributes.get("unit", "mm"))) or 1)
-    if not gaps.all() or not np.allclose(gaps, gaps.mean(), rtol=0.01, atol=0):
-        raise ArgumentError(f"The coordinates along {name} are not evenly spaced. Interpolate the image to even ones.")
-    return abs(float(gaps.mean()))

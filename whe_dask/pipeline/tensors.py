@@ -11,10 +11,11 @@ import numpy as np
 from whe_dask import checks
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError, NotHounsfieldError
+from whe_dask.formats.libraries import stored_volume
 from whe_dask.formats.volume import Volume, check_axis
 from whe_dask.method.resolving import Inspection
 from whe_dask.method.values import not_ct_beside_ct
-from whe_dask.pipeline.images import map_ijk, stored_volume
+from whe_dask.pipeline.images import map_ijk
 from whe_dask.runtime import log
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
