@@ -1,5 +1,6 @@
 """The values and the geometry of other libraries' images. None of those libraries is imported before it turns up."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from whe_dask.formats.headers import itk_affine
 from whe_dask.formats.raw import rescale, rescaled_dtype
 from whe_dask.formats.reader import ArrayReader, check_dtype
 from whe_dask.formats.units import millimetres
-from whe_dask.formats.volume import Volume, usable_affine
+from whe_dask.formats.volume import Volume, check_axis, usable_affine
 
 _NIFTI_UNITS = {"meter": 1000.0, "micron": 0.001}
 
@@ -28,9 +29,13 @@ def stored_volume(values: Any, affine: Any, name: str = "The image") -> Volume:
 
 
 def as_frames(array: Any) -> Any:
-    if not 2 <= array.ndim <= 4:
-        raise ArgumentError(f"The image has {array.ndim} axes, but it must have two or three, and perhaps frames.")
-    return array[(None,) * (4 - array.ndim)]
+    return array[(None,) * (4 - check_axes(array.ndim))]
+
+
+def check_axes(count: int) -> int:
+    if not 2 <= count <= 4:
+        raise ArgumentError(f"The image has {count} axes, but it must have two or three, and perhaps frames.")
+    return count
 
 
 def libraries_of(image: Any) -> set[str]:
@@ -65,10 +70,40 @@ def itk_image_affine(image: Any) -> np.ndarray:
     return itk_affine("The image", steps, np.array(image.GetOrigin()))[:, [2, 1, 0, 3]]
 
 
-def xarray_step(image: Any, name: Any) -> float:
-    """Millimetres between the coordinates along a dimension; 1 if it has none."""
+@dataclass(frozen=True)
+class XarrayGrid:
+    """The dimensions of an xarray image that are in `space`, and all of them in `order`, with those last.
+
+    `spacing` and `slice_axis` speak of three axes, of which a flat image lacks the first.
+    """
+
+    space: list[Any]
+    order: list[Any]
+    spacing: list[float]
+    has_spacing: bool
+    slice_axis: int
+
+    @classmethod
+    def of(cls, image: Any, axis: Any) -> "XarrayGrid":
+        """`axis` is the dimension that slices are stacked along, by its name or its number."""
+        named = {str(name).lower(): name for name in image.dims}
+        space = [named[name] for name in "zyx" if name in named] if {"y", "x"} <= set(named) else list(image.dims[-3:])
+        name = image.dims[check_axis(axis, image.ndim)] if isinstance(axis, int) else axis
+        if image.ndim < 2 or (axis is not None and name not in space):
+            raise ArgumentError(
+                f"The image needs two or three dimensions of space, and axis must be one of them: {space}."
+            )
+        stated = [_step(image, name) for name in space]
+        steps = [step or 1.0 for step in stated]
+        order = [*(name for name in image.dims if name not in space), *space]
+        along = 0 if axis is None else space.index(name) + 3 - len(space)
+        return cls(space, order, [min(steps)] * (3 - len(steps)) + steps, any(stated), along)
+
+
+def _step(image: Any, name: Any) -> float | None:
+    """Millimetres between the coordinates along a dimension; None if it has none."""
     if name not in image.coords or image.sizes[name] < 2 or image[name].dtype.kind not in "iuf":
-        return 1.0
+        return None
     places, attributes = image[name].values.astype(float), image[name].attrs
     gaps = np.diff(places) * (millimetres(attributes.get("units", attributes.get("unit", "mm"))) or 1)
     if not gaps.all() or not np.allclose(gaps, gaps.mean(), rtol=0.01, atol=0):

@@ -77,7 +77,7 @@ def tone_map(
     image = _checked(image)
     inside = array_mask(mask, tuple(image.shape), lazy)
     flat, along = image.ndim == 2, check_axis(0 if axis is None else axis, image.ndim)
-    steps = _spacing(spacing, image.ndim, along, chosen.mode)
+    steps = array_spacing(spacing, image.ndim, along, chosen.mode)
     if axis is None and not flat and (sign := _sign_of_last_axis(image.shape, steps, given)):
         log.warning("Mapping slices along the first axis, but %s. If the slices lie along the last, give axis=2.", sign)
 
@@ -122,8 +122,8 @@ def _checked(image: Any) -> Any:
     return plain_array(image, lazy)
 
 
-def _spacing(spacing: Any, ndim: int, axis: int, mode: str) -> tuple[float, ...]:
-    """As (slice, row, column)."""
+def array_spacing(spacing: Any, ndim: int, axis: int, mode: str) -> tuple[float, ...]:
+    """The `spacing` that was given for an array whose slices lie along `axis`, as (slice, row, column)."""
     try:
         steps = np.array(1.0 if spacing is None else spacing, float)
     except (TypeError, ValueError):

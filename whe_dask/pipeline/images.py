@@ -7,6 +7,7 @@ import numpy as np
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.libraries import (
+    XarrayGrid,
     as_frames,
     is_lazy,
     itk_image_affine,
@@ -15,7 +16,6 @@ from whe_dask.formats.libraries import (
     nibabel_affine,
     nibabel_values,
     stored_volume,
-    xarray_step,
 )
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.placing import labels_on_grid_of
@@ -164,16 +164,8 @@ def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | No
 
 
 def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
-    named = {str(name).lower(): name for name in image.dims}
-    space = [named[name] for name in "zyx" if name in named] if {"y", "x"} <= set(named) else list(image.dims[-3:])
-    order = [*(name for name in image.dims if name not in space), *space]
-    steps = [xarray_step(image, name) for name in space]
-    steps = [min(steps)] * (3 - len(steps)) + steps
-    name = image.dims[check_axis(axis, image.ndim)] if isinstance(axis, int) else axis
-    if image.ndim < 2 or (axis is not None and name not in space):
-        raise ArgumentError(f"The image needs two or three dimensions of space, and axis must be one of them: {space}.")
-    along = 0 if axis is None else space.index(name) + 3 - len(space)
-    turned = image.transpose(*order)
+    grid = XarrayGrid.of(image, axis)
+    space, steps, along, turned = grid.space, grid.spacing, grid.slice_axis, image.transpose(*grid.order)
     values = plain_array(turned.data, is_lazy(turned.data))
     check_dtype("The image", values.dtype)
     frames = values.reshape(-1, *(1,) * (3 - len(space)), *values.shape[-len(space) :])
