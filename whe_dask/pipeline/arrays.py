@@ -28,6 +28,7 @@ from whe_dask.pipeline.stages.context import TaskContext
 from whe_dask.pipeline.stages.mapping import map_slab, run_mapping
 from whe_dask.runtime import log, no_progress
 from whe_dask.settings import Settings
+from whe_dask.storage.places import PathLike
 
 
 def tone_map(
@@ -37,6 +38,7 @@ def tone_map(
     axis: int | None = None,
     mask: Any = None,
     preset: str | Settings | None = None,
+    config: PathLike | None = None,
     workers: int | None = None,
     **settings: Any,
 ) -> Any:
@@ -53,8 +55,8 @@ def tone_map(
         nibabel have them along the last: give `axis=2`, or use `tone_map_image`.
     mask
         `"fov"`, `"body"`, or an array of the same shape. Only pixels inside it count; the others come out 0.
-    preset, **settings
-        Fields of `Settings` override the preset.
+    preset, config, **settings
+        Fields of `Settings` override the TOML file `config`, which overrides the preset.
     workers
         The most threads to use on a NumPy array.
 
@@ -73,7 +75,7 @@ def tone_map(
     >>> tone_map(np.array([[-1024, 3071]])).tolist()
     [[0, 255]]
     """
-    chosen, lazy, given = load_settings(preset, None, settings), is_lazy(image), type(image)
+    chosen, lazy, given = load_settings(preset, config, settings), is_lazy(image), type(image)
     image = _checked(image)
     inside = array_mask(mask, tuple(image.shape), lazy)
     flat, along = image.ndim == 2, check_axis(0 if axis is None else axis, image.ndim)
