@@ -1,5 +1,8 @@
 """`tone_map_image` equals `whe map` on the same file."""
 
+import inspect
+from functools import partial
+
 import dask
 import nibabel as nib
 import numpy as np
@@ -8,7 +11,8 @@ import SimpleITK as sitk
 import xarray as xr
 
 import whe_dask as whe
-from tests.support.scans import LPS, SPACING, STORAGE, nifti_values, torso
+from tests.support.scans import LPS, SPACING, STORAGE, nifti_values, phantom, torso
+from whe_dask.pipeline.arrays import warn_of_no_spacing
 
 SETTINGS = [{}, {"preset": "all-in-one", "mask": "body"}, {"mode": "volume", "dtype": "float32"}]
 
@@ -55,3 +59,30 @@ def test_xarray_by_names_and_coordinates_and_lazily(dims):
 def test_a_plain_array_is_sent_to_tone_map():
     with pytest.raises(whe.WheError, match="use tone_map"):
         whe.tone_map_image(torso())
+
+
+def test_tone_map_sends_images_to_tone_map_image(caplog):
+    for image in (nib.Nifti1Image(torso().T, LPS), phantom(22, 64)):
+        with pytest.raises(whe.WheError, match="use tone_map_image"):
+            whe.tone_map(image)
+    assert np.array_equal(whe.tone_map(sitk.GetImageFromArray(torso())), whe.tone_map(torso()))
+    assert "ignores the spacing of a SimpleITK image. tone_map_image uses it" in caplog.text
+
+
+@pytest.mark.parametrize("kind", [np.asarray, xr.DataArray])
+def test_a_preset_for_ct_warns_once_without_a_spacing(caplog, kind):
+    warn_of_no_spacing.cache_clear()
+    function = whe.tone_map if kind is np.asarray else whe.tone_map_image
+    whe.tone_map(torso(), spacing=1, preset="ct2"), function(kind(torso()))
+    assert "no spacing" not in caplog.text
+    function(kind(torso()), preset="ct2"), function(kind(torso()), preset="ct2")
+    assert caplog.text.count("no spacing") == 1
+
+
+def test_every_function_that_takes_a_preset_takes_a_config(tmp_path):
+    functions = [each for each in map(partial(getattr, whe), whe.__all__) if inspect.isfunction(each)]
+    keywords = [inspect.signature(each).parameters for each in functions]
+    assert {"config" in own for own in keywords if "preset" in own} == {True}
+    (tmp_path / "mine.toml").write_text('preset = "ct2"\nstrength = 0.5')
+    expected = whe.tone_map(torso(), spacing=1, preset="ct2", strength=0.5)
+    assert np.array_equal(whe.tone_map(torso(), spacing=1, config=tmp_path / "mine.toml"), expected)

@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from whe_dask.config import load_settings
 from whe_dask.errors import ArgumentError, MemoryLimitError
-from whe_dask.formats.libraries import is_lazy
+from whe_dask.formats.libraries import is_lazy, libraries_of
 from whe_dask.formats.reader import MAX_PLANE, ArrayReader
-from whe_dask.formats.volume import check_axis
+from whe_dask.formats.volume import Volume, check_axis
 from whe_dask.method.blood import FLATTENS_BLOOD, flattens_blood
 from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import Equaliser
@@ -50,6 +50,7 @@ def tone_map(
         A 2-D or 3-D array of any real type. NaN counts as outside the image, and comes out 0.
     spacing
         Millimetres between samples: one number, or one for each axis. In slice mode the two in a slice will do.
+        The presets for CT need it to find a head, and warn once without it.
     axis
         The axis that slices are stacked along; the first by default, as in (slice, row, column). The arrays of
         nibabel have them along the last: give `axis=2`, or use `tone_map_image`.
@@ -76,6 +77,12 @@ def tone_map(
     [[0, 255]]
     """
     chosen, lazy, given = load_settings(preset, config, settings), is_lazy(image), type(image)
+    if spacing is None and "SimpleITK" in libraries_of(image):
+        log.warning(
+            "tone_map ignores the spacing of a SimpleITK image. tone_map_image uses it, and keeps the geometry."
+        )
+    elif spacing is None and chosen.finds_brain and not hasattr(image, "affine"):
+        warn_of_no_spacing()
     image = _checked(image)
     inside = array_mask(mask, tuple(image.shape), lazy)
     flat, along = image.ndim == 2, check_axis(0 if axis is None else axis, image.ndim)
@@ -88,6 +95,15 @@ def tone_map(
 
     (result,) = ArrayMapping(chosen, steps, workers).frames([stacked(image)], inside.through(stacked))
     return result[0] if flat else np.moveaxis(result, 0, along)
+
+
+@cache
+def warn_of_no_spacing() -> None:
+    """Once in a process, since a program may map slice after slice."""
+    log.warning(
+        "The image has no spacing, so 1 mm is a guess. The preset finds a head by its size, so a head may come out "
+        "wrong. Give `spacing` to tone_map, or an image that has one to tone_map_image."
+    )
 
 
 def plain_array(array: Any, lazy: bool) -> Any:
@@ -111,6 +127,8 @@ def array_mask(mask: Any, shape: tuple[int, ...], lazy: bool) -> Mask[Any]:
 
 
 def _checked(image: Any) -> Any:
+    if isinstance(image, Volume) or ("nibabel" in libraries_of(image) and hasattr(image, "affine")):
+        raise ArgumentError(f"tone_map takes arrays. For a {type(image).__name__}, use tone_map_image.")
     lazy = is_lazy(image) and hasattr(image, "ndim")
     try:
         image = image if lazy else plain_array(image, False)

@@ -22,7 +22,7 @@ from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.reader import FramesReader, check_dtype
 from whe_dask.formats.volume import Volume, check_axis
 from whe_dask.method.masks import Mask
-from whe_dask.pipeline.arrays import ArrayMapping, array_mask, plain_array
+from whe_dask.pipeline.arrays import ArrayMapping, array_mask, plain_array, warn_of_no_spacing
 from whe_dask.runtime import log
 from whe_dask.settings import Settings
 from whe_dask.storage.places import PathLike
@@ -166,6 +166,8 @@ def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | No
 def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
     grid = XarrayGrid.of(image, axis)
     space, steps, along, turned = grid.space, grid.spacing, grid.slice_axis, image.transpose(*grid.order)
+    if settings.finds_brain and not grid.has_spacing:
+        warn_of_no_spacing()
     values = plain_array(turned.data, is_lazy(turned.data))
     check_dtype("The image", values.dtype)
     frames = values.reshape(-1, *(1,) * (3 - len(space)), *values.shape[-len(space) :])
