@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from whe_dask.pipeline.files import convert, process
     from whe_dask.pipeline.images import tone_map_image
     from whe_dask.pipeline.report import Report
+    from whe_dask.pipeline.saving import save
     from whe_dask.quality import metrics
     from whe_dask.quality.contrast import contrast
+    from whe_dask.quality.phantom import phantom
     from whe_dask.quality.score import score
     from whe_dask.quality.sweep import sweep
     from whe_dask.viewing.preview import preview
@@ -31,9 +33,11 @@ __all__ = [
     "convert",
     "metrics",
     "open_volume",
+    "phantom",
     "preview",
     "process",
     "process_many",
+    "save",
     "score",
     "sweep",
     "tone_map",
@@ -52,6 +56,8 @@ _HOMES = {
     "tone_map_image": "pipeline.images",
     "contrast": "quality.contrast",
     "preview": "viewing.preview",
+    "phantom": "quality.phantom",
+    "save": "pipeline.saving",
     "score": "quality.score",
     "sweep": "quality.sweep",
 }

@@ -1,6 +1,7 @@
 """Readers: small picklable objects that fetch boxes of voxels, rescaled."""
 
 import math
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from itertools import product
@@ -46,6 +47,8 @@ class Reader(ABC):
     is_in_memory = False
     # What must live for as long as this reader is used: the local copy of a URL or an archive.
     keeps: object = None
+    # For values in memory: the reader of the scan whose voxels they replace, one for one. DICOM needs its headers.
+    stands_for: "Reader | None" = None
 
     @abstractmethod
     def read(self, frame: int, box: Box) -> np.ndarray:
@@ -132,6 +135,16 @@ class FramesReader(Reader):
 
     def read(self, frame: int, box: Box) -> np.ndarray:
         return np.asarray(self.array[(frame, *box)].compute(scheduler="sync"))
+
+    def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
+        """All are computed in one graph, and wait on disk. One by one, each would compute again what they share."""
+        import dask
+
+        chunks = [self.array[(frame, *box)].rechunk(-1).to_delayed(False).item() for frame, box in requests]
+        with tempfile.TemporaryDirectory(prefix="whe-") as folder:
+            files = [f"{folder}/{number}.npy" for number in range(len(chunks))]
+            dask.compute(*map(dask.delayed(np.save), files, chunks), scheduler="threads")
+            yield from map(np.load, files)
 
 
 class WorkReader(Reader):

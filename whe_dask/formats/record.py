@@ -11,17 +11,19 @@ from whe_dask.version import FORMAT_VERSION, VERSION
 
 KEY = "whe"
 
+_VERSIONS = {"format_version": FORMAT_VERSION, "version": VERSION}
 _SAME_SPACING = 1e-3
 
 
-def new_record(source: Volume, settings: dict[str, Any] | None, mask: str | None) -> dict[str, Any]:
-    """For a result mapped with `settings`, or without them a conversion. It names neither files nor people."""
-    record: dict[str, Any] = {"format_version": FORMAT_VERSION, "version": VERSION}
-    if settings is not None:
-        return {**record, "job": "map", "settings": settings, "value_range": settings["value_range"], "mask": mask}
-    # A converted result is still a mapped one.
+def mapping_record(settings: dict[str, Any], mask: str | None) -> dict[str, Any]:
+    """For a result that is mapped with `settings`. Like every record, it names neither files nor people."""
+    return {**_VERSIONS, "job": "map", "settings": settings, "value_range": settings["value_range"], "mask": mask}
+
+
+def copy_record(source: Volume, job: str = "convert") -> dict[str, Any]:
+    """For a result that has the values of `source`. If those were mapped, it still says how."""
     earlier = {key: value for key, value in (source.record or {}).items() if key in ("settings", "value_range", "mask")}
-    return {**record, "job": "convert", **earlier, "hounsfield": source.hounsfield, "inverted": source.inverted}
+    return {**_VERSIONS, "job": job, **earlier, "hounsfield": source.hounsfield, "inverted": source.inverted}
 
 
 def with_geometry(volume: Volume) -> dict[str, Any]:

@@ -93,7 +93,7 @@ def tone_map(
     def stacked(array: Any) -> Any:
         return array[None] if flat else np.moveaxis(array, along, 0)
 
-    (result,) = ArrayMapping(chosen, steps, workers).frames([stacked(image)], inside.through(stacked))
+    (result,), _ = ArrayMapping(chosen, steps, workers).frames([stacked(image)], inside.through(stacked))
     return result[0] if flat else np.moveaxis(result, 0, along)
 
 
@@ -174,8 +174,8 @@ class ArrayMapping:
     claim: Claim = None
     inverted: bool = False
 
-    def frames(self, frames: list[Any], mask: Mask[Any]) -> list[Any]:
-        """With one range for all."""
+    def frames(self, frames: list[Any], mask: Mask[Any]) -> tuple[list[Any], Settings]:
+        """The results, with one range for all; and the settings, with the defaults filled in that are known by now."""
         shape = tuple(frames[0].shape[:3])
         if math.prod(shape[1:]) > MAX_PLANE:
             raise ArgumentError(f"The image has slices of {shape[1:]}, past the limit of 16384² pixels. Crop it.")
@@ -189,7 +189,7 @@ class ArrayMapping:
             log.info(found_a_brain(guessed, "counting from 0"))
         for caution in dict.fromkeys(each for own in outcomes for each in own.cautions):
             log.warning(caution)
-        return list(results)
+        return list(results), equaliser.resolved.settings
 
     def _resolved(self, scan: Inspection, mask: Mask[Any]) -> Resolved:
         resolved = resolve(self.settings, scan, mask)
@@ -209,14 +209,14 @@ class ArrayMapping:
             )
         return equaliser
 
-    def _lazily(self, frames: list[Any], mask: Mask[Any], shape: tuple[int, ...]) -> list[Any]:
+    def _lazily(self, frames: list[Any], mask: Mask[Any], shape: tuple[int, ...]) -> tuple[list[Any], Settings]:
         from whe_dask.pipeline.stages import lazy
 
         scan, sample = lazy.inspection(frames, self.claim)
         count = len(frames)
         if not (self.settings.fixed_range and needs_sample(self.settings, mask)):
             equaliser = self._equaliser(self._resolved(scan, mask), shape, 2)
-            return [lazy.tone_map(frame, mask, equaliser) for frame in frames]
+            return [lazy.tone_map(frame, mask, equaliser) for frame in frames], equaliser.resolved.settings
         plane, dtype, name = scan.plane, scan.dtype, Mask[Any](mask.name)
 
         def make(taken: np.ndarray) -> Equaliser:
@@ -229,7 +229,7 @@ class ArrayMapping:
             return self._equaliser(resolved, shape, 0)
 
         like, later = self._equaliser(provisional(self.settings, plane, dtype), shape, 2), lazy.deferred(make, sample)
-        return [lazy.tone_map(frame, mask, like, later) for frame in frames]
+        return [lazy.tone_map(frame, mask, like, later) for frame in frames], like.resolved.settings
 
     def in_memory(self, volume: np.ndarray, mask: Mask[np.ndarray], equaliser: Equaliser) -> tuple[np.ndarray, Outcome]:
         source, executor = ArrayReader(volume), Executor.of(self.workers)

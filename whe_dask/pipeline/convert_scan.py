@@ -3,7 +3,7 @@
 import json
 from dataclasses import astuple, replace
 
-from whe_dask.formats.record import new_record
+from whe_dask.formats.record import copy_record
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.plan import Reading
@@ -23,11 +23,12 @@ def convert_scan(work: Work) -> Made:
     source, extent = work.copy(scan, "source") if work.plan.reading is Reading.COPY else (scan, None)
     if extent is None and (job.output.dtypes or journal.entry(_EXTENT_STEP)):
         extent = Extent(*journal.once(_EXTENT_STEP, lambda: astuple(work.inspect(source).extent)))
-    like, extent = scan.replace(record=new_record(scan, None, None)), extent or Extent(0, 0)
+    like, extent = scan.replace(record=copy_record(scan, "save" if job.volume else "convert")), extent or Extent(0, 0)
+    seed = json.dumps(like.record) + (work.inputs.key if job.volume else "")
     while True:
         dtype = targets.converted_dtype(job, scan, extent)
         targets.check_values_fit(job.target, job.output, dtype, work.inputs.result_channels)
-        result = work.describe_result(like, dtype, _window(extent), json.dumps(like.record))
+        result = work.describe_result(like, dtype, _window(extent), seed)
         if any(written != dtype.name for written, _ in journal.slab_values()):
             journal.forget_slabs()
         sink, earlier = work.open_sink(result), [Extent(*each) for _, each in journal.slab_values()]

@@ -1,6 +1,6 @@
 """Tone-mapping the images of other libraries, with their geometry. None of those is imported before it turns up."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from whe_dask.formats.libraries import (
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.placing import labels_on_grid_of
 from whe_dask.formats.reader import FramesReader, check_dtype
+from whe_dask.formats.record import KEY, mapping_record, to_text
 from whe_dask.formats.volume import Volume, check_axis
 from whe_dask.method.masks import Mask
 from whe_dask.pipeline.arrays import ArrayMapping, array_mask, plain_array, warn_of_no_spacing
@@ -45,7 +46,7 @@ def tone_map_image(
 
     Spacing and slice axis come from the image, so the values are those that `whe map` gives for its file.
     A `Volume`, and an xarray image that is chunked, stay lazy. With a tint, nibabel gets RGB24, SimpleITK vectors, and
-    xarray a last dimension `rgb`.
+    xarray a last dimension `rgb`. The result carries the record of its settings, which `save` writes.
 
     Parameters
     ----------
@@ -76,7 +77,14 @@ def tone_map_image(
     )
 
 
-def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Any:
+class Mapped(NamedTuple):
+    """The `values` of a result, with its frames first, and the `record` of how they were made."""
+
+    values: Any
+    record: dict[str, Any]
+
+
+def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, workers: int | None) -> Mapped:
     """For an array of (frames, k, j, i), whose (i, j, k) have the 4 × 4 `affine`. An array as `mask` is (k, j, i)."""
     lazy = is_lazy(values)
     values = plain_array(values, lazy)
@@ -86,12 +94,14 @@ def map_ijk(values: Any, affine: Any, axis: Any, mask: Any, settings: Settings, 
     return _along(mapping, values, array_mask(mask, values.shape[1:], lazy), along)
 
 
-def _along(mapping: ArrayMapping, frames: Any, mask: Mask[Any], axis: int) -> Any:
+def _along(mapping: ArrayMapping, frames: Any, mask: Mask[Any], axis: int) -> Mapped:
     def stacked(array: Any) -> Any:
         return np.moveaxis(array, axis, 0)
 
-    results = [np.moveaxis(each, 0, axis) for each in mapping.frames(list(map(stacked, frames)), mask.through(stacked))]
-    return results[0][None] if len(results) == 1 else np.stack(results)
+    results, settings = mapping.frames(list(map(stacked, frames)), mask.through(stacked))
+    results = [np.moveaxis(each, 0, axis) for each in results]
+    values = results[0][None] if len(results) == 1 else np.stack(results)
+    return Mapped(values, mapping_record(settings.as_dict(), mask.name))
 
 
 def _as_mask(mask: Any, to_array: Any) -> Any:
@@ -120,8 +130,10 @@ def _volume(volume: Volume, axis: Any, mask: Any, settings: Settings, choice: Ch
     mapping = ArrayMapping(settings, volume.sliced_along(along).spacing, None, volume.claim, volume.inverted)
     mask = _as_mask(mask, lambda array: array) if hasattr(mask, "affine") or hasattr(mask, "GetOrigin") else mask
     inside = array_mask(_placed(mask, volume, choice) if isinstance(mask, Volume) else mask, volume.reader.shape, True)
-    result = _along(mapping, volume.data if volume.reader.frames > 1 else volume.data[None], inside, along)
-    return volume.replace(reader=FramesReader(result), hounsfield=False, inverted=False, record=None, files=())
+    result, record = _along(mapping, volume.data if volume.reader.frames > 1 else volume.data[None], inside, along)
+    reader = FramesReader(result)
+    reader.stands_for = volume.reader.stands_for or volume.reader
+    return volume.replace(reader=reader, hounsfield=False, inverted=False, record=record, files=())
 
 
 def _nibabel_volume(image: Any, values: Any, name: str = "The image") -> Volume:
@@ -137,7 +149,7 @@ def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int 
     inside = _as_mask(mask, nibabel_values)
     if isinstance(inside, Volume):
         inside = _placed(inside, _nibabel_volume(image, values), choice).compute(scheduler="sync")
-    result = map_ijk(as_frames(values), nibabel_affine(image), axis, inside, settings, workers)
+    result, record = map_ijk(as_frames(values), nibabel_affine(image), axis, inside, settings, workers)
     if settings.tint:
         result = np.ascontiguousarray(result).view(_RGB24)[..., 0]
     header.set_data_dtype(result.dtype)
@@ -145,7 +157,7 @@ def _nibabel(image: Any, axis: Any, mask: Any, settings: Settings, workers: int 
         header.extensions.clear()
         header.set_slope_inter(None, None)
         header["cal_min"] = header["cal_max"] = 0
-    return type(image)(result[(0,) * (4 - values.ndim)].T, image.affine, header)
+    return type(image)(result[(0,) * (4 - values.ndim)].T, image.affine, header, extra={KEY: record})
 
 
 def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | None, choice: Choice) -> Any:
@@ -157,9 +169,10 @@ def _itk(image: Any, axis: Any, mask: Any, settings: Settings, workers: int | No
     inside = _as_mask(mask, np.asarray)
     if isinstance(inside, Volume):
         inside = _placed(inside, stored_volume(as_frames(values)[0], affine), choice).compute(scheduler="sync")
-    result = map_ijk(as_frames(values), affine, axis, inside, settings, workers)
+    result, record = map_ijk(as_frames(values), affine, axis, inside, settings, workers)
     out = sitk.GetImageFromArray(result.reshape(*values.shape, *settings.channels), isVector=bool(settings.tint))
     out.CopyInformation(image)
+    out.SetMetaData(KEY, to_text(record))
     return out
 
 
@@ -181,9 +194,10 @@ def _xarray(image: Any, axis: Any, mask: Any, settings: Settings, workers: int |
         return own.transpose(*space).data
 
     mapping = ArrayMapping(settings, (steps[along], *np.delete(steps, along)), workers)
-    result = _along(mapping, frames, array_mask(_as_mask(mask, to_array), frames.shape[1:], is_lazy(values)), along)
+    inside = array_mask(_as_mask(mask, to_array), frames.shape[1:], is_lazy(values))
+    result, record = _along(mapping, frames, inside, along)
     if settings.tint:
         turned = turned.expand_dims(rgb=["red", "green", "blue"], axis=-1)
     out = turned.copy(data=result.reshape(turned.shape)).transpose(*image.dims, ...)
-    out.encoding, out.attrs = {}, {key: value for key, value in image.attrs.items() if key != "units"}
+    out.encoding, out.attrs = {KEY: record}, {key: value for key, value in image.attrs.items() if key != "units"}
     return out

@@ -1,5 +1,6 @@
 """A job's scan and mask, opened and checked against its target. No voxels are made here."""
 
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -66,6 +67,11 @@ class Inputs:
         """A mask file is known by its stat signature, like the source; an array only by its content."""
         return [self.mask.name, *(mask_digest(each.reader) for each in self.mask.inputs if not each.files)]
 
+    @cached_property
+    def _unique(self) -> list[str]:
+        """Nothing tells whether values in memory are those of an interrupted run, so its work is never continued."""
+        return [uuid.uuid4().hex] if self.job.volume else []
+
     def fingerprint(self) -> str:
         """A text that changes with the files and with all else that shapes the result."""
         job, source = self.job, self.source
@@ -73,7 +79,7 @@ class Inputs:
         opened = str(job.choice.series), job.choice.labels_by, source.axes, source.shape, source.affine.tolist()
         downloads = [sorted(each.staging.fetched.items()) for each in self.volumes if each.staging]
         files = [file for each in self.volumes if not each.staging for file in each.files]
-        return fingerprint(dict.fromkeys(files), asked, opened, downloads)
+        return fingerprint(dict.fromkeys(files), asked, opened, downloads, *self._unique)
 
 
 @contextmanager
@@ -81,6 +87,8 @@ def open_inputs(job: Job) -> Iterator[Inputs]:
     """Raises if the target's format cannot hold them. Within the block, nothing can be written over them."""
     if job.settings:
         inputs = Inputs(job, *open_on_grid(job.source, job.reading, job.mask))
+    elif job.volume:  # Its notes were told when it was opened, and a local copy is its owner's to remove.
+        inputs = Inputs(job, job.volume.replace(notes=(), staging=None), Mask())
     else:
         inputs = Inputs(job, _open_for_conversion(job), Mask())
     with ExitStack() as stack:

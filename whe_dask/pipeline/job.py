@@ -38,6 +38,8 @@ class Job:
     # In a conversion: whether the source is a label map, if that is known, and the name and the grid of its scan.
     is_label: bool | None = None
     follows: tuple[str, VoxelGrid] | None = None
+    # In a conversion: a source that is in memory, or open already.
+    volume: Volume | None = None
 
     @property
     def reading(self) -> Choice:

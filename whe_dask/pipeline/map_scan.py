@@ -12,7 +12,7 @@ from whe_dask.config import title
 from whe_dask.errors import NotHounsfieldError
 from whe_dask.formats.description import Result
 from whe_dask.formats.reader import Reader
-from whe_dask.formats.record import new_record
+from whe_dask.formats.record import mapping_record
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import load_kernels
@@ -101,7 +101,7 @@ def _prepare(
     if journal.folder and (journal.entry(_EFFECT_STEP) or {}).get("value") != resolved.effect:
         journal.forget_slabs()
         journal.mark(_EFFECT_STEP, resolved.effect)
-    record, is_dicom = new_record(inputs.source, resolved.settings.as_dict(), mask.name), inputs.job.output.keeps_slices
+    record, is_dicom = mapping_record(resolved.settings.as_dict(), mask.name), inputs.job.output.keeps_slices
     seed = json.dumps([record, [mask_digest(each) for each in mask.inputs if is_dicom]])
     like = inputs.source.replace(record=record, inverted=False, hounsfield=False)
     result = work.describe_result(like, dtype, (0, 1 if dtype.kind == "f" else int(np.iinfo(dtype).max)), seed)

@@ -78,7 +78,8 @@ class TensorMapping:
         workers = self.workers or (1 if in_loader else None)
         # Each has its own offset, and with a fixed range they share nothing.
         groups = np.split(frames, len(frames)) if self.settings.fixed_range else [frames]
-        result = np.concatenate([map_ijk(each, affine, axis, self.mask, self.settings, workers) for each in groups])
+        parts = [map_ijk(each, affine, axis, self.mask, self.settings, workers).values for each in groups]
+        result = np.concatenate(parts)
         # For each channel that was mapped: one, or its red, green and blue.
         mapped = result.reshape(*frames.shape, -1).transpose(0, 4, 3, 2, 1).reshape(len(chosen), -1, *chosen.shape[1:])
         by_number = dict(zip((each % len(values) for each in self.channels or range(len(values))), mapped, strict=True))

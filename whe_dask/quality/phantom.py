@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from whe_dask import checks
 from whe_dask.formats.reader import ArrayReader
 from whe_dask.formats.volume import Volume, axial_affine
 from whe_dask.quality.phantom_head import head
@@ -37,6 +38,19 @@ def chest_and_head(slices: int = 72, size: int = 320) -> Volume:
     heights = np.arange(round(_HEAD_MM / body.spacing[0]), dtype=np.float32) * body.spacing[0] - _NECK_MM
     noise = np.interp(heights, (-_NECK_MM, -_NECK_MM / 2), (_BODY_NOISE, _HEAD_NOISE))[:, None, None]
     return body.volume(np.concatenate([below, _scanned(head(heights[:, None, None], body.y, body.x), noise, rng)]))
+
+
+def phantom(slices: int = 72, size: int = 320) -> Volume:
+    """The made-up CT of `whe demo`, as a `Volume`: `slices` of chest, and a head above them, of `size` pixels a side.
+
+    Examples
+    --------
+    >>> phantom(12, 96).shape
+    (20, 96, 96)
+    """
+    for name, value in (("slices", slices), ("size", size)):
+        checks.number(name, value, "a whole number from 8 to 1024", lambda n: n.is_integer() and 8 <= n <= 1024)
+    return chest_and_head(int(slices), int(size))
 
 
 def _scanned(values: np.ndarray, noise: Any, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ from whe_dask.errors import TargetError, WheError
 from whe_dask.formats.description import Result
 from whe_dask.formats.nifti.writer import write_packed
 from whe_dask.formats.opening import open_volume
-from whe_dask.formats.record import new_record
+from whe_dask.formats.record import copy_record
 from whe_dask.pipeline.report import Report
 from whe_dask.pipeline.resume.workspace import Layout, open_workspace
 from whe_dask.quality.phantom import chest_and_head
@@ -25,7 +25,7 @@ def write_phantom(folder: places.PathLike, overwrite: bool) -> tuple[str, bool]:
         raise TargetError(f"{path} exists and is not the demo's. Choose another folder, or give --overwrite.")
     with open_workspace(path, _JOB, Layout()) as workspace:
         volume = chest_and_head()
-        like = volume.replace(record=new_record(volume, None, None) | {"job": _JOB})
+        like = volume.replace(record=copy_record(volume, _JOB))
         write_packed(Result(workspace.result, like, like.dtype), map)
         workspace.publish()
     return path, again

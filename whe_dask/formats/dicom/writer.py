@@ -42,8 +42,14 @@ _IF_PRESENT = (
 )
 
 
+def _images(volume: Volume) -> list[Image]:
+    """The DICOM image of each slice. Empty unless the slices are those of a series."""
+    reader = volume.reader.stands_for or volume.reader
+    return reader.images if isinstance(reader, SeriesReader) else []
+
+
 def unfit(volume: Volume) -> str:
-    if isinstance(volume.reader, SeriesReader):
+    if _images(volume):
         return ""
     return (
         "would be DICOM, which needs a DICOM source in its own slices, not turned or untilted. Write .nii.gz or .zarr."
@@ -68,11 +74,12 @@ class DicomWriter:
     is_capture = False
 
     def __init__(self, result: Result) -> None:
-        assert isinstance(result.like.reader, SeriesReader)
-        self.folder, self.images, self.window = result.place, result.like.reader.images, result.window
+        self.folder, self.images, self.window = result.place, _images(result.like), result.window
         self.record = result.like.record or {}
         self.mapped = "settings" in self.record
-        self.title = result.title or ("tone-mapped" if self.mapped else "copy")
+        # Otherwise a program has saved values of its own in the place of the source's.
+        self.is_copy = not self.mapped and result.like.reader.stands_for is None
+        self.title = result.title or ("tone-mapped" if self.mapped else "copy" if self.is_copy else "saved")
         numbers = [int(image.instance) if image.frame is None else image.frame + 1 for image in self.images]
         self.numbers = numbers if len(set(numbers)) == len(numbers) else list(range(1, len(numbers) + 1))
         # The content counts too, because anonymisers and converters do give different images the same UIDs.
@@ -109,7 +116,7 @@ class DicomWriter:
         out.DerivationDescription = (
             "Weighted histogram equalisation. The values are not HU. Not for diagnosis."
             if self.mapped
-            else "Copied values."
+            else f"{'Copied' if self.is_copy else 'Computed'} values."
         )
         out.ImageComments = to_text(self.record)
         out.SoftwareVersions = f"whe-dask {VERSION}"
@@ -131,12 +138,12 @@ class DicomWriter:
 
     def _describe_greys(self, out: Dataset, image: Image, values: np.ndarray) -> None:
         out.SamplesPerPixel, out.PixelRepresentation = 1, int(values.dtype.kind == "i")
-        out.PhotometricInterpretation = "MONOCHROME1" if image.inverted and not self.mapped else "MONOCHROME2"
+        out.PhotometricInterpretation = "MONOCHROME1" if image.inverted and self.is_copy else "MONOCHROME2"
         # CT Image Storage cannot be 8-bit.
         out.BitsAllocated, out.BitsStored = 16, 12 if values.dtype.itemsize == 1 else 16
         out.HighBit = out.BitsStored - 1
         out.RescaleIntercept, out.RescaleSlope = 0, 1
-        out.RescaleType = "HU" if image.hounsfield and not self.mapped else "US"
+        out.RescaleType = "HU" if image.hounsfield and self.is_copy else "US"
         lo, hi = self.window
         out.WindowCenter, out.WindowWidth = _decimals([(lo + hi + 1) / 2]), _decimals([hi - lo + 1])
 
