@@ -1,5 +1,9 @@
 """The pictures, pages and config files that are written about a scan."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
 from whe_dask.errors import TargetError, writing
 from whe_dask.formats.volume import Volume
 from whe_dask.pipeline import targets
@@ -21,6 +25,13 @@ def check_document(path: places.PathLike, suffixes: tuple[str, ...], inputs: lis
 def write_document(place: str, content: bytes) -> None:
     with writing(place):
         places.write(place, content)
+
+
+@contextmanager
+def document(place: str) -> Iterator[IO[bytes]]:
+    """A file for a document that is too large for memory. It takes its `place` once the block has ended well."""
+    with writing(place), places.writing_whole(place) as path, path.open("wb") as file:
+        yield file
 
 
 def printable(name: str) -> str:

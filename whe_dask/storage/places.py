@@ -8,8 +8,9 @@ import errno
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -148,15 +149,28 @@ def read(place: str) -> bytes | None:
 
 def write(place: str, content: Any) -> None:
     """Write bytes or a buffer to a file, whole or not at all."""
+    if is_url(place):
+        permit(place)
+        store_of(place).write(place, bytes(content))
+        return
+    with writing_whole(place) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def writing_whole(place: str) -> Iterator[Path]:
+    """A local path to write to. That file becomes `place` if the block ends well, and is removed otherwise."""
     permit(place)
     if is_url(place):
-        store_of(place).write(place, bytes(content))
+        with tempfile.TemporaryDirectory(prefix="whe-") as folder:
+            yield Path(folder, "file")
+            store_of(place).upload(str(Path(folder, "file")), place)
         return
     target = Path(place)
     _make_folder(target.parent)
     partial = target.with_name(partial_name())
     try:
-        partial.write_bytes(content)
+        yield partial
         changing(target, lambda: partial.replace(target))
     finally:
         partial.unlink(missing_ok=True)
