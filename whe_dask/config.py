@@ -16,6 +16,9 @@ from whe_dask.settings import Settings
 
 MAX_CONFIG_BYTES = 1 << 20
 
+# The settings that a run works out from the scan, if they are left open.
+_FILLED_IN = ("value_range", "levels", "downscale", "hu_offset", "region")
+
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,6 +66,25 @@ def title(settings: Settings, mask: str | None = None) -> str:
     name, changes = nearest_preset(settings)
     mark = f" + {zlib.crc32(json.dumps([changes, mask]).encode()) % 10000:04d}" if changes or mask else ""
     return f"{name or 'defaults'}{mark}"
+
+
+def preset_of(recorded: Mapping[str, Any]) -> str:
+    """The preset that the settings in a result's record come from, with what was changed: "ct2, other strength"."""
+    defaults = Settings().as_dict()
+
+    def changes(name: str | None) -> list[str]:
+        settings = load_settings(name, None, {"mode": recorded.get("mode", "slice")})
+        usual = settings.as_dict() | {"exponent": Settings(exponent=settings.exponents).as_dict()["exponent"]}
+        is_open = {key for key, value in usual.items() if key in _FILLED_IN and value in (None, "auto", "data")}
+        compared = (key for key in usual if key not in {*is_open, "dtype", "volume_exponent"})
+        return [key for key in compared if recorded.get(key, defaults[key]) != usual[key]]
+
+    name = min((None, *presets()), key=lambda each: len(changes(each)))
+    other = changes(name)
+    remarks = ["volume mode"] if recorded.get("mode") == "volume" else []
+    if other:
+        remarks.append(f"other {other[0].replace('_', ' ')}" if len(other) == 1 else "changed")
+    return ", ".join([name or "Tone-mapped", *remarks])
 
 
 def nearest_preset(settings: Settings) -> tuple[str | None, dict[str, Any]]:

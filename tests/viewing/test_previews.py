@@ -2,7 +2,6 @@ import base64
 import errno
 import io
 import re
-from contextlib import contextmanager
 
 import nibabel as nib
 import numpy as np
@@ -12,43 +11,21 @@ from PIL import Image
 import whe_dask as whe
 from tests.support import dicom, scans
 from tests.support.scans import LPS, STORAGE, ct, padded, phantom, save_nifti, torso
+from whe_dask.config import load_settings, preset_of, presets
 from whe_dask.formats.dicom.reader import SeriesReader
 from whe_dask.formats.reader import sample
+from whe_dask.method.masks import Mask
+from whe_dask.method.resolving import Inspection, resolve
 from whe_dask.storage import places
-from whe_dask.viewing import page as viewer
-from whe_dask.viewing import sheet
+from whe_dask.viewing.figures.drawing import ScanFigure
 from whe_dask.viewing.preview import preview
 
 MARKUP = '<img src=x onerror="alert(1)"> & {{data}} $\\x$.nii'
 
 
-@pytest.fixture(scope="module")
-def browse(chromium):
-    from playwright.sync_api import sync_playwright
-
-    @contextmanager
-    def visit(path):
-        page, events = browser.new_page(viewport={"width": 900, "height": 700}), []
-        page.on("console", lambda message: events.append(message.text))
-        page.on("pageerror", lambda error: events.append(str(error)))
-        page.on("dialog", lambda dialog: events.append(dialog.message))
-        page.on("request", lambda r: r.url == path.as_uri() or r.url.startswith("data:") or events.append(r.url))
-        page.goto(path.as_uri())
-        if page.locator("canvas").count():
-            page.wait_for_selector("body[data-ready]")
-        yield page
-        page.close()
-        assert events == []
-
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        yield visit
-        browser.close()
-
-
-def previewed(source, suffix):
+def previewed(source, suffix, **options):
     whe.process(source, source.with_name("result.zarr"), overwrite=True, levels=64)
-    preview(source, source.with_name("result.zarr"), source.with_name(f"preview{suffix}"))
+    preview(source, source.with_name("result.zarr"), source.with_name(f"preview{suffix}"), **options)
     return source.with_name(f"preview{suffix}")
 
 
@@ -57,10 +34,10 @@ def marked(tmp_path, storage):
     return tmp_path / "a.nii.gz"
 
 
-def read_out(page, right=0.0, down=0.0):
+def read_out(page, right=0.0, down=0.0, number=r"(\S+) HU"):
     box = page.locator("canvas").bounding_box()
     page.mouse.move(box["x"] + box["width"] / 2 + right, box["y"] + box["height"] / 2 + down)
-    value, *voxel = re.fullmatch(r"(\S+) HU at voxel \[(\d+), (\d+), (\d+)]", page.inner_text("#readout")).groups()
+    value, *voxel = re.fullmatch(number + r" at voxel \[(\d+), (\d+), (\d+)]", page.inner_text("#readout")).groups()
     return float(value), tuple(map(int, voxel))
 
 
@@ -68,19 +45,27 @@ def pixels(page):
     return page.evaluate("document.getElementById('view').toDataURL()")
 
 
-@pytest.mark.parametrize("storage", STORAGE)
-def test_the_sheet_shows_the_marker_on_the_labelled_side(tmp_path, storage):
-    picture = np.asarray(Image.open(previewed(marked(tmp_path, storage), ".png")).convert("RGB")).astype(int)
-    size, step = sheet.PANEL, sheet.PANEL + sheet.GAP  # The cuts are 30 mm each way.
-    assert picture.shape[:2] == (sheet.TOP + 3 * step, sheet.LEFT + 4 * step)
-    for row, column in np.ndindex(2, 4):
-        panel = picture[sheet.TOP + row * step :, sheet.LEFT + column * step :][:size, :size]
-        y, x = np.nonzero(panel.min(axis=2) > 90)
-        assert min(x.mean() / size, 1 - y.mean() / size) > 0.6
-        # The stem of an L is at its left and its foot below; an R has no foot.
-        for letter, is_l in ((panel[240:272, -30:], True), (panel[240:272, :30], False)):
-            ink = np.argwhere(letter[..., 0] - letter[..., 2] > 90)
-            assert (np.ptp(ink[ink[:, 0] == ink[:, 0].min(), 1]) < 3) == is_l
+@pytest.fixture
+def sheets(monkeypatch):
+    """The figures that are written."""
+    drawn, encoded = [], ScanFigure.encoded
+    monkeypatch.setattr(ScanFigure, "encoded", lambda self, format: drawn.append(self) or encoded(self, format))
+    return drawn
+
+
+@pytest.mark.parametrize("preset", [*presets(), None])
+def test_the_sheet_names_the_preset(preset):
+    settings = resolve(load_settings(preset), Inspection.of_array(torso()), Mask()).settings.as_dict()
+    assert preset_of(settings) == (preset or "Tone-mapped")
+    assert preset_of(settings | {"strength": 0.3}) == f"{preset or 'Tone-mapped'}, other strength"
+
+
+def test_the_sheet_has_the_middle_cuts_of_the_result(tmp_path, cli, sheets):
+    cli("map", save_nifti(tmp_path / "a.nii", torso()), tmp_path / "b.nii", "--preset", "ct2", "--preview")
+    result, panels = scans.nifti_values(tmp_path / "b.nii")[::-1], sheets[0].axes
+    assert [each.get_title().partition(" (")[0] for each in panels[:4]] == ["ct2", "Lung", "Soft tissue", "Bone"]
+    for axis, panel in enumerate(panels[::4]):
+        assert np.array_equal(panel.images[0].get_array()[..., 0], result.take(result.shape[axis] // 2, axis))
 
 
 @pytest.mark.parametrize("storage", STORAGE)
@@ -122,17 +107,48 @@ def test_driving_the_page(tmp_path, browse, values):
         assert page.input_value("#wipe") == "50"
 
 
-def test_a_large_scan_is_sampled_and_says_so(tmp_path, browse, monkeypatch):
-    monkeypatch.setattr(viewer, "MAX_BYTES", 400_000)
-    values = ct((200, 90, 80))
-    path = previewed(save_nifti(tmp_path / "a.nii.gz", values), ".html")
-    assert path.stat().st_size <= 400_000
+def painted(page):
+    """The result's cut, which is drawn last."""
+    content = base64.b64decode(page.evaluate("picture.toDataURL()").partition(",")[2])
+    return np.asarray(Image.open(io.BytesIO(content)), int)[..., :3]
+
+
+def test_a_page_that_cannot_be_exact_says_so(tmp_path, browse):
+    values = ct((100, 90, 80))
+    path = previewed(save_nifti(tmp_path / "a.nii.gz", values), ".html", page_size="1MB")
     with browse(path) as page:
-        assert "Sampled" in page.inner_text("#notes")
-        for plane in ("Axial", "Coronal", "Sagittal"):
+        assert "values are approximate. It holds 100 of 100 axial, 5 of 90 coronal" in page.inner_text("#notes")
+        for plane, counted in (("Axial", "top"), ("Coronal", "front"), ("Sagittal", "right")):
             page.select_option("#plane", plane)
-            value, voxel = read_out(page, 15, -40)
-            assert value == values[voxel]
+            page.wait_for_selector(f"#counted:text('from the {counted}')")
+            value, voxel = read_out(page, 15, -40, r"≈ (\S+) HU \(approximate\)")
+            assert abs(value - values[voxel]) < 25
+
+
+def test_the_page_holds_all_slices_of_a_real_chest(tmp_path, browse, cli, data):
+    cli(
+        "map",
+        data / "nifti/chest.nii.gz",
+        tmp_path / "b.nii",
+        "--preset",
+        "ct2-colour",
+        "--preview",
+        tmp_path / "b.html",
+    )
+    result = whe.open_volume(tmp_path / "b.nii")
+    expected = result.turned(*result.viewing_axes).data.compute() @ [0.299, 0.587, 0.114]
+    assert (tmp_path / "b.html").stat().st_size <= 25e6
+    with browse(tmp_path / "b.html") as page:
+        page.locator("#slice").fill("0")
+        for number in range(192):
+            page.wait_for_function(f"() => document.getElementById('number').value.startsWith('{number} / 191, ')")
+            errors = [
+                scans.rms(each, expected[at])
+                for each in [painted(page) @ [0.299, 0.587, 0.114]]
+                for at in (number, number - 1)
+            ]
+            assert errors[0] < min(6, errors[1] / 1.5)
+            page.keyboard.press("ArrowDown")
 
 
 def test_a_batchs_index(tmp_path, browse, cli):
@@ -188,11 +204,12 @@ def test_zoom_pan_side_by_side_and_settings(tmp_path, browse):
 
 
 @pytest.mark.parametrize("is_head", [False, True])
-def test_only_heads_get_a_brain_window(tmp_path, browse, is_head):
+def test_only_heads_get_a_brain_window(tmp_path, browse, is_head, sheets):
     scan = phantom(20, 128)
     values = scan.data.compute()[slice(26, None) if is_head else slice(20)]
     source = save_nifti(tmp_path / "a.nii", values, np.diag([*scan.spacing[::-1], 1]))
-    assert Image.open(previewed(source, ".png")).width == sheet.LEFT + (4 + is_head) * (sheet.PANEL + sheet.GAP)
+    previewed(source, ".png")
+    assert len(sheets[0].axes) == 3 * (4 + is_head)
     with browse(previewed(source, ".html")) as page:
         assert ("Brain" in page.inner_text("#window")) == (page.input_value("#window") == "Brain") == is_head
 
@@ -203,12 +220,17 @@ def test_the_windows_allow_for_an_offset(tmp_path, browse):
         assert read_out(page)[0] == 70
 
 
-def test_a_large_scans_page_goes_to_the_mapped_plane(tmp_path, monkeypatch):
-    monkeypatch.setattr(viewer, "MAX_BYTES", 1_500_000)
-    page = previewed(save_nifti(tmp_path / "a.nii", ct((200, 90, 80))), ".html").read_text()
-    axial, coronal, sagittal = map(int, re.findall(r"(\d+) of \d+ \w+ cuts", page))
-    assert axial > 70 and coronal + sagittal < 20
-    assert 0.75 * 1_500_000 < len(page) <= 1_500_000
+def test_slices_are_the_last_thing_that_a_page_gives_up(tmp_path, cli):
+    source = save_nifti(tmp_path / "a.nii", np.random.default_rng(0).integers(-200, 300, (150, 90, 80), "i2"))
+    whe.process(source, tmp_path / "b.nii", levels=64)
+    pages = {}
+    for size in (200_000, 1_500_000, 9_000_000):
+        cli("preview", source, tmp_path / "b.nii", "-o", tmp_path / f"{size}.html", "--page-size", size)
+        pages[size] = (tmp_path / f"{size}.html").read_text("utf-8")
+        assert len(pages[size]) <= size
+    assert 12 <= int(re.search(r"quality 10 of.*? (\d+) of 150 axial", pages[200_000])[1]) < 150
+    assert "150 of 150 axial" in pages[1_500_000] and "Compressed with loss" not in pages[9_000_000]
+    assert "200kB" in cli("preview", source, source, "-o", tmp_path / "c.html", "--page-size", "25", code=2).err
 
 
 def test_the_index_links_results_and_puts_the_odd_one_first(tmp_path, browse, cli):
@@ -227,15 +249,15 @@ def test_the_index_links_results_and_puts_the_odd_one_first(tmp_path, browse, cl
 
 
 def test_a_disk_that_fills_during_the_preview(tmp_path, cli, monkeypatch):
-    source, write = save_nifti(tmp_path / "a.nii.gz", ct()), places.write
+    source, write = save_nifti(tmp_path / "a.nii.gz", ct()), places.writing_whole
 
-    def full_at_the_page(place, content):
+    def full_at_the_page(place):
         if place.endswith(".html"):
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(place, content)
+        return write(place)
 
     with monkeypatch.context() as patch:
-        patch.setattr(places, "write", full_at_the_page)
+        patch.setattr(places, "writing_whole", full_at_the_page)
         assert "No space left" in cli("map", source, tmp_path / "b.nii", "--preview", code=1).err
     assert "Mapping" not in cli("map", source, tmp_path / "b.nii", "--preview").err
     assert scans.names(tmp_path) == ["a.nii.gz", "b.nii", "b.preview.html", "b.preview.png"]
@@ -261,20 +283,15 @@ def test_a_tint_shows_in_the_sheet_the_page_and_the_index_with_a_legend(tmp_path
     source = save_nifti(tmp_path / "in/a.nii", torso((5, 96, 96)))
     cli("map", source, tmp_path / "b.nii.gz", "--preset", "ct-colour", "--preview")
     picture = Image.open(tmp_path / "b.preview.png")
-    assert colourful(picture.crop((sheet.LEFT, sheet.TOP, 500, 500))) > 0.02
-    assert colourful(picture.crop((0, picture.height - 36, 500, picture.height - 24))) > 0.3
+    assert colourful(picture.crop((0, 0, 500, 500))) > 0.02
+    assert colourful(picture.crop((picture.width - 500, picture.height - 100, picture.width, picture.height))) > 0.03
     expected = whe.tone_map(torso((5, 96, 96)), spacing=0.75, preset="ct-colour")[2]
     with browse(tmp_path / "b.preview.html") as page:
-
-        def painted():
-            content = base64.b64decode(page.evaluate("picture.toDataURL()").partition(",")[2])
-            return np.asarray(Image.open(io.BytesIO(content)), int)[..., :3]
-
-        assert np.array_equal(painted(), expected)
+        assert np.array_equal(painted(page), expected)
         assert page.is_visible("#legend")
         page.keyboard.press("c")
         grey = whe.tone_map(torso((5, 96, 96)), spacing=0.75, preset="ct")[2]
-        assert np.abs(painted() - grey[..., None]).max() <= 1
+        assert np.abs(painted(page) - grey[..., None]).max() <= 1
         assert not page.is_visible("#legend")
     cli("batch", tmp_path / "in", tmp_path / "out", "--preset", "ct-colour", "--preview")
     with browse(tmp_path / "out/index.html") as page:

@@ -33,6 +33,8 @@ def map_(source: str, target: str, preview: str | None, quiet: bool, as_json: bo
     SOURCE is a file, a folder or a URL. TARGET's name picks the format; for a folder of DICOM files or of pictures,
     give --format. If the run is interrupted, the same command continues it.
     """
+    if preview is None and chosen["page_size"]:
+        raise click.UsageError("--page-size is that of the preview's page. Give --preview too.")
     with reporting(quiet) as progress:
         if preview is None:
             report, previews = whe.process(source, target, progress=progress, **given(chosen)), list[str]()

@@ -17,7 +17,7 @@ _common = options.together(options.series, options.geometry, options.overwrite, 
 
 @click.command(cls=Command, examples=["scan.nii.gz out.nii.gz -o sheet.png", "scan.nii.gz out.nii.gz -o page.html"])
 @usual(TARGET, "--output", "-o", metavar="FILE", required=True, help="A .png sheet of cuts, or an .html page.")
-@options.together(_source_and_result, _common)
+@options.together(_source_and_result, options.page_size, _common)
 def preview(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Draw a result beside its source."""
     with reporting(quiet):

@@ -225,7 +225,11 @@ geometry = together(
 )
 dtype = _setting(TARGET, "--dtype", "uint8|uint16|float32", "The type of the result's values. [uint8]")
 overwrite = usual(TARGET, "--overwrite", is_flag=True, help="Replace what exists.")
-preview = usual(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE.")
+page_size = option(TARGET, "--page-size", metavar="SIZE", help="The most that the .html page may take. [25MB]")
+preview = together(
+    usual(TARGET, "--preview", metavar="[FILE]", help="Also write a .png sheet and an .html page, or just FILE."),
+    page_size,
+)
 quiet = option(
     _MESSAGES, "--quiet", "-q", is_flag=True, is_eager=True, help="No progress and no messages, except errors."
 )

@@ -17,13 +17,18 @@ _BAR, _MARGIN, _LABEL_PIXELS = 12, 16, 32
 _GREYS = (0.08, 0.9)
 
 
+def key_colours(tint: TintPoints, length: int) -> np.ndarray:
+    """So many colours from 0 to 255, along which the tint's points lie evenly."""
+    values = np.interp(np.linspace(0, 1, length), np.linspace(0, 1, len(tint)), [point[0] for point in tint])
+    return np.rint(255 * tinted(tint, values, np.linspace(*_GREYS, length))).astype(np.uint8)
+
+
 def legend(tint: TintPoints, width: int = 480) -> Image.Image:
     """The tint's points lie evenly along the bar, and as many are labelled as fit."""
     values, length = [point[0] for point in tint], width - 2 * _MARGIN - _LABEL_PIXELS
     places = np.linspace(0, length - 1, len(values))
-    colours = tinted(tint, np.interp(np.arange(length), places, values), np.linspace(*_GREYS, length))
     image = Image.new("RGB", (width, HEIGHT), BACKGROUND)
-    image.paste(Image.fromarray(np.rint(255 * colours).astype(np.uint8)[None].repeat(_BAR, 0)), (_MARGIN, 0))
+    image.paste(Image.fromarray(key_colours(tint, length)[None].repeat(_BAR, 0)), (_MARGIN, 0))
     draw, font, step = ImageDraw.Draw(image), ImageFont.load_default(11), -(-len(values) * _LABEL_PIXELS // length)
     for place, value in zip(places[::step], values[::step], strict=True):
         draw.text((_MARGIN + place, _BAR + 3), f"{value:g}", INK, font, "mt")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from whe_dask.errors import ArgumentError
+from whe_dask.formats.description import Lazy
 from whe_dask.formats.naming import MAYBE_CT, claim_of_name
 from whe_dask.formats.reader import FramesReader, Reader, Turned
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # Multiplies the first three rows of an affine, in either direction.
 LPS_TO_RAS = np.array([[-1], [-1], [1]])
+
+IN_FILE_ORDER = "in the file's order"
 
 _CHUNK_VOXELS = 4 << 20
 _SAME_SPACING = 1e-3
@@ -41,7 +44,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """A scan whose voxels have not been read yet.
+    """A scan whose voxels have not been read yet. A notebook shows its middle cuts.
 
     Attributes
     ----------
@@ -145,6 +148,12 @@ class Volume:
         order, flips = self.viewing_axes
         return self.reader.shape[0] - 1 - z if self.geometry == "full" and order.index(0) in flips else z
 
+    def counted_on_screen(self, axis: int = 0) -> str:
+        """How the viewers count the cuts across `axis`, such as "from the top"."""
+        if self.geometry != "full":
+            return IN_FILE_ORDER
+        return f"from the {('right', 'front', 'top')[self.world_axes[axis]]}"
+
     @property
     def is_sheared(self) -> bool:
         directions = self.affine[:3, :3] / self.spacing
@@ -176,6 +185,10 @@ class Volume:
         meta = np.empty((0,) * len(shape), reader.dtype)
         array = da.from_array(_Boxes(reader, shape), chunks, f"read-{uuid.uuid4().hex}", getitem=_get_box, meta=meta)
         return array if reader.frames > 1 else array[0]
+
+    def _repr_png_(self) -> Any:
+        """For notebooks. Drawing builds on this module, so it is named and not imported."""
+        return Lazy("whe_dask.viewing.figures.figure", "glance")(self)
 
     def replace(self, **changes: Any) -> "Volume":
         return dataclasses.replace(self, **changes)

@@ -4,17 +4,23 @@ Here the axes run towards inferior, posterior and the patient's left, so that fi
 that is the right way up.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from whe_dask.display.comparison import Comparison
-from whe_dask.display.greys import WINDOWS
-from whe_dask.formats.reader import Pick, sample
+from whe_dask.display.greys import WINDOWS, windowed
+from whe_dask.formats.reader import Pick, Reader, sample
 from whe_dask.formats.volume import Volume
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.method.values import judge, sample_indices, suits_windows
+
+if TYPE_CHECKING:
+    from whe_dask.viewing.scan import Cuttable
 
 PLANES = ("Axial", "Coronal", "Sagittal")
 # Left, right, top and bottom of each plane.
@@ -27,46 +33,56 @@ _VIEW_DIRECTIONS = np.array([[0, 0, -1], [0, -1, 0], [-1, 0, 0]], float).T
 
 @dataclass(frozen=True)
 class View:
-    """A comparison with its axes in viewing order."""
+    """A `scan` with its axes in viewing order."""
 
-    both: Comparison
+    scan: Volume
     order: tuple[int, ...]
     flips: tuple[int, ...]
 
     @classmethod
-    def of(cls, both: Comparison) -> "View":
-        return cls(both, *both.source.viewing_axes)
+    def of(cls, scan: Volume) -> "View":
+        return cls(scan, *scan.viewing_axes)
 
-    @property
+    @cached_property
     def _turned(self) -> Volume:
-        return self.both.source.turned(self.order, self.flips)
+        return self.scan.turned(self.order, self.flips)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._turned.reader.shape
 
     @property
+    def affine(self) -> np.ndarray:
+        return self._turned.affine
+
+    @property
+    def slice_axis(self) -> int:
+        """The axis across the slices that are mapped."""
+        return self.order.index(0)
+
+    @property
     def planes(self) -> list[int]:
         """The axes whose cuts are more than a line."""
-        return [axis for axis in range(3) if min(np.delete(self.shape, axis)) > 1] or [self.order.index(0)]
+        return [axis for axis in range(3) if min(np.delete(self.shape, axis)) > 1] or [self.slice_axis]
 
     def plane_name(self, axis: int) -> str:
-        return (
-            PLANES[axis]
-            if self.both.source.geometry == "full"
-            else ("Slice", "Cut along a row", "Cut along a column")[axis]
-        )
+        return PLANES[axis] if self.scan.geometry == "full" else ("Slice", "Row", "Column")[axis]
+
+    def counted(self, axis: int) -> str:
+        """How the `numbers` of the cuts across `axis` count, such as "from the top"."""
+        return self.scan.counted_on_screen(self.order[axis])
 
     def sides(self, axis: int) -> str:
         """Empty if the file does not tell left from right."""
-        return SIDES[axis] if self.both.source.geometry == "full" else ""
+        return SIDES[axis] if self.scan.geometry == "full" else ""
 
-    def stored_index(self, axis: int, index: np.ndarray) -> np.ndarray:
+    def stored_index(self, axis: int, index: Any) -> Any:
+        """The index in the scan of one here, or the other way round."""
         return self.shape[axis] - 1 - index if axis in self.flips else index
 
-    def numbers(self, axis: int, index: np.ndarray) -> np.ndarray:
-        """On screen. Without an orientation they are the file's."""
-        return index if self.both.source.geometry == "full" else self.stored_index(axis, index)
+    def numbers(self, axis: int, index: Any) -> Any:
+        """The number on screen of an index, or the other way round. Without an orientation it is the file's."""
+        return index if self.scan.geometry == "full" else self.stored_index(axis, index)
 
     def ruler(self, axis: int) -> "Ruler":
         return Ruler.of(self._turned, axis)
@@ -75,27 +91,24 @@ class View:
         """Millimetres right and down on the screen (rows) for a step of one column and one row (columns) of a cut."""
         others = [other for other in (2, 1, 0) if other != axis]
         steps = self._turned.affine[:3, others]
-        if self.both.source.geometry != "full":
+        if self.scan.geometry != "full":
             return np.diag(np.linalg.norm(steps, axis=0))
         # The right-angled pair of directions in the cut that is nearest to the patient's own; it undoes gantry tilt.
         left, _, right = np.linalg.svd(steps @ np.linalg.pinv(steps) @ _VIEW_DIRECTIONS[:, others], full_matrices=False)
         return (left @ right).T @ steps
 
-    def read(self, picks: list[Pick]) -> "Cuts":
-        """From the first frame, in one pass over each of source and result."""
+    def read(self, reader: Reader, picks: list[Pick]) -> list[np.ndarray]:
+        """The voxels of each pick, from the first frame of a reader on the scan's grid. It takes one pass."""
         stored = [tuple(np.sort(self.stored_index(a, pick[a])) for a in np.argsort(self.order)) for pick in picks]
-        scan = self.both.source
-        *taken, probe = sample(scan.reader, [*stored, sample_indices(*scan.reader.shape)])
-        sources, probe = list(map(brightness, taken)), brightness(probe)
-        results = taken if self.both.result is scan else sample(self.both.result.reader, stored)
-        white = self.both.white(max(Extent.of(block).highest for block in results))
-        if white != 255 or results[0].dtype != np.uint8:
-            results = [_greys(block, white) for block in results]
-        shown = Shown.of(scan, probe, self.both.settings.get("hu_offset"))
-        sources, results = (
-            [np.flip(np.moveaxis(each, self.order, range(3)), self.flips) for each in own] for own in (sources, results)
-        )
-        return Cuts(sources, results, shown)
+        return list(map(self._upright, sample(reader, stored)))
+
+    def cut(self, cuttable: "Cuttable", axis: int, index: int) -> np.ndarray:
+        """One whole cut through the first frame of what is on the scan's grid."""
+        plane = cuttable.cut(0, self.order[axis], self.stored_index(axis, index))
+        return self._upright(np.expand_dims(plane, self.order[axis])).squeeze(axis)
+
+    def _upright(self, block: np.ndarray) -> np.ndarray:
+        return np.flip(np.moveaxis(block, self.order, range(3)), self.flips)
 
 
 @dataclass(frozen=True)
@@ -117,14 +130,22 @@ class Ruler:
 
     def text(self, index: int) -> str:
         at = self.start + self.step * index
-        return f"{self.ends[at > 0] if self.ends else ''} {abs(at):.1f} mm".strip()
+        return f"{self.ends[int(at > 0)] if self.ends else ''} {abs(at):.1f} mm".strip()
 
 
-def _greys(block: np.ndarray, white: float) -> np.ndarray:
-    out = np.empty(block.shape, np.uint8)
-    for plane, target in zip(block, out, strict=True):
-        target[...] = np.rint(np.nan_to_num(plane * np.float32(255 / white))).clip(0, 255)
-    return out
+def result_shades(result: Volume) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that turns a slab of `result` into greys or colours from 0 to 255."""
+    both = Comparison(result, result)
+    is_known = both.recorded_white or result.dtype == np.uint8
+    white = both.white(0 if is_known else Extent.of(probe_of(result)).highest)
+    if white == 255 and result.dtype == np.uint8:
+        return np.asarray
+    return lambda values: np.rint(np.nan_to_num(values * np.float32(255 / white))).clip(0, 255).astype(np.uint8)
+
+
+def probe_of(volume: Volume) -> np.ndarray:
+    """The usual sample of its first frame."""
+    return brightness(sample(volume.reader, [sample_indices(*volume.reader.shape)])[0])
 
 
 @dataclass(frozen=True)
@@ -163,11 +184,6 @@ class Shown:
             return values
         return np.where(values == self.padding, np.float32(-1024), values.astype(np.float32) - np.float32(self.offset))
 
-
-@dataclass(frozen=True)
-class Cuts:
-    """For each pick, the source's values and the result's grey levels or colours."""
-
-    sources: list[np.ndarray]
-    results: list[np.ndarray]
-    shown: Shown
+    def greys(self, values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+        """A slab of the source from 0 to 255, in the window with these `ends`."""
+        return np.rint(255 * windowed(self.in_unit(brightness(values)), *ends)).astype(np.uint8)

@@ -13,6 +13,7 @@ from typing import Any
 from urllib.parse import quote
 
 import numpy as np
+from PIL import Image
 
 from whe_dask.batch.dataset import is_aside, process_many
 from whe_dask.batch.items import Item
@@ -24,7 +25,6 @@ from whe_dask.batch.tables import write_table
 from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import Comparison
 from whe_dask.display.documents import check_document
-from whe_dask.display.greys import windowed
 from whe_dask.display.legend import legend_element
 from whe_dask.errors import TargetError, WheError, transferring, writing
 from whe_dask.formats.opening import open_source
@@ -36,9 +36,8 @@ from whe_dask.storage import places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.listing import Listing, joined
 from whe_dask.storage.urls import will_write
-from whe_dask.viewing.cuts import View
+from whe_dask.viewing.cuts import Shown, View, probe_of, result_shades
 from whe_dask.viewing.page import fill
-from whe_dask.viewing.sheet import in_proportion
 
 _THUMBNAIL = 224
 _TITLE = b"<title>whe batch</title>"
@@ -212,13 +211,17 @@ def _thumbnails(job: Job) -> str:
     both = Comparison(result, result)
     with suppress(WheError):  # A result with other pixels than its source's is shown alone.
         both = Comparison.of(open_source(job.source, job.choice), result)
-    view = View.of(both)
-    axis = view.order.index(0)
-    cuts = view.read([tuple(np.array([n // 2]) if each == axis else np.arange(n) for each, n in enumerate(view.shape))])
-    source = np.rint(255 * windowed(cuts.shown.in_unit(cuts.sources[0]), *cuts.shown.windows[cuts.shown.usual]))
-    greys = {"source": source} if both.source is not result or not both.recorded_white else {}
+    view, scan = View.of(both.source), both.source
+    axis = view.slice_axis
+    pick = tuple(np.array([n // 2]) if each == axis else np.arange(n) for each, n in enumerate(view.shape))
+    greys = {}
+    if scan is not result or not both.recorded_white:
+        shown = Shown.of(scan, probe_of(scan), both.settings.get("hu_offset"))
+        greys["source"] = shown.greys(view.read(scan.reader, [pick])[0], shown.windows[shown.usual])
+    if both.recorded_white:
+        greys["result"] = result_shades(both.result)(view.read(both.result.reader, [pick])[0])
     images = []
-    for name, grey in (greys | ({"result": cuts.results[0]} if both.recorded_white else {})).items():
+    for name, grey in greys.items():
         content = io.BytesIO()
         picture = in_proportion(grey.astype(np.uint8).squeeze(axis), view.steps(axis), _THUMBNAIL, _THUMBNAIL)
         picture.save(content, "JPEG", quality=80)
@@ -226,3 +229,16 @@ def _thumbnails(job: Job) -> str:
             f'<img alt="{name}" src="data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}">'
         )
     return "".join(images)
+
+
+def in_proportion(cut: np.ndarray, steps: np.ndarray, width: int, most_height: int | None = None) -> Image.Image:
+    """A cut with square pixels, as wide as `width` unless it is then too tall. `steps` is from `View.steps`."""
+    image, extent = Image.fromarray(np.ascontiguousarray(cut)), np.abs(steps) @ cut.shape[1::-1]
+    zoom = min(width / extent[0], (most_height or 4 * width) / extent[1])
+    size = np.maximum(np.rint(extent * zoom), 1).astype(int)
+    # Shrinking first averages the pixels; the turn that follows only interpolates.
+    shrunk = np.maximum(np.minimum(image.size, np.rint(np.linalg.norm(steps, axis=0) * zoom * image.size)), 1)
+    to_cut = np.linalg.inv(zoom * steps * image.size / shrunk)
+    matrix = np.column_stack([to_cut, shrunk / 2 - to_cut @ size / 2]).ravel().tolist()
+    image = image.resize((int(shrunk[0]), int(shrunk[1])), Image.Resampling.BILINEAR)
+    return image.transform((size[0], size[1]), Image.Transform.AFFINE, matrix, Image.Resampling.BILINEAR)

@@ -6,80 +6,104 @@ const [canvas, planes, windows, layouts, slider, wipe] = ["view", "plane", "wind
 const picture = document.createElement("canvas");
 // The source's part of the canvas and the result's, each with the matrix from the cut's pixels to the screen.
 let panes = [];
+// The cut that is shown.
+let cut = null;
 let pointer = null;
 let inColour = true;
 // The zoom beyond what fits, and the shift in pixels of the canvas.
 let camera = { zoom: 1, x: 0, y: 0 };
 
-async function inflate(text) {
+function bytesOf(text) {
   const binary = atob(text);
   const bytes = new Uint8Array(binary.length);
   for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return bytes;
+}
+
+async function inflate(text) {
+  const stream = new Blob([bytesOf(text)]).stream().pipeThrough(new DecompressionStream("deflate"));
   return new Uint8Array(await new Response(stream).arrayBuffer());
 }
 
-// Undoes `_packed` in page.py.
-async function unpack(block) {
-  const split = await inflate(block.source);
-  block.result = await inflate(block.result);
-  const count = block.indices.reduce((voxels, indices) => voxels * indices.length, 1);
+// Undoes `packed` in packing.py.
+async function unpack(volume) {
+  const split = await inflate(volume.source);
+  volume.result = await inflate(volume.result);
+  const count = volume.result.length / (data.colour ? 3 : 1);
   const width = split.length / count;
   const joined = new Uint8Array(split.length);
   for (let byte = 0; byte < width; byte++) {
     for (let i = 0; i < count; i++) joined[i * width + byte] = split[byte * count + i];
   }
-  block.source = block.whole ? new Int16Array(joined.buffer) : new Float32Array(joined.buffer);
-  for (let i = 1; i < block.result.length; i++) block.result[i] += block.result[i - 1];
-  for (let i = 0, sum = 0; block.whole && i < count; i++) {
-    const folded = block.source[i] & 0xffff;
-    block.source[i] = sum = (sum + ((folded >> 1) ^ -(folded & 1))) & 0xffff;
+  volume.source = volume.whole ? new Int16Array(joined.buffer) : new Float32Array(joined.buffer);
+  for (let i = 1; i < volume.result.length; i++) volume.result[i] += volume.result[i - 1];
+  for (let i = 0, sum = 0; volume.whole && i < count; i++) {
+    const folded = volume.source[i] & 0xffff;
+    volume.source[i] = sum = (sum + ((folded >> 1) ^ -(folded & 1))) & 0xffff;
   }
 }
 
-// In the unit of the windows, and with air in place of bright padding.
-function valueAt(block, at) {
-  return data.unit && block.source[at] === data.padding ? -1024 : block.source[at] - data.offset;
-}
-
-const hasColour = (block) => block.result.length > block.source.length;
-
-// Red, green and blue, or one grey.
-function resultAt(block, at) {
-  const green = block.result[at];
-  if (!hasColour(block)) return green;
-  const red = (green + block.result[block.source.length + at]) & 255;
-  const blue = (green + block.result[2 * block.source.length + at]) & 255;
-  return inColour ? [red, green, blue] : 0.299 * red + 0.587 * green + 0.114 * blue;
-}
-
-// The cut that is chosen: its size, and where each of its pixels is in its block.
-function currentCut() {
-  const plane = data.planes[planes.selectedIndex];
-  const block = data.blocks[plane.block];
-  const sizes = block.indices.map((indices) => indices.length);
+// The source's values in the unit of the windows, and the result's red, green, blue and alpha, from the exact volume.
+function cutFromVolume({ plane, number, down, across, width, height }) {
+  const { source, result } = data.volume;
+  const sizes = plane.indices.map((indices) => indices.length);
   const strides = [sizes[1] * sizes[2], sizes[2], 1];
-  const [down, across] = [0, 1, 2].filter((axis) => axis !== plane.axis);
-  const start = slider.valueAsNumber * strides[plane.axis];
-  const offset = (x, y) => start + y * strides[down] + x * strides[across];
-  return { plane, block, down, across, width: sizes[across], height: sizes[down], offset };
+  const [values, colours] = [new Float64Array(width * height), new Uint8Array(4 * width * height)];
+  for (let y = 0, i = 0; y < height; y++) {
+    for (let x = 0; x < width; x++, i++) {
+      const at = number * strides[plane.axis] + y * strides[down] + x * strides[across];
+      values[i] = data.unit && source[at] === data.padding ? -1024 : source[at] - data.offset;
+      colours[4 * i] = colours[4 * i + 1] = colours[4 * i + 2] = result[at];
+      if (!data.colour) continue;
+      colours[4 * i] += result[source.length + at];
+      colours[4 * i + 2] += result[2 * source.length + at];
+    }
+  }
+  return { values, colours };
 }
 
-function paint(cut, shade) {
+// The same from the two pictures of the cut.
+async function cutFromPictures({ plane, number, width, height }) {
+  const texts = document.getElementsByClassName(`across-${plane.axis}`)[number].textContent.split(" ");
+  const [levels, colours] = await Promise.all(texts.map(async (text) => {
+    const context = new OffscreenCanvas(width, height).getContext("2d", { willReadFrequently: true });
+    context.drawImage(await createImageBitmap(new Blob([bytesOf(text)])), 0, 0);
+    return context.getImageData(0, 0, width, height).data;
+  }));
+  return { values: new Float64Array(width * height).map((_, i) => data.levels[levels[4 * i + 1]]), colours };
+}
+
+async function showCut() {
+  const plane = data.planes[planes.selectedIndex];
+  const number = slider.valueAsNumber;
+  const [down, across] = [0, 1, 2].filter((axis) => axis !== plane.axis);
+  const asked = { plane, number, down, across, width: plane.indices[across].length, height: plane.indices[down].length };
+  const pixels = data.volume ? cutFromVolume(asked) : await cutFromPictures(asked);
+  // While pictures are decoded, the reader may have gone on.
+  if (plane !== data.planes[planes.selectedIndex] || number !== slider.valueAsNumber) return;
+  cut = { ...asked, ...pixels };
+  ["left", "right", "top", "bottom"].forEach((side, i) => (element(side).textContent = plane.sides[i] ?? ""));
+  element("counted").textContent = plane.counted;
+  draw();
+}
+
+// One of red, green and blue of a pixel of the result, or its grey.
+function resultAt(pixel, channel) {
+  const [colours, at] = [cut.colours, 4 * pixel];
+  return inColour ? colours[at + channel] : 0.299 * colours[at] + 0.587 * colours[at + 1] + 0.114 * colours[at + 2];
+}
+
+function paint(shade) {
   [picture.width, picture.height] = [cut.width, cut.height];
   const image = new ImageData(cut.width, cut.height);
-  for (let y = 0, i = 0; y < cut.height; y++) {
-    for (let x = 0; x < cut.width; x++, i += 4) {
-      const own = shade(cut.offset(x, y));
-      for (let channel = 0; channel < 3; channel++) image.data[i + channel] = own.length ? own[channel] : own;
-      image.data[i + 3] = 255;
-    }
+  for (let pixel = 0; pixel < cut.values.length; pixel++) {
+    for (let channel = 0; channel < 3; channel++) image.data[4 * pixel + channel] = shade(pixel, channel);
+    image.data[4 * pixel + 3] = 255;
   }
   picture.getContext("2d").putImageData(image, 0, 0);
 }
 
 function draw() {
-  const cut = currentCut();
   canvas.width = canvas.clientWidth * devicePixelRatio;
   canvas.height = canvas.clientHeight * devicePixelRatio;
   const [[a, c], [b, d]] = cut.plane.steps;
@@ -91,8 +115,8 @@ function draw() {
   const edge = Math.round(canvas.width * (beside ? 0.5 : wipe.valueAsNumber / 100));
   const [black, white] = data.windows[windows.value];
   panes = [
-    [0, edge, (at) => (255 * (valueAt(cut.block, at) - black)) / (white - black)],
-    [edge, canvas.width, (at) => resultAt(cut.block, at)],
+    [0, edge, (pixel) => (255 * (cut.values[pixel] - black)) / (white - black)],
+    [edge, canvas.width, resultAt],
   ].map(([from, to, shade]) => {
     const middle = beside ? (from + to) / 2 : canvas.width / 2;
     const toScreen = new DOMMatrix().translate(middle + camera.x, canvas.height / 2 + camera.y).scale(zoom)
@@ -102,7 +126,7 @@ function draw() {
 
   const context = canvas.getContext("2d");
   for (const { from, to, shade, toScreen } of panes) {
-    paint(cut, shade);
+    paint(shade);
     context.save();
     context.beginPath();
     context.rect(from, 0, to - from, canvas.height);
@@ -114,7 +138,7 @@ function draw() {
   context.fillStyle = "#ffd24d";
   if (edge > 0 && edge < canvas.width) context.fillRect(edge, 0, 1, canvas.height);
   const { start, step, ends } = cut.plane.ruler;
-  const index = cut.plane.cuts[slider.valueAsNumber];
+  const index = cut.plane.cuts[cut.number];
   const at = start + step * index;
   const position = `${ends[Number(at > 0)] ?? ""} ${Math.abs(at).toFixed(1)} mm`.trim();
   element("number").value = `${index} / ${cut.plane.total - 1}, ${position}`;
@@ -126,7 +150,6 @@ function paneAt(x) {
 }
 
 function readOut() {
-  const cut = currentCut();
   const point = pointer && paneAt(pointer.x).toScreen.inverse().transformPoint(pointer);
   const [x, y] = point ? [Math.floor(point.x), Math.floor(point.y)] : [-1, -1];
   if (!(x >= 0 && y >= 0 && x < cut.width && y < cut.height)) {
@@ -134,24 +157,30 @@ function readOut() {
     return;
   }
   const voxel = [];
-  for (const [axis, index] of [[cut.plane.axis, slider.valueAsNumber], [cut.down, y], [cut.across, x]]) {
-    voxel[data.order[axis]] = cut.block.indices[axis][index];
+  for (const [axis, index] of [[cut.plane.axis, cut.number], [cut.down, y], [cut.across, x]]) {
+    voxel[data.order[axis]] = cut.plane.indices[axis][index];
   }
-  const value = Number(valueAt(cut.block, cut.offset(x, y)).toPrecision(7));
-  element("readout").value = `${`${value} ${data.unit}`.trim()} at voxel [${voxel.join(", ")}]`;
+  element("readout").value = `${inWords(cut.values[y * cut.width + x])} at voxel [${voxel.join(", ")}]`;
+}
+
+function inWords(value) {
+  const withUnit = (number) => `${Number(number)} ${data.unit}`.trim();
+  if (data.volume) return withUnit(value.toPrecision(7));
+  const beyond = { [data.levels[0]]: " or less", [data.levels[255]]: " or more" }[value] ?? "";
+  return `≈ ${withUnit(data.unit ? Math.round(value) : value.toPrecision(3))}${beyond} (approximate)`;
 }
 
 function choosePlane() {
-  const { plane, block } = currentCut();
-  slider.max = block.indices[plane.axis].length - 1;
-  slider.value = Math.floor(block.indices[plane.axis].length / 2);
-  ["left", "right", "top", "bottom"].forEach((side, i) => (element(side).textContent = plane.sides[i] ?? ""));
-  fit();
+  const count = data.planes[planes.selectedIndex].cuts.length;
+  slider.max = count - 1;
+  slider.value = Math.floor(count / 2);
+  camera = { zoom: 1, x: 0, y: 0 };
+  return showCut();
 }
 
 function scrollSlices(steps) {
   slider.value = slider.valueAsNumber + steps;
-  draw();
+  showCut();
 }
 
 function switchColour() {
@@ -213,13 +242,17 @@ function pressKey(event) {
   menu.oninput();
 }
 
-Promise.all(data.blocks.map(unpack)).then(() => {
+// The pictures come after this script.
+document.addEventListener("DOMContentLoaded", async () => {
+  if (data.volume) await unpack(data.volume);
   for (const plane of data.planes) planes.add(new Option(plane.name));
   for (const name of Object.keys(data.windows)) windows.add(new Option(name));
   windows.value = data.window;
   planes.selectedIndex = data.plane;
+  await choosePlane();
   planes.oninput = choosePlane;
-  windows.oninput = layouts.oninput = slider.oninput = wipe.oninput = draw;
+  slider.oninput = showCut;
+  windows.oninput = layouts.oninput = wipe.oninput = draw;
   new ResizeObserver(draw).observe(canvas);
   canvas.onpointermove = canvas.onpointerdown = track;
   canvas.onpointerleave = () => { pointer = null; readOut(); };
@@ -227,9 +260,8 @@ Promise.all(data.blocks.map(unpack)).then(() => {
   element("closer").onclick = () => zoomBy(1.5, null);
   element("farther").onclick = () => zoomBy(1 / 1.5, null);
   element("fit").onclick = canvas.ondblclick = fit;
-  element("colour").hidden = !hasColour(data.blocks[0]);
+  element("colour").hidden = !data.colour;
   element("colour").onclick = switchColour;
   document.onkeydown = pressKey;
-  choosePlane();
   document.body.dataset.ready = "true";
 });

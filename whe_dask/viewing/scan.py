@@ -7,7 +7,7 @@ import threading
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from whe_dask.checks import TintPoints
 from whe_dask.display.comparison import recorded_tint
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Box, Reader, cut
+from whe_dask.formats.record import mapping_record
 from whe_dask.formats.volume import Volume
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
@@ -111,6 +112,7 @@ class Stored(Cuttable):
             self._copy = _Temporary()
             executor = Executor.of(_WORKERS)
             reader, self.extent = working_copy(reader, self._copy.folder, self.slab, Journal(), executor, progress)
+            reader.keeps = self._copy
         super().__init__(reader, reader.dtype, recorded_tint(volume))
         self.volume = volume.replace(reader=reader)
         self._read = slices_of(reader, reader.grain[0] if self.extent is None else 1)
@@ -146,7 +148,10 @@ class Scan(Stored):
         super().__init__(volume, progress)
         self.choice = choice
         self.inspection = inspection(self.volume, Executor.of(_WORKERS), extent=self.extent)
-        self.shown = Shown.of(self.volume, self.inspection.sample)
+
+    @cached_property
+    def shown(self) -> Shown:
+        return Shown.of(self.volume, self.inspection.sample)
 
     def resolves_at_once(self, settings: Settings) -> bool:
         """Whether the range takes no pass over the scan."""
@@ -169,6 +174,11 @@ class Mapped(Cuttable):
     def is_ready(self, axis: int) -> bool:
         return axis in self._prepared or (axis == 0 and not self._equaliser.weighs_volume)
 
+    def as_volume(self) -> Volume:
+        """The result, whose slices are mapped as they are read."""
+        record = mapping_record(self._equaliser.resolved.settings.as_dict(), self._mask.name)
+        return self.scan.volume.replace(reader=_Slices(self), hounsfield=False, inverted=False, record=record, files=())
+
     def tried(self) -> "Mapped":
         """After one slice, the inner loops are compiled."""
         if self.is_ready(0):
@@ -188,3 +198,14 @@ class Mapped(Cuttable):
         context = TaskContext(self.reader, self._mask, self._equaliser, cuts, budget.slab, Journal(work.folder))
         run_mapping(context, budget, executor, progress)
         return cuts
+
+
+class _Slices(Reader):
+    """Reads a `Cuttable` slice by slice."""
+
+    def __init__(self, of: Cuttable) -> None:
+        self._of, self.dtype, self.channels = of, of.dtype, of.channels
+        self.shape, self.frames, self.grain = of.reader.shape, of.reader.frames, (1, *of.reader.shape[1:])
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return np.stack([self._of.cut(frame, 0, z)[box[1:]] for z in range(box[0].start, box[0].stop)])

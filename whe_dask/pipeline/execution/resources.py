@@ -59,13 +59,19 @@ def memory_limit(memory: str | float | None) -> int:
     """Bytes, from a number or a text such as "1GB". By default half the machine's, or most of a job's."""
     if memory is None:
         return int(min(_own_memory(), 0.9 * slurm_memory()))
+    if (size := parse_size(memory)) > 0:
+        return size
+    raise ArgumentError(f"memory is {memory!r}, but it must be a size such as 1GB or 800MB.")
+
+
+def parse_size(size: str | float) -> int:
+    """Bytes, from a number or a text such as "1GB"; 0 for anything else."""
     from dask.utils import parse_bytes
 
+    is_written = isinstance(size, str) and any(character.isdigit() for character in size)
     with suppress(ValueError, OverflowError):
-        written = isinstance(memory, str) and any(character.isdigit() for character in memory)
-        if (written or (isinstance(memory, Real) and not isinstance(memory, bool))) and parse_bytes(memory) > 0:
-            return parse_bytes(memory)
-    raise ArgumentError(f"memory is {memory!r}, but it must be a size such as 1GB or 800MB.")
+        return parse_bytes(size) if is_written or (isinstance(size, Real) and not isinstance(size, bool)) else 0
+    return 0
 
 
 def worker_count(workers: int | None) -> int:
