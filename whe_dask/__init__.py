@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from whe_dask.quality.phantom import phantom
     from whe_dask.quality.score import score
     from whe_dask.quality.sweep import sweep
+    from whe_dask.viewing.figures.figure import figure
     from whe_dask.viewing.preview import preview
 
 __version__ = VERSION
@@ -31,6 +32,7 @@ __all__ = [
     "WheError",
     "contrast",
     "convert",
+    "figure",
     "metrics",
     "open_volume",
     "phantom",
@@ -55,6 +57,7 @@ _HOMES = {
     "tone_map": "pipeline.arrays",
     "tone_map_image": "pipeline.images",
     "contrast": "quality.contrast",
+    "figure": "viewing.figures.figure",
     "preview": "viewing.preview",
     "phantom": "quality.phantom",
     "save": "pipeline.saving",

@@ -19,7 +19,7 @@ from whe_dask.version import VERSION
 
 
 @click.group(
-    commands=[*jobs.COMMANDS, *judging.COMMANDS, viewing.view],
+    commands=[*jobs.COMMANDS, *judging.COMMANDS, viewing.figure, viewing.view],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "max_content_width": 110,
