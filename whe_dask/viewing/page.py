@@ -26,7 +26,7 @@ USUAL_BYTES = 25_000_000
 
 # Each plane but the one that was mapped holds this share of its cuts.
 _OTHER_PLANES = 0.06
-_FEWEST_CUTS, _FEWEST_OTHER_CUTS, _TRIED_CUTS = 12, 3, 8
+_FEWEST_CUTS, _FEWEST_OTHER_CUTS, _TRIED_CUTS = 12, 3, 16
 _LONGEST_SIDE = 2048
 # Packing holds this many copies of a voxel, and the page's text takes this many bytes more for it.
 _COPIES, _TEXT_BYTES = 3, 8
