@@ -71,7 +71,11 @@ def test_same_bytes_in_memory_lazily_and_from_file(tmp_path, mode, mask):
 def test_slices_with_a_brain_are_numbered_as_the_viewers_do(tmp_path, upwards, numbers):
     source = save_nifti(tmp_path / "a.nii", MIXED, AFFINE @ np.diag([1, 1, upwards, 1]))
     report = whe.process(source, tmp_path / "b.nii", preset="ct")
-    assert f"Found a brain on slices {numbers}, as `whe view`" in " ".join(report.notes)
+    assert f"Found a brain on slices {numbers}, as `whe view`" in (notes := " ".join(report.notes))
+    assert "from the top." in notes and report.brain_slices == tuple(range(9, 20))
+    assert ("In the file's order, as in --json and a folder of slices, that is slices 9 to 19" in notes) == (
+        upwards > 0
+    )
 
 
 def test_a_lone_slice_is_as_in_its_stack_and_a_turned_one_is_turned():

@@ -14,10 +14,13 @@ def lines(found: dict[str, Any], details: bool) -> Iterator[str]:
     if worst := found["worst_case"]:
         share = worst["colour" if is_tinted else "contrast"]
         remark = " It is reversed." if share < 0 else ""
-        yield f"Worst lesion: {worst['kind']} ({worst['place']}) keeps {share:.2f} of its window's contrast.{remark}"
+        place = f"{worst['place']} {worst.get('counted', '')}".strip()
+        yield f"Worst lesion: {worst['kind']} ({place}) keeps {share:.2f} of its window's contrast.{remark}"
     yield "1 equals the window." if details else "1 equals the window. --details prints more."
     yield _false_signs(found)
     yield from _lesions("Outlined lesions", found["lesions"])
+    if found["lesions"]:
+        yield f"Slices count from 0, {found['lesions'][0]['counted']}."
     if details:
         yield from _lesions("Simulated lesions", found["kinds"])
     if details or found["lesions"]:

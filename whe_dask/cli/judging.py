@@ -29,7 +29,9 @@ def preview(quiet: bool, as_json: bool, **chosen: Any) -> None:
     cls=Command, examples=["scan.nii.gz out.nii.gz", "scan.nii.gz out.nii.gz --mask body --map fidelity.png"]
 )
 @usual(TARGET, "--map", "-o", "structural_map", metavar="FILE.png", help="Draw one slice's structural map.")
-@usual(TARGET, "--slice", "map_slice", type=int, metavar="N", help="The slice for --map, from 0. [the middle one]")
+@usual(
+    TARGET, "--slice", "map_slice", type=int, metavar="N", help="For --map, from 0 in the file's order. [the middle]"
+)
 @options.together(_source_and_result, options.mask, _common)
 def score(quiet: bool, as_json: bool, **chosen: Any) -> None:
     """Score any tool's result.
@@ -42,6 +44,8 @@ def score(quiet: bool, as_json: bool, **chosen: Any) -> None:
         scores = scoring.score(progress=progress, **chosen)
     for note in scores["notes"]:
         say(note)
+    if not quiet:
+        say("Slices count from 0, in the file's order.")
     framed = scores["slices"][-1]["frame"] > 0
     rows = [(f"{row['frame']}:{row['slice']}" if framed else row["slice"], row) for row in scores["slices"]]
     lines = [f"{'slice':>8}{'S':>10}{'entropy':>10}{'gradient':>10}"]

@@ -54,13 +54,18 @@ class Outcome:
 FOUND_A_BRAIN = "Found a brain"
 
 
-def found_a_brain(slices: Iterable[int], counted: str) -> str:
+def found_a_brain(slices: Iterable[int], counted: str, more: str = "") -> str:
     """The note for some `slices`, with the words that say how they are `counted`. Empty if there are none."""
+    where = slices_in_words(slices)
+    return f"{FOUND_A_BRAIN} on {where}, {counted}.{more} `region` overrides that." if where else ""
+
+
+def slices_in_words(slices: Iterable[int]) -> str:
+    """Such as "slices 3 to 5, 9". Empty if there are none."""
     numbers = sorted(slices)
     runs = [[z for _, z in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     where = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    noun = "slices" if len(numbers) > 1 else "slice"
-    return f"{FOUND_A_BRAIN} on {noun} {where}, {counted}. `region` overrides that." if numbers else ""
+    return f"{'slices' if len(numbers) > 1 else 'slice'} {where}" if numbers else ""
 
 
 def _cautions(total: np.ndarray, mask: str | None) -> list[str]:

@@ -18,7 +18,7 @@ from whe_dask.method.colour import brightness
 from whe_dask.method.equaliser import load_kernels
 from whe_dask.method.masks import Mask
 from whe_dask.method.resolving import Inspection, Resolved, resolve
-from whe_dask.method.tally import Outcome, found_a_brain
+from whe_dask.method.tally import Outcome, found_a_brain, slices_in_words
 from whe_dask.pipeline.hint import hint_at_presets
 from whe_dask.pipeline.masks import mask_digest
 from whe_dask.pipeline.plan import Reading, equaliser_for
@@ -114,7 +114,14 @@ def _prepare(
 def _finish(
     work: Work, source: Volume, context: TaskContext, result: Result, resolved: Resolved, outcome: Outcome
 ) -> Made:
-    guessed = map(work.inputs.source.number_on_screen, outcome.guessed_slices)
-    work.notes.add(found_a_brain(guessed, "as `whe view` and the preview count them"), level=logging.INFO)
+    work.notes.add(_note_on_brain(work.inputs.source, outcome.guessed_slices), level=logging.INFO)
     work.notes.add(*outcome.cautions)
     return Made(source, work.export(result, context.sink), resolved, outcome.brain_slices)
+
+
+def _note_on_brain(scan: Volume, slices: tuple[int, ...]) -> str:
+    """With the slices as the viewers count them, and in the file's order too where that differs."""
+    on_screen = sorted(map(scan.number_on_screen, slices))
+    stored = f" In the file's order, as in --json and a folder of slices, that is {slices_in_words(slices)}."
+    counted = f"as `whe view` and the preview count them, {scan.counted_on_screen()}"
+    return found_a_brain(on_screen, counted, stored if on_screen != list(slices) else "")

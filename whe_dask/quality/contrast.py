@@ -67,7 +67,7 @@ def contrast(
     the middle slice, and `"false_gas"` the largest patch of fat that is as black as air, in mm².
     `"anatomy"` has a figure for each region, and `"false_rim"` is in grey levels. For faint lesions, `"tissues"` is as
     `metrics.lesion_contrast` gives it, with the `"worst"` contrast at 12 mm and the highest `"noise"`. The rest is
-    `"slices"`, `"sites"`, `"settings"` and `"picture"`.
+    `"slices"`, `"sites"`, `"settings"` and `"picture"`. A number under `"slice"` or `"slices"` is in the file's order.
     """
     chosen, progress = load_settings(preset, config, settings), progress or no_progress
     trial = Trial.open(source, Choice.of(series, axis, spacing=spacing, labels_by=labels_by), mask, slices, progress)

@@ -43,7 +43,8 @@ def measure(trial: Trial, resolved: Resolved, outlines: Volume, progress: Progre
             found.append(own)
         else:
             number = trial.volume.number_on_screen(min(planes))
-            log.warning("Label %g on slice %d touches too little tissue, and is left out.", label, number)
+            counted = trial.volume.counted_on_screen()
+            log.warning("Label %g on slice %d %s touches too little tissue, and is left out.", label, number, counted)
         progress("Outlined lesions", done, len(lesions))
     return sorted(found, key=lambda each: math.inf if each.row["contrast"] is None else each.row["contrast"])
 
@@ -96,6 +97,7 @@ def _measured(trial: Trial, resolved: Resolved, label: float, planes: dict[int, 
         "kind": f"label {label:g}",
         "tissue": site.tissue,
         "place": f"slice {trial.volume.number_on_screen(z)}",
+        "counted": trial.volume.counted_on_screen(),
         "window": site.window,
     }
     row |= {**figures, "label": label, "slice": z}
@@ -117,7 +119,7 @@ def draw(figure: Any, lesions: list[Outlined]) -> None:
     for panels, each in zip(figure.subplots(len(lesions), 3, squeeze=False), lesions, strict=True):
         row, options = each.row, {"aspect": each.aspect, "interpolation": "bilinear"}
         figures = ", ".join(f"{name} {row[name]:.2f}" for name in FIGURES if row[name] is not None)
-        show(panels[0], each.window, 0, 1, f"{row['kind'].capitalize()}, {row['place']}", **options)
+        show(panels[0], each.window, 0, 1, f"{row['kind'].capitalize()}, {row['place']} {row['counted']}", **options)
         panels[0].contour(each.outline, [0.5], colors="#ffd24d", linewidths=1)
         show(panels[1], each.window, 0, 1, f"{row['window']} window", **options)
         show(panels[2], each.picture, 0, 1, figures.capitalize() or "Tone-mapped", **options)

@@ -12,7 +12,7 @@ from whe_dask.display.greys import to_grey
 from whe_dask.errors import ArgumentError, SourceError
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import Reader
-from whe_dask.formats.volume import Volume
+from whe_dask.formats.volume import IN_FILE_ORDER, Volume
 from whe_dask.method.colour import brightness, luma
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.masks import Mask
@@ -50,7 +50,7 @@ def score(
     mask, labels_by
         The same mask that `process` would use, and how it is placed.
     structural_map, map_slice
-        A PNG file for the local fidelity of one slice, by default the middle one.
+        A PNG file for the local fidelity of one slice, counted from 0 in the file's order; by default the middle one.
     series, axis, spacing
         As for `open_volume`.
 
@@ -123,7 +123,7 @@ def _map_picture(both: Comparison, readers: list[Reader], z: int, white: float) 
     aspect = both.source.spacing[1] / both.source.spacing[2]
     figure = new_figure(12.6, 0.5 + 5.8 * min(aspect * source.shape[0] / source.shape[1], 3))
     left, right = figure.subplots(1, 2)
-    show(left, grey, 0, 255, f"Result, slice {z}", aspect=aspect)
+    show(left, grey, 0, 255, f"Result, slice {z} {IN_FILE_ORDER}", aspect=aspect)
     local = np.pad(metrics.structural_map(source, grey), metrics.WINDOW // 2, constant_values=np.nan)
     image = show(right, local, 0, 1, "Structural fidelity at the finest scale (white is 1)", aspect=aspect)
     figure.colorbar(image, shrink=0.8).ax.tick_params(colors=INK)

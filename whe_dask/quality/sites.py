@@ -33,7 +33,14 @@ class SitesPicture:
         pictures, (_, down, across) = trial.slab(flat, *trial.voxels).mapped(), trial.volume.spacing
         for number, (at, z) in enumerate(self._shown, 1):
             axes = figure.add_subplot(self._rows, self._columns, number)
-            show(axes, pictures[at], 0, 255, f"Slice {z}", aspect=down / across)
+            show(
+                axes,
+                pictures[at],
+                0,
+                255,
+                f"Slice {trial.volume.number_on_screen(z)} {trial.volume.counted_on_screen()}",
+                aspect=down / across,
+            )
             for each in (each for each in lesions if each.z == z):
                 for y, x in each.centres:
                     size = each.diameter / across, each.diameter / down

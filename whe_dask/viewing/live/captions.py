@@ -74,7 +74,7 @@ class Captions:
         if screen.layer.ndim < 3 or not 0 <= (index := screen.index[plane - 3]) < turned.reader.shape[plane]:
             return ""
         position = f", {Ruler.of(turned, plane).text(int(index))}" * (turned.geometry != "none")
-        return f"Slice {index} / {turned.reader.shape[plane] - 1}{position}"
+        return f"Slice {index} / {turned.reader.shape[plane] - 1}{position}, counted {turned.counted_on_screen(plane)}"
 
     def _window(self, screen: Screen) -> str:
         lo, hi = screen.layer.contrast_limits
