@@ -70,12 +70,13 @@ def test_same_bytes_in_memory_lazily_and_from_file(tmp_path, mode, mask):
 @pytest.mark.parametrize(("upwards", "numbers"), [(1, "0 to 10"), (-1, "9 to 19")])
 def test_slices_with_a_brain_are_numbered_as_the_viewers_do(tmp_path, upwards, numbers):
     source = save_nifti(tmp_path / "a.nii", MIXED, AFFINE @ np.diag([1, 1, upwards, 1]))
-    report = whe.process(source, tmp_path / "b.nii", preset="ct")
+    report = whe.process(source, tmp_path / "b", preset="ct", format="png-slices")
     assert f"Found a brain on slices {numbers}, as `whe view`" in (notes := " ".join(report.notes))
-    assert "from the top." in notes and report.brain_slices == tuple(range(9, 20))
-    assert ("In the file's order, as in --json and a folder of slices, that is slices 9 to 19" in notes) == (
-        upwards > 0
+    assert ("slice0009.png to slice0019.png" if upwards > 0 else "slice0000.png to slice0010.png") in " ".join(
+        report.notes
     )
+    assert "from the top." in notes and report.brain_slices == tuple(range(9, 20))
+    assert ("In the file's order, as --json has them, that is slices 9 to 19" in notes) == (upwards > 0)
 
 
 def test_a_lone_slice_is_as_in_its_stack_and_a_turned_one_is_turned():

@@ -10,7 +10,7 @@ import numpy as np
 
 from whe_dask.config import title
 from whe_dask.errors import NotHounsfieldError
-from whe_dask.formats.description import Result
+from whe_dask.formats.description import Output, Result
 from whe_dask.formats.reader import Reader
 from whe_dask.formats.record import mapping_record
 from whe_dask.formats.volume import Volume
@@ -114,14 +114,20 @@ def _prepare(
 def _finish(
     work: Work, source: Volume, context: TaskContext, result: Result, resolved: Resolved, outcome: Outcome
 ) -> Made:
-    work.notes.add(_note_on_brain(work.inputs.source, outcome.guessed_slices), level=logging.INFO)
+    inputs = work.inputs
+    work.notes.add(_note_on_brain(inputs.source, inputs.job.output, outcome.guessed_slices), level=logging.INFO)
     work.notes.add(*outcome.cautions)
     return Made(source, work.export(result, context.sink), resolved, outcome.brain_slices)
 
 
-def _note_on_brain(scan: Volume, slices: tuple[int, ...]) -> str:
-    """With the slices as the viewers count them, and in the file's order too where that differs."""
-    on_screen = sorted(map(scan.number_on_screen, slices))
-    stored = f" In the file's order, as in --json and a folder of slices, that is {slices_in_words(slices)}."
-    counted = f"as `whe view` and the preview count them, {scan.counted_on_screen()}"
-    return found_a_brain(on_screen, counted, stored if on_screen != list(slices) else "")
+def _note_on_brain(scan: Volume, output: Output, slices: tuple[int, ...]) -> str:
+    """With the slices as the viewers count them, as the report does, and as a folder of slices names them."""
+    on_screen, more = sorted(map(scan.number_on_screen, slices)), ""
+    if on_screen != list(slices):
+        more += f" In the file's order, as --json has them, that is {slices_in_words(slices)}."
+    if slices and output.slice_files:
+        names = sorted(
+            name for name, frame, z in output.slice_files(scan) if frame == 0 and z in (slices[0], slices[-1])
+        )
+        more += f" In the result, see {' to '.join(names)}."
+    return found_a_brain(on_screen, f"as `whe view` and the preview count them, {scan.counted_on_screen()}", more)

@@ -38,7 +38,7 @@ class Report:
     values
         What the values were found to be, if that was needed: `"HU"`, `"HU + 1024"`, or `"not HU: …"`.
     brain_slices
-        The slices, counted from 0 in the order of `Volume.data`, on which the preset `ct2` used its curves for the head.
+        The slices on which the preset `ct2` used its curves for the head, counted from 0 in the file's order.
     role, reason
         In a dataset: `"scan"`, `"label"`, `"not CT"`, `"other"` or `"doubtful"`, and why.
     files
