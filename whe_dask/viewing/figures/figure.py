@@ -104,7 +104,8 @@ def figure(
     ['Lung (−1350 to 150 HU)', 'ct2-colour']
     """
     progress = progress or no_progress
-    Settings().updated(settings)  # A misspelt keyword is refused even if no panel is mapped.
+    # A misspelt keyword is refused even if no panel is mapped.
+    Settings().updated({name: value for name, value in settings.items() if not hasattr(Settings, name)})
     if field is not None:
         field = checks.number("field", field, "a positive number of millimetres", lambda mm: 1e-6 < mm < math.inf)
     rate = checks.number("fps", fps, "a number from 0.1 to 50", lambda each: 0.1 <= each <= 50)

@@ -76,7 +76,7 @@ class Panels:
     def _usual(self, asked: list[Panel]) -> list[Panel]:
         source = self.scan.volume
         if is_a_picture(source) and not (asked or self.result):
-            return [Panel.of_result(source)]
+            return [Panel.of_result(source, "" if source.record else "Source")]
         windows = [Panel.of_window(source, self.shown, name) for name in self.shown.windows]
         if self.result:
             return [*windows, Panel.of_result(self.result), *asked]
