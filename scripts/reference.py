@@ -14,7 +14,7 @@ HEAD = """# Python reference
 
 `scripts/draw_docs` writes this page from the docstrings. [python.md](python.md) has examples.
 """
-FUNCTIONS = ("tone_map", "tone_map_image", "process", "convert", "process_many", "open_volume")
+FUNCTIONS = ("tone_map", "tone_map_image", "process", "convert", "process_many", "open_volume", "save", "figure")
 METRICS = ("lesion_contrast", "structural_fidelity", "entropy", "gradient_magnitude")
 
 
@@ -43,7 +43,8 @@ def markdown(docstring: str) -> str:
     """numpydoc's headings become bold, its parameters a list, and its examples code."""
     text = re.sub(r"(?m)^(\w+)\n-+$", r"**\1**\n", docstring)
     text = re.sub(r"(?m)^(\S.*)\n(?=    \S)", lambda found: f"- `{found[1]}`:\n", text)
-    return re.sub(r"(?ms)^>>> .*", lambda found: f"```pycon\n{found[0]}\n```", text).replace("\n    ", "\n  ")
+    prose, prompt, example = text.partition(">>> ")
+    return prose.replace("\n    ", "\n  ") + (f"```pycon\n{prompt}{example}\n```" if example else "")
 
 
 def section(title: str, module: str) -> str:

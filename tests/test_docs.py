@@ -1,7 +1,9 @@
+import inspect
 import re
 import shlex
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ from PIL import Image
 
 import whe_dask as whe
 from tests.support import dicom
+from tests.support.examples import check_examples
 from tests.support.scans import names, torso
 
 ROOT = Path(__file__).parents[1]
@@ -37,8 +40,17 @@ def test_the_tutorial_with_the_demo_and_then_with_another_scan(tmp_path, monkeyp
     assert Image.open(next((tmp_path / "pictures").glob("*.png"))).mode == "RGB"
     assert {"result.preview.html", "large.zarr"} <= set(names(tmp_path))
     assert {"index.html", "whe-report.csv"} <= set(names(tmp_path / "mapped"))
-    exec(blocks("python.md", "python")[0], {})
-    assert "phantom.zarr" in names(tmp_path)
+    exec("".join(blocks("python.md", "python")[:2]), {})
+    assert {"phantom.zarr", "figure.pdf", "bones.nii.gz"} <= set(names(tmp_path))
+
+
+PUBLIC = [*(getattr(whe, name) for name in whe.__all__), *(getattr(whe.metrics, name) for name in whe.metrics.__all__)]
+
+
+@pytest.mark.parametrize("function", list(filter(inspect.isfunction, PUBLIC)), ids=lambda each: each.__name__)
+def test_each_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    check_examples(function)
 
 
 def test_the_reference_follows_the_docstrings():

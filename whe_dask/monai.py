@@ -30,6 +30,15 @@ class ToneMap(Transform):
         Threads. By default one inside a loader's worker, and else all cores.
     channels
         The number of the channel to map, or a list of them. The others, such as PET beside CT, pass through.
+
+    Examples
+    --------
+    >>> import whe_dask as whe
+    >>> from monai.data import MetaTensor
+    >>> scan = whe.phantom(12, 96)
+    >>> image = MetaTensor(scan.data.compute().T[None], affine=scan.affine[:, [2, 1, 0, 3]])
+    >>> tuple(ToneMap("ct2-colour")(image).shape)
+    (3, 96, 96, 20)
     """
 
     backend = [TransformBackends.NUMPY]  # noqa: RUF012 - MONAI's convention
@@ -69,7 +78,14 @@ class ToneMap(Transform):
 
 
 class ToneMapd(MapTransform):
-    """`ToneMap` for the `keys` of a dictionary. The other arguments are those of `ToneMap`."""
+    """`ToneMap` for the `keys` of a dictionary. The other arguments are those of `ToneMap`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> ToneMapd("image")({"image": torch.tensor([[[-1024.0, 3071.0]]])})["image"].tolist()
+    [[[0.0, 1.0]]]
+    """
 
     backend = ToneMap.backend
 

@@ -17,6 +17,14 @@ class ToneMap(IntensityTransform):
     """Tone-map each scalar image of a subject; label maps stay. Spacing and slice axis come from the affine.
 
     The arguments are those of `whe_dask.monai.ToneMap`, and those of every TorchIO transform, such as `include`.
+
+    Examples
+    --------
+    >>> import torchio as tio, whe_dask as whe
+    >>> scan = whe.phantom(12, 96)
+    >>> image = tio.ScalarImage(tensor=scan.data.compute().T[None], affine=scan.affine[:, [2, 1, 0, 3]])
+    >>> ToneMap("ct2-colour")(image).shape
+    (3, 96, 96, 20)
     """
 
     def __init__(

@@ -113,6 +113,14 @@ def process_many(
         Called with each job before any runs. The job's fields may change between releases.
 
     The other parameters are those of `process`.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> [report.status for report in whe.process_many([scan], f"{folder}/mapped", preset="ct2")]
+    ['done']
     """
     way, progress = checks.choice("others", others, ("skip", "copy", "link", "convert")), progress or no_progress
     chosen = chosen_settings(convert, preset, config, mask, settings)

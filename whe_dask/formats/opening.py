@@ -60,6 +60,15 @@ def open_volume(
         Resample a sheared scan to a rectangular grid.
     storage_options, anonymous
         For URLs: fsspec's options, and whether a public bucket is read without credentials.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> volume = whe.open_volume(scan)
+    >>> volume.shape, volume.orientation
+    ((20, 96, 96), 'SPL')
     """
     with Access.of(storage_options, anonymous).granted():
         volume = open_source(places.absolute(source), Choice.of(series, axis, uneven, spacing, untilt))

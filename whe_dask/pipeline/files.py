@@ -96,6 +96,14 @@ def process(
     storage_options, anonymous
         For a source, mask or target that is an fsspec URL: fsspec's options, and whether the sources are in a public
         bucket, to be read without credentials.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> whe.process(scan, f"{folder}/mapped.zarr", preset="ct2").value_range
+    (-1024.0, 3071.0)
     """
     with chosen_access(storage_options, anonymous, config).granted():
         target = will_write(places.absolute(target))
@@ -112,7 +120,16 @@ def process(
 
 
 def convert(source: PathLike, target: PathLike, **options: Any) -> Report:
-    """Write a scan in another format with its values untouched. The options are those of `process`."""
+    """Write a scan in another format with its values untouched. The options are those of `process`.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> whe.convert(scan, f"{folder}/scan.nrrd").shape
+    (20, 96, 96)
+    """
     return process(source, target, convert=True, **options)
 
 

@@ -60,6 +60,12 @@ def tone_map_image(
         `"fov"`, `"body"`, an array in the image's own order, or an image. That is placed as a mask file is.
     preset, config, workers, labels_by, **settings
         As for `process`.
+
+    Examples
+    --------
+    >>> import whe_dask as whe
+    >>> whe.tone_map_image(whe.phantom(12, 96), preset="ct2-colour").shape
+    (20, 96, 96, 3)
     """
     chosen = load_settings(preset, config, settings)
     libraries, choice = libraries_of(image), Choice.of(labels_by=labels_by)

@@ -68,6 +68,14 @@ def contrast(
     `"anatomy"` has a figure for each region, and `"false_rim"` is in grey levels. For faint lesions, `"tissues"` is as
     `metrics.lesion_contrast` gives it, with the `"worst"` contrast at 12 mm and the highest `"noise"`. The rest is
     `"slices"`, `"sites"`, `"settings"` and `"picture"`. A number under `"slice"` or `"slices"` is in the file's order.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 160), f"{folder}/scan.nii").target
+    >>> whe.contrast(scan, preset="ct2", slices=1)["false_gas"] < 15
+    True
     """
     chosen, progress = load_settings(preset, config, settings), progress or no_progress
     trial = Trial.open(source, Choice.of(series, axis, spacing=spacing, labels_by=labels_by), mask, slices, progress)

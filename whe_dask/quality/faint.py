@@ -104,6 +104,16 @@ def lesion_contrast(
     Returns
     -------
     For each tissue that was found: `"contrast"` and the number of `"sites"` by diameter, and `"noise"`.
+
+    Examples
+    --------
+    >>> import whe_dask as whe
+    >>> scan = whe.phantom(12, 160)
+    >>> def lung_window(values):
+    ...     return ((values + 1350) / 1500).clip(0, 1)
+    >>> table = whe.metrics.lesion_contrast(scan.data[6].compute(), lung_window, scan.spacing[1:])
+    >>> table["lung"]["contrast"][12] > 0.8 > table["organ"]["contrast"][12]
+    True
     """
     volume = np.asarray(source)
     try:

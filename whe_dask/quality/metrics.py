@@ -31,6 +31,12 @@ def structural_fidelity(source: Any, result: Any, mask: Any = None) -> float:
     References
     ----------
     Yeganeh and Wang, "Objective Quality Assessment of Tone-Mapped Images", IEEE TIP 22(2), 2013.
+
+    Examples
+    --------
+    >>> picture = np.random.default_rng(0).integers(0, 256, (200, 200))
+    >>> structural_fidelity(picture, picture) > 0.9 > structural_fidelity(picture, picture // 100)
+    True
     """
     source = _checked("source", source, np.shape(result))
     if scales_that_fit(source.shape) < len(SCALE_WEIGHTS):
@@ -41,12 +47,24 @@ def structural_fidelity(source: Any, result: Any, mask: Any = None) -> float:
 
 
 def entropy(result: Any, mask: Any = None) -> float:
-    """Shannon entropy of the 256 grey levels, in bits."""
+    """Shannon entropy of the 256 grey levels, in bits.
+
+    Examples
+    --------
+    >>> entropy([[0, 1], [2, 255]])
+    2.0
+    """
     return _mean(lambda grey, inside, _: slice_entropy(grey, inside), result, mask)
 
 
 def gradient_magnitude(result: Any, mask: Any = None) -> float:
-    """`sqrt(Σ |∇I|²) / pixels`, from central differences in floating point."""
+    """`sqrt(Σ |∇I|²) / pixels`, from central differences in floating point.
+
+    Examples
+    --------
+    >>> gradient_magnitude([[0, 100], [0, 100]])
+    50.0
+    """
     return _mean(lambda grey, inside, _: slice_gradient(grey, inside), result, mask)
 
 

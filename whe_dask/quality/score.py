@@ -57,6 +57,15 @@ def score(
     Returns
     -------
     The figures of each of the `"slices"`, their means as `"overall"`, and `"notes"`. One that is not defined is None.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> mapped = whe.process(scan, f"{folder}/mapped.nii", preset="ct2").target
+    >>> sorted(whe.score(scan, mapped)["overall"])
+    ['entropy', 'gradient_magnitude', 'structural_fidelity']
     """
     choice, progress = Choice.of(series, axis, spacing=spacing, labels_by=labels_by), progress or no_progress
     both = Comparison.open(source, result, choice)

@@ -71,6 +71,14 @@ def sweep(
     Returns
     -------
     The `"best"` setting, what it was ranked `"by"`, the grid with its figures, and the `"picture"` and `"config"`.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 160), f"{folder}/scan.nii").target
+    >>> whe.sweep(scan, f"{folder}/sweep.png", by="fidelity", exponents=[1], clip_limits=[0, 8])["best"]["clip_limit"]
+    8.0
     """
     base, progress = load_settings(preset, config, settings), progress or no_progress
     by = None if by is None else choice("by", by, ("contrast", "fidelity"))

@@ -48,6 +48,15 @@ def preview(
         As for `open_volume`.
     page_size
         The most that a page may take, in bytes or as "100MB"; by default 25 MB. A larger one is less compressed.
+
+    Examples
+    --------
+    >>> import tempfile, whe_dask as whe
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = whe.save(whe.phantom(12, 96), f"{folder}/scan.nii").target
+    >>> mapped = whe.process(scan, f"{folder}/mapped.nii", preset="ct2").target
+    >>> whe.preview(scan, mapped, f"{folder}/page.html").endswith("page.html")
+    True
     """
     size = _page_bytes(page_size)
     both = Comparison.open(source, result, Choice.of(series, axis, spacing=spacing))
