@@ -8,9 +8,10 @@ import numpy as np
 from whe_dask.errors import ArgumentError
 from whe_dask.formats.headers import itk_affine
 from whe_dask.formats.raw import rescale, rescaled_dtype
-from whe_dask.formats.reader import ArrayReader, check_dtype
+from whe_dask.formats.reader import ArrayReader, Reader, check_dtype
+from whe_dask.formats.record import KEY, from_text
 from whe_dask.formats.units import millimetres
-from whe_dask.formats.volume import Volume, check_axis, usable_affine
+from whe_dask.formats.volume import Layout, Volume, check_axis, usable_affine
 
 _NIFTI_UNITS = {"meter": 1000.0, "micron": 0.001}
 
@@ -57,6 +58,30 @@ def nibabel_affine(image: Any) -> np.ndarray:
     header = image.header
     unit = _NIFTI_UNITS.get(header.get_xyzt_units()[0], 1.0) if hasattr(header, "get_xyzt_units") else 1.0
     return (header.get_best_affine() if image.affine is None else image.affine) * [[unit], [unit], [unit], [1]]
+
+
+def placed_by(reader: Reader, affine: Any, axes: int) -> Volume:
+    """A reader of (k, j, i) as a volume, for an image with so many `axes` and this `affine`."""
+    volume = stored_volume(np.zeros((1, 1, 1)), affine).replace(reader=reader)
+    return volume.replace(layout=Layout(2, 2)) if axes == 2 else volume
+
+
+def placed_as_nibabel(reader: Reader, image: Any) -> Volume:
+    """A reader of (k, j, i) as a volume with the geometry of `image`, and with its NIfTI header if it has one."""
+    from whe_dask.formats.nifti.reader import placed
+
+    if not hasattr(image.header, "get_qform"):
+        return placed_by(reader, nibabel_affine(image), image.ndim)
+    # A new image brings the header into step with the affine.
+    return placed(reader, type(image)(image.dataobj, image.affine, image.header).header, "The image")
+
+
+def nibabel_record(image: Any) -> Any:
+    """The record that `tone_map_image` has given it, or that its file has. None if there is none."""
+    from whe_dask.formats.nifti.reader import COMMENT_CODE
+
+    comments = (each.content for each in getattr(image.header, "extensions", ()) if each.get_code() == COMMENT_CODE)
+    return image.extra.get(KEY) or from_text(next(comments, None))
 
 
 def itk_values(image: Any) -> np.ndarray:

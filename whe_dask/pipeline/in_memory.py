@@ -8,11 +8,11 @@ import numpy as np
 
 from whe_dask.errors import ArgumentError
 from whe_dask.formats import libraries
-from whe_dask.formats.libraries import is_lazy, libraries_of, stored_volume
+from whe_dask.formats.libraries import is_lazy, libraries_of
 from whe_dask.formats.opening import Choice
 from whe_dask.formats.reader import ArrayReader, FramesReader, Reader, check_dtype, check_size
 from whe_dask.formats.record import KEY, apply_record, from_text
-from whe_dask.formats.volume import Layout, Volume, axial_affine, check_axis
+from whe_dask.formats.volume import Volume, axial_affine, check_axis
 from whe_dask.pipeline.arrays import array_spacing, plain_array
 
 _NAME = "The image"
@@ -125,29 +125,16 @@ def _sliced_as_a_file(stored: Volume, axis: Any) -> Volume:
     return stored.sliced_along(stored.likeliest_slice_axis() if axis is None else 2 - check_axis(axis))
 
 
-def _placed_by(affine: np.ndarray, reader: Reader, axes: int) -> Volume:
-    volume = stored_volume(np.zeros((1, 1, 1)), affine).replace(reader=reader)
-    return volume.replace(layout=Layout(2, 2)) if axes == 2 else volume
-
-
 def _nibabel(image: Any, axis: Any) -> Held:
-    from whe_dask.formats.nifti import reader as nifti  # nibabel is slow to import.
-
-    values, header = libraries.nibabel_values(image).T, image.header
-    count, record = libraries.check_axes(values.ndim), image.extra.get(KEY)
+    values = libraries.nibabel_values(image).T
+    count = libraries.check_axes(values.ndim)
     if values.dtype.names:
         values = np.stack([values[name] for name in values.dtype.names[:3]], axis=-1)
-    if is_nifti := hasattr(header, "get_qform"):
-        header = type(image)(image.dataobj, image.affine, header).header  # That brings it into step with the affine.
-        comments = (each.content for each in header.extensions if each.get_code() == nifti.COMMENT_CODE)
-        record = record or from_text(next(comments, None))
 
     def place(reader: Reader) -> Volume:
-        if is_nifti:
-            return _sliced_as_a_file(nifti.placed(reader, header, _NAME), axis)
-        return _sliced_as_a_file(_placed_by(libraries.nibabel_affine(image), reader, count), axis)
+        return _sliced_as_a_file(libraries.placed_as_nibabel(reader, image), axis)
 
-    return Held(values, tuple(reversed(range(count))), min(count, 3), place, record)
+    return Held(values, tuple(reversed(range(count))), min(count, 3), place, libraries.nibabel_record(image))
 
 
 def _itk(image: Any, axis: Any) -> Held:
@@ -158,7 +145,7 @@ def _itk(image: Any, axis: Any) -> Held:
     count = libraries.check_axes(image.GetDimension())
 
     def place(reader: Reader) -> Volume:
-        return _sliced_as_a_file(_placed_by(libraries.itk_image_affine(image), reader, count), axis)
+        return _sliced_as_a_file(libraries.placed_by(reader, libraries.itk_image_affine(image), count), axis)
 
     record = from_text(image.GetMetaData(KEY)) if image.HasMetaDataKey(KEY) else None
     return Held(sitk.GetArrayFromImage(image), tuple(range(count)), min(count, 3), place, record)
