@@ -3,7 +3,7 @@
 import math
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import product
 from typing import Any
 
@@ -17,6 +17,8 @@ Box = tuple[slice, ...]
 Request = tuple[int, Box]
 # Sorted indices along each of three axes.
 Pick = tuple[np.ndarray, ...]
+# It is given a frame, some whole slices and their values: from any thread, in any order, and perhaps more than once.
+Watch = Callable[[int, range, np.ndarray], None]
 
 MAX_PLANE = 16384**2
 MAX_SLICES = 1_000_000

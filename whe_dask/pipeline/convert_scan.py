@@ -32,7 +32,7 @@ def convert_scan(work: Work) -> Made:
         if any(written != dtype.name for written, _ in journal.slab_values()):
             journal.forget_slabs()
         sink, earlier = work.open_sink(result), [Extent(*each) for _, each in journal.slab_values()]
-        graph = convert_graph(source.reader, sink, dtype, work.plan.slab, journal)
+        graph = convert_graph(source.reader, sink, dtype, work.plan.slab, journal, work.watch)
         extent = sum([*earlier, *work.executor.run(graph, work.progress)], Extent())
         if targets.converted_dtype(job, scan, extent) == dtype:
             return Made(source, work.export(replace(result, window=_window(extent)), sink))

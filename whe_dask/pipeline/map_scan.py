@@ -108,7 +108,8 @@ def _prepare(
     if is_dicom:  # Only that shows a title, and finding it reads every preset.
         result = replace(result, title=title(settings, mask.name))
     equaliser = equaliser_for(inputs, resolved)
-    return TaskContext(source.reader, mask, equaliser, work.open_sink(result), work.plan.slab, journal), result
+    sink = work.open_sink(result)
+    return TaskContext(source.reader, mask, equaliser, sink, work.plan.slab, journal, work.watch), result
 
 
 def _finish(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from whe_dask.errors import DiskFullError, SourceError, writing
+from whe_dask.formats.reader import Watch
 from whe_dask.method.resolving import Resolved, resolve
 from whe_dask.pipeline import targets
 from whe_dask.pipeline.convert_scan import convert_scan
@@ -43,17 +44,19 @@ def produce(
     notes: Notes,
     progress: Progress = no_progress,
     lock_token: str | None = None,
+    watch: Watch | None = None,
 ) -> Iterator[Draft]:
     """Run the plan's stages. The target is locked until the block ends, and the draft is then removed.
 
-    `lock_token` is a file that exists for as long as whoever asked for this run still wants it.
+    `lock_token` is a file that exists for as long as whoever asked for this run still wants it. `watch` sees
+    the source's slabs as the tasks read them, so those must run in this process.
     """
     job, earlier = inputs.job, inputs.earlier_work
     notes.add(*inputs.notes)
     if not (earlier and earlier.began_publishing):
         _check_room(inputs, plan, notes)
     with open_workspace(job.target, inputs.key, plan.layout, job.sidecars, lock_token, plan.uploads) as workspace:
-        work = Work(inputs, plan, workspace, executor, progress, notes)
+        work = Work(inputs, plan, workspace, executor, progress, notes, watch)
         if is_published := workspace.is_published:
             entry, resumed = workspace.journal.entry(VALUES_STEP), plan.slabs
             made = Made(inputs.source, resolved=Resolved.from_dict(entry["value"]) if entry else None)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from whe_dask.formats.description import Result, Sink
-from whe_dask.formats.reader import Reader
+from whe_dask.formats.reader import Reader, Watch
 from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
 from whe_dask.method.resolving import Inspection, Resolved
@@ -60,6 +60,7 @@ class Work:
     executor: Executor
     progress: Progress
     notes: Notes
+    watch: Watch | None = None
 
     @property
     def journal(self) -> Journal:

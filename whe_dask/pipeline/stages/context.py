@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import Reader
+from whe_dask.formats.reader import Reader, Watch
 from whe_dask.method.equaliser import Equaliser
 from whe_dask.method.levels import Levelled
 from whe_dask.method.masks import Mask
@@ -36,12 +36,16 @@ class TaskContext:
     sink: Sink
     slab: int
     journal: Journal = field(default_factory=Journal)
+    watch: Watch | None = None
     cache: _SliceCache = field(default_factory=_SliceCache, init=False, repr=False, compare=False)
 
     def read(self, frame: int, slices: range, values: np.ndarray | None = None) -> Slab:
         """These slices with their mask. Their `values` may have been read already."""
         mask = self.mask.through(lambda reader: reader.slab(frame % reader.frames, slices))
-        return Slab(self.equaliser, self.source.slab(frame, slices) if values is None else values, mask)
+        values = self.source.slab(frame, slices) if values is None else values
+        if self.watch:
+            self.watch(frame, slices, values)
+        return Slab(self.equaliser, values, mask)
 
     def buffer(self, frame: int, slices: range) -> np.ndarray | None:
         """The sink's own memory for these slices, if it has any. A result that is made there needs no copying."""

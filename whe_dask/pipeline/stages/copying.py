@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.formats.description import Sink
-from whe_dask.formats.reader import Reader, Request, WorkReader
+from whe_dask.formats.reader import Reader, Request, Watch, WorkReader
 from whe_dask.method.colour import brightness
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.budget import copy_box
@@ -67,19 +67,25 @@ def copy_over(ends: tuple[Reader, WorkReader], request: Request) -> tuple[Extent
     return store_box(ends[1], request, ends[0].read(*request))
 
 
-def convert_graph(reader: Reader, sink: Sink, dtype: np.dtype[Any], slab: int, journal: Journal) -> Graph:
+def convert_graph(
+    reader: Reader, sink: Sink, dtype: np.dtype[Any], slab: int, journal: Journal, watch: Watch | None
+) -> Graph:
     """A task for each slab that the journal lacks, which writes it as `dtype` and gives the extent of its values."""
-    graph, finished = Graph("Converting", (reader, sink, dtype, journal)), set(journal.steps())
+    graph, finished = Graph("Converting", (reader, sink, dtype, journal, watch)), set(journal.steps())
     for frame in range(reader.frames):
         for slices in slabs_left(finished, frame, reader.shape[0], slab):
             graph.add(convert_slab, frame, slices)
     return graph
 
 
-def convert_slab(shared: tuple[Reader, Sink, np.dtype[Any], Journal], frame: int, slices: range) -> Extent:
-    reader, sink, dtype, journal = shared
+def convert_slab(
+    shared: tuple[Reader, Sink, np.dtype[Any], Journal, Watch | None], frame: int, slices: range
+) -> Extent:
+    reader, sink, dtype, journal, watch = shared
     checkpoint()
     values = reader.slab(frame, slices)
+    if watch:
+        watch(frame, slices, values)
     extent = Extent.of(brightness(values))
     written = sink.write(frame, reader.slab_box(slices), values.astype(dtype, copy=False))
     journal.mark(slab_step(frame, slices), [dtype.name, astuple(extent)], written)
