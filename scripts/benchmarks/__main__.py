@@ -15,7 +15,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(arrays.slices, arrays.sides, arrays.stages, arrays.exact, arrays.volume),
-        *(files.startup, files.usual, files.nifti, files.dataset, files.many),
+        *(files.startup, files.usual, files.nifti, files.dataset, files.check, files.many),
         *(files.dicom, files.store, files.workers, files.sizes, files.itk),
         *(scale.promise, scale.graph, scale.batch),
         viewer.viewer,

@@ -101,6 +101,28 @@ def dataset(bench: Bench) -> None:
     )
 
 
+def check(bench: Bench) -> None:
+    """Twelve chests with their label maps, and one long scan, with and without --check."""
+    source, target = bench.folder / "labelled", bench.folder / "labelled-out"
+    for kind, file in (("images", "nifti/chest.nii.gz"), ("labels", "lesions/chest-lesion.nii.gz")):
+        (source / f"{kind}Tr").mkdir(parents=True, exist_ok=True)
+        for number in range(12):
+            shutil.copyfile(bench.data / file, source / f"{kind}Tr/{number}.nii.gz")
+    (long := bench.folder / "long").mkdir(exist_ok=True)
+    shutil.copyfile(bench.scan(1000, "nii"), long / "0.nii")
+
+    def batch(folder: Path, *flags: str) -> Cost:
+        shutil.rmtree(target, ignore_errors=True)
+        return command("batch", folder, target, "--preset", "ct2", *flags)()
+
+    with cores(2):
+        plain, checked = bench.race(partial(batch, source), partial(batch, source, "--check"))
+        less, more = bench.race(partial(batch, long), partial(batch, long, "--check"), rounds=1)
+    name = "`whe batch --check` against none"
+    bench.row(f"{name}: time of 12 chests", checked.seconds / plain.seconds, f"{checked} against {plain}", most=1.2)
+    bench.row(f"{name}: memory for 1000 slices", more.megabytes / less.megabytes, f"{more} against {less}", most=1.2)
+
+
 def _small_scans(bench: Bench, count: int) -> Callable[[], Cost]:
     """A first run of `whe batch` on so many, from small-COUNT to small-out."""
     (source := bench.folder / f"small-{count}").mkdir(exist_ok=True)

@@ -89,6 +89,7 @@ def _published(ready: Ready, intent: Record) -> tuple[Report | WheError, Record 
             report = ready.put(spared)
             listing = Listing(intent.target) if intent.is_folder else Listing.of_files(map(intent.place, intent.parts))
             facts = {name: getattr(report, name) for name in _FACTS} if item.job else {}
+            facts |= {"statistics": report.statistics} if report.statistics else {}
             record = replace(intent, signature=signature_of(intent, listing), before=None, facts=facts)
             return item.written(report), record
     except WheError as error:

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ def process_many(
     labels_by: str | None = None,
     cases: Cases | None = None,
     shard: tuple[int, int] | str | None = None,
+    check: bool = False,
     _page: Page | None = None,
     **settings: Any,
 ) -> list[Report]:
@@ -109,6 +111,8 @@ def process_many(
         Whether TIFF stacks and folders of slices count as scans. In a list they always do.
     overwrite
         Redo everything. Also replace what was edited, another dataset's results, and files that no batch wrote.
+    check
+        Look for what is wrong with each case, by itself and beside the others. Its report then has the `findings`.
     on_job
         Called with each job before any runs. The job's fields may change between releases.
 
@@ -132,6 +136,7 @@ def process_many(
     selection, part = Selection(_globs(include), _globs(exclude)), None if shard is None else Shard.of(shard)
     choice = Choice.of(None, axis, uneven, spacing, untilt, labels_by)
     template = BatchJob("", "", asked or Output(""), chosen, parse_mask(mask), choice, compress, overwrite, dry_run)
+    template = replace(template, is_checked=(checks.switch("check", check) or _page is not None) and not dry_run)
     with (
         chosen_access(storage_options, anonymous, config).granted(),
         open_executor(memory, workers, client, scheduler, config, dry_run) as executor,

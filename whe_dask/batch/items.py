@@ -7,6 +7,7 @@ from pathlib import PurePosixPath
 
 from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.formats.description import Output
+from whe_dask.formats.opening import Choice
 from whe_dask.pipeline.job import Job
 from whe_dask.pipeline.report import Report
 
@@ -26,15 +27,28 @@ class Inclusion(Enum):
 
 
 @dataclass(frozen=True)
+class LabelFile:
+    """A label map that is checked with its scan: its `name` in the dataset, and how to open it."""
+
+    name: str
+    source: str
+    paths: tuple[str, ...]
+    choice: Choice
+
+
+@dataclass(frozen=True)
 class BatchJob(Job):
     """A batch resumes scan by scan, and may replace the links that it made.
 
-    If a scan `has_labels` that are carried over unchanged, its grid must stay as it is.
+    If a scan `has_labels` that are carried over unchanged, its grid must stay as it is. If it `is_checked`, its
+    statistics are gathered, with those of its `label_files`.
     """
 
     is_resumable: bool = False
     replaces_links: bool = True
     has_labels: bool = False
+    is_checked: bool = False
+    label_files: tuple[LabelFile, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ what other batches have done meanwhile, and writes all that they share: the othe
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol
 
+from whe_dask.batch.check import run as check
 from whe_dask.batch.discover.tree import NO_IMAGE, Role
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.lists.following import with_lists
@@ -67,6 +68,7 @@ class Passes:
         with execution.planner.guard.standing():
             execution.review_earlier_runs(items)
             items = execution.make_results(items, is_due)
+            check.measure(filter(is_due, items), execution)
             execution.carry(list(filter(is_due, items)))
         return items
 
@@ -75,9 +77,11 @@ class Passes:
         execution, manifest = self.execution, self.execution.manifest
         with execution.planner.guard.standing():
             items = execution.make_results(items, lambda _: True)
+            check.measure(items, execution)
             items = with_lists(items, execution.planner, execution.absent(items))
             execution.carry(items)
-        reports = execution.reports(items)
+        reports, customs = self.checked(items, execution.reports(items))
+        check.tell(reports, customs)
         reports += [
             *(item.describing() for item in self.survey.set_aside),
             *execution.reports_on_leftovers(items, reports),
@@ -100,6 +104,14 @@ class Passes:
             finally:
                 manifest.compact()
         return reports
+
+    def checked(self, items: list[Item], reports: list[Report]) -> tuple[list[Report], list[str]]:
+        """The reports of `items` with their findings, and the kinds that are the dataset's custom."""
+        planner = self.survey.planner
+        if planner.template.is_checked:
+            return check.with_findings(items, reports, planner.roles)
+        # An earlier run's statistics may be of labels that have changed since.
+        return [replace(each, statistics=None) if each.statistics else each for each in reports], []
 
     @contextmanager
     def lock(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """The plan of a batch: one role and one destination for everything in the dataset, checked as a whole."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from whe_dask.batch import cases
 from whe_dask.batch.classify import Roles
 from whe_dask.batch.discover.tree import Entry, Role, Selection, Tree
-from whe_dask.batch.items import CARRIED, BatchJob, Inclusion, Item
+from whe_dask.batch.items import CARRIED, BatchJob, Inclusion, Item, LabelFile
 from whe_dask.batch.lists.spacing_files import spacing_file_of, with_spacing
 from whe_dask.batch.members import with_cases
 from whe_dask.batch.paths import mask_path, output_for, target_names
@@ -155,6 +155,8 @@ class Planner:
         labelled = {scan for item in kept for scan in item.scans}
         labelled |= cases.images_near([item.entry for item in kept if not item.scans and item.is_needed], images)
 
+        label_files = _label_files(items, set(names)) if self.template.is_checked else {}
+
         def job(item: Item) -> BatchJob:
             entry, template = item.entry, self.template
             is_mapped = template.settings and item.role is Role.SCAN
@@ -168,6 +170,8 @@ class Planner:
                 "has_labels": entry in labelled,
                 "is_label": item.role is Role.LABEL or (item.role is Role.NOT_CT and entry.content is Content.LABELS),
                 "follows": (scan.source, scan.grid) if scan and follows else None,
+                "is_checked": template.is_checked and item.role is Role.SCAN,
+                "label_files": tuple(label_files.get(entry, ())),
             }
             return replace(template, source=entry.source, target=joined(self.folder, names[entry]), **facts)
 
@@ -246,6 +250,16 @@ class Planner:
             return item
 
         return list(map(checked, items))
+
+
+def _label_files(items: list[Item], made: set[Entry]) -> dict[Entry, list[LabelFile]]:
+    """The label maps that are checked with each scan. Those of several channels go with the first."""
+    found = defaultdict(list)
+    for item in (each for each in items if each.role is Role.LABEL):
+        entry = item.entry
+        for scan in [each for each in item.scans if each in made][:1]:
+            found[scan].append(LabelFile(str(entry.relative), entry.source, entry.paths, entry.narrowing(Choice())))
+    return found
 
 
 def _could_be_made(item: Item) -> bool:

@@ -1,9 +1,11 @@
 """Making a batch's results: side by side, each failing alone, none done twice."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+from whe_dask.batch.check.gathering import Gatherer
 from whe_dask.batch.commit import Commit, Ready
 from whe_dask.batch.examine import is_cut_short
 from whe_dask.batch.items import BatchJob
@@ -144,8 +146,14 @@ def _produced(item: WorkItem, job: BatchJob, commit: Commit, lock_token: str | N
         plan = make_plan(inputs, executor.resources())
         if job.dry_run:
             return item.written(dry_run(inputs, plan, notes))
-        with produce(inputs, plan, executor, notes, lock_token=lock_token) as draft:
+        gatherer = _gatherer_for(job, inputs.source, executor)
+        watch = gatherer.watch if gatherer else None
+        with produce(inputs, plan, executor, notes, lock_token=lock_token, watch=watch) as draft:
             report = replace(draft.report, slices=traced_slices(job, inputs.source))
+            with suppress(Exception):  # The batch then measures the scan apart, and says what is wrong.
+                report = (
+                    replace(report, statistics=gatherer.finish(item.statistics_key).as_dict()) if gatherer else report
+                )
             if draft.is_published:
                 return _published(commit, Ready.in_place(item, report))
 
@@ -156,6 +164,14 @@ def _produced(item: WorkItem, job: BatchJob, commit: Commit, lock_token: str | N
             return _published(
                 commit, Ready(item, draft.workspace.finished(), put, partial(_local_copy, inputs.volumes))
             )
+
+
+def _gatherer_for(job: BatchJob, source: Volume, executor: Executor) -> Gatherer | None:
+    """None unless the job is checked, and the voxels of its file pass through this process."""
+    if job.is_checked and not (source.resampled or executor.resources().is_cluster):
+        with suppress(Exception):
+            return Gatherer(source, job.choice, job.label_files)
+    return None
 
 
 def _published(commit: Commit, ready: Ready) -> Report:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import PurePosixPath
 
 Words = tuple[str, ...]
 
@@ -66,6 +67,12 @@ def name_of(text: str) -> Name:
         runs = [" " if run in _GENERAL else re.sub(r"^0+(?=\d)", "", run) for run in _RUNS.findall(chunk)]
         pieces += (_SPLITS.get(piece, piece) for piece in "".join(runs).split(" "))
     return Name(tuple(filter(None, pieces)), tuple(pieces))
+
+
+def split_of(folder: PurePosixPath) -> str:
+    """ "train", "val" or "test", if the nearest folder that names one does; else empty."""
+    words = (word for name in reversed(folder.parts) for word in name_of(name).words)
+    return next((word for word in words if word in _SPLITS), "")
 
 
 def has_number(word: str) -> bool:

@@ -1,14 +1,16 @@
 """A work item is one target that a run wants to make: a result, a file to carry over, or a table."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 from whe_dask.batch import rule
+from whe_dask.batch.check import statistics
 from whe_dask.batch.items import BatchJob, Item
 from whe_dask.batch.manifest import Made, Record
 from whe_dask.batch.rule import Action, Facts, Found, Origin, Wish
-from whe_dask.errors import SourceError
+from whe_dask.errors import SourceError, WheError
 from whe_dask.formats import registry
 from whe_dask.formats.opening import sidecar_files, source_files
 from whe_dask.pipeline.report import Report
@@ -35,6 +37,8 @@ class WorkItem:
         What the listing says of a source that is carried over from an object store.
     record, facts, number
         The record of what is at the target, what the rule needs to know of that, and the number of the next record.
+    statistics_key
+        For a job that is checked.
     """
 
     source: str
@@ -51,6 +55,7 @@ class WorkItem:
     record: Record | None = None
     facts: Facts = Facts(Found.NOTHING, Origin.OTHER, Wish.MAKE)  # noqa: RUF009 - it is frozen
     number: int = 1
+    statistics_key: str = ""
 
     @classmethod
     def to_carry(cls, source: str, target: str, content: bytes | None, links: bool, listing: Listing) -> "WorkItem":
@@ -73,7 +78,8 @@ class WorkItem:
         paths = item.entry.paths
         masks += sidecar_files(paths, listing.exists)
         inputs = fingerprint([*sorted(paths), *masks], stamps=listing.stamps)
-        return cls(job.source, job.target, kind, recipe_of(job), paths, inputs, tuple(masks), item.entry.series, job)
+        work = cls(job.source, job.target, kind, recipe_of(job), paths, inputs, tuple(masks), item.entry.series, job)
+        return replace(work, statistics_key=statistics_key(job, listing)) if job.is_checked else work
 
     @property
     def files(self) -> list[str]:
@@ -129,6 +135,14 @@ class WorkItem:
         if self.facts.found is Found.DAMAGED:
             return replace(report, cause=rule.REPLACED_DAMAGED)
         return replace(report, cause=rule.REPLACED_EDIT) if self.action is Action.REPLACE_EDIT else report
+
+
+def statistics_key(job: BatchJob, listing: Listing) -> str:
+    """A text that changes with all that shapes a scan's statistics, but for the scan itself."""
+    files = [path for each in job.label_files for path in each.paths]
+    with suppress(WheError):  # A label map that cannot be read is a finding, and no failure.
+        return fingerprint(files, statistics.VERSION, job.choice.labels_by, stamps=listing.stamps)
+    return "unreadable"
 
 
 def link_to(source: str) -> str:

@@ -31,7 +31,10 @@ _DATASET = "The dataset"
 @usual(_DATASET, "--others", metavar="WAY", help="Label maps and other files: skip, copy, link or convert. [skip]")
 @option(_DATASET, "--pictures", is_flag=True, help="Take TIFF stacks and folders of slices as scans too.")
 @option(_DATASET, "--convert", is_flag=True, help="Change the format without mapping.")
-@usual(_DATASET, "--preview", metavar="[FILE.html]", help="Also write a page of thumbnails. [TARGET_DIR/index.html]")
+@usual(_DATASET, "--check", is_flag=True, help="Look for bad scans and labels, and report the findings.")
+@usual(
+    _DATASET, "--preview", metavar="[FILE.html]", help="Check, and write a page of all cases. [TARGET_DIR/index.html]"
+)
 @options.together(options.mode, options.method, options.dtype, options.running)
 def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as_json: bool, **chosen: Any) -> int:
     """Tone-map all scans of a dataset.
@@ -60,6 +63,8 @@ def batch(source_dir: str, target_dir: str, preview: str | None, quiet: bool, as
         ):
             say(line)
         lines = [*messages.doubts(reports), *messages.replacements(reports)]
+        if chosen["check"] or preview is not None:
+            lines.append(messages.findings(reports))
     counts = ", ".join(f"{count} {status}" for status, count in summary["counts"].items())
     show(summary, [*lines, counts or "This shard has no case."], as_json)
     return BATCH_HAD_FAILURES if "failed" in summary["counts"] else 0

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from whe_dask.batch import rule
 from whe_dask.batch.manifest import name_in
 from whe_dask.batch.migrate.labels import MISPLACED
+from whe_dask.batch.reports import count_findings
 from whe_dask.batch.selection import LEFT_OUT
 from whe_dask.pipeline.report import Report
 from whe_dask.storage import places
@@ -64,6 +65,14 @@ def replacements(reports: list[Report]) -> Iterator[str]:
             yield f"{_REPLACED[report.cause]}: {report.target}."
         elif report.status == "removed" and report.cause == MISPLACED:
             yield f"Misplaced by an earlier release, and removed: {report.target}."
+
+
+def findings(reports: list[Report]) -> str:
+    """The line that counts them by kind."""
+    flagged, counts = sum(bool(each.findings) for each in reports), count_findings(reports)
+    checked = sum(bool(each.statistics or each.findings) for each in reports)
+    kinds = ", ".join(f"{count} {name}" for name, count in counts.items())
+    return f"Findings in {flagged} of {checked} scans" + (f": {kinds}. See whe-report.csv." if counts else ".")
 
 
 def _line(heading: str, path: str, cause: str | None) -> str:

@@ -44,6 +44,11 @@ def labels_on_grid_of(labels: Volume, scan: Volume, choice: Choice, may_cut: boo
     return placed.replace(affine=scan.affine, geometry=scan.geometry, axes=scan.axes, nifti=scan.nifti, layout=layout)
 
 
+def overrules_header(note: str) -> bool:
+    """Whether a note of `labels_on_grid_of` says that they were placed in spite of their header."""
+    return note.endswith((_BY_VOXEL, _TURNED))
+
+
 def _placed(labels: Volume, scan: Volume, choice: Choice, may_cut: bool) -> Volume:
     """`labels` with a reader of the scan's shape."""
     stored, aligned = _in_stored_order(labels, scan), _aligned(labels, scan)

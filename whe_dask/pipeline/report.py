@@ -17,6 +17,18 @@ class Slice(NamedTuple):
     frame: int
 
 
+class Finding(NamedTuple):
+    """Something that may be wrong with a case: a short fixed `name`, and a `text` with the figures.
+
+    The `slices` that it concerns, and a `voxel` that shows it, are in the order of `Volume.data`. Both may be empty.
+    """
+
+    name: str
+    text: str
+    slices: tuple[int, ...] = ()
+    voxel: tuple[int, ...] = ()
+
+
 @dataclass(frozen=True)
 class Report:
     """The outcome for one volume.
@@ -45,6 +57,11 @@ class Report:
         In a dataset: the source's files, where it has several.
     scans
         In a dataset, for a label map: the sources of the images that it belongs to. Empty if those are not certain.
+    findings
+        In a dataset that is checked, for a scan: what may be wrong with it or its label maps. Each has a `name`, a
+        `text` and its `slices`, which count in the file's order.
+    statistics
+        What the findings were made from. Its keys may change between releases.
     """
 
     source: str
@@ -69,11 +86,14 @@ class Report:
     scans: tuple[str, ...] = ()
     # For whe-pairs.csv.
     slices: tuple[Slice, ...] = dataclasses.field(default=(), repr=False, compare=False)
+    findings: tuple[Finding, ...] = ()
+    statistics: dict[str, Any] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The report as JSON can hold it."""
         facts = {name: own for name, own in vars(self).items() if name != "slices"}
         plan = self.plan and dict(vars(self.plan))
+        facts["findings"] = [each._asdict() for each in self.findings]
         return facts | {"settings": self.settings and self.settings.as_dict(), "plan": plan}
 
     @classmethod
@@ -84,4 +104,8 @@ class Report:
             own["plan"] = Plan(**plan | {"reading": Reading(plan["reading"]), "writing": Writing(plan["writing"])})
         if settings := facts["settings"]:
             own["settings"] = Settings(**settings)
+        found = facts.get("findings", ())
+        own["findings"] = tuple(
+            Finding(each["name"], each["text"], *(tuple(each[key]) for key in ("slices", "voxel"))) for each in found
+        )
         return cls(**own)

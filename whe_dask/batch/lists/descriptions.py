@@ -10,6 +10,7 @@ from typing import Any
 from whe_dask.batch.discover.tree import Role
 from whe_dask.batch.lists.rewrite import CODE_PAGES
 from whe_dask.batch.lists.spellings import Lead, Spellings
+from whe_dask.batch.words import name_of
 from whe_dask.errors import WheError, reading
 from whe_dask.runtime import log
 from whe_dask.storage import places
@@ -33,6 +34,8 @@ class Description:
     channels: dict[int, str] = field(default_factory=dict)
     listed: dict[PurePosixPath, Role] = field(default_factory=dict)
     pairs: list[Pair] = field(default_factory=list)
+    # The list that each image is in: "train", "val" or "test".
+    splits: dict[PurePosixPath, str] = field(default_factory=dict)
 
     @classmethod
     def read(cls, place: str, folder: PurePosixPath, spellings: Spellings) -> "Description | None":
@@ -59,6 +62,9 @@ class Description:
         for images, labels in _cases(content):
             own.listed.update({_meant(name, folder, spellings): Role.SCAN for name in images})
             own.listed.update({_meant(name, folder, spellings): Role.LABEL for name in labels})
+        for part in _COUNTS:
+            images = [name for case in _as_list(content.get(part)) for name in _files_of(case)[0]]
+            own.splits.update({_meant(name, folder, spellings): name_of(part).words[0] for name in images})
         return own
 
     @property

@@ -62,7 +62,7 @@ class ShardRun:
             with execution.confined_to(lambda item: self._owns(item.entry)):
                 items = passes.first_pass(items, is_due)
             items = [item for item in items if is_due(item) or (self._owns(item.entry) and not item.destinations)]
-            reports = execution.reports(items)
+            reports, _ = passes.checked(items, execution.reports(items))
             reports += execution.reports_on_leftovers(items, reports)
             if execution.dry_run:
                 return reports

@@ -1,0 +1,1 @@
+"""--check: statistics of each case, and the findings that follow from them."""
