@@ -15,7 +15,7 @@ def browse(chromium):
         page.on("dialog", lambda dialog: events.append(dialog.message))
         page.on("request", lambda r: r.url.startswith((path.parent.as_uri(), "data:")) or events.append(r.url))
         page.goto(path.as_uri())
-        if page.locator("canvas").count():
+        if page.locator("script").count():
             page.wait_for_selector("body[data-ready]")
         yield page
         page.close()

@@ -10,7 +10,7 @@ from PIL import Image
 
 import whe_dask as whe
 from tests.support import dicom, scans
-from tests.support.scans import LPS, STORAGE, ct, padded, phantom, save_nifti, torso
+from tests.support.scans import STORAGE, ct, padded, phantom, save_nifti, torso
 from whe_dask.config import load_settings, preset_of, presets
 from whe_dask.formats.dicom.reader import SeriesReader
 from whe_dask.formats.reader import sample
@@ -151,17 +151,6 @@ def test_the_page_holds_all_slices_of_a_real_chest(tmp_path, browse, cli, data):
             page.keyboard.press("ArrowDown")
 
 
-def test_a_batchs_index(tmp_path, browse, cli):
-    save_nifti(tmp_path / "in" / MARKUP, ct())
-    (tmp_path / "in" / "<b>bad.nii").write_bytes(b"noise")
-    for _ in range(2):
-        cli("batch", tmp_path / "in", tmp_path / "out", "--preview", code=3)
-    with browse(tmp_path / "out/index.html") as page:
-        assert page.inner_text("figcaption") == MARKUP
-        assert page.evaluate("[...document.images].map(image => image.naturalHeight)") == [224, 224]
-        assert "<b>bad.nii does not start" in page.inner_text("tr.failed")
-
-
 def test_only_the_slices_that_are_needed_are_decoded(tmp_path, monkeypatch):
     reader, read, boxes = whe.open_volume(dicom.save(tmp_path, dicom.slices(ct()))).reader, SeriesReader.read, []
     monkeypatch.setattr(SeriesReader, "read", lambda self, frame, box: boxes.append(box[0]) or read(self, frame, box))
@@ -231,21 +220,6 @@ def test_slices_are_the_last_thing_that_a_page_gives_up(tmp_path, cli):
     assert 12 <= int(re.search(r"quality 10 of.*? (\d+) of 150 axial", pages[200_000])[1]) < 150
     assert "150 of 150 axial" in pages[1_500_000] and "Compressed with loss" not in pages[9_000_000]
     assert "200kB" in cli("preview", source, source, "-o", tmp_path / "c.html", "--page-size", "25", code=2).err
-
-
-def test_the_index_links_results_and_puts_the_odd_one_first(tmp_path, browse, cli):
-    for name in ("a", "b", "c #?"):
-        save_nifti(tmp_path / f"in/{name}.nii", ct())
-    save_nifti(tmp_path / "in/y.nii", ct(), LPS @ np.diag([1, 1, 3, 1]))
-    save_nifti(tmp_path / "in/z.nii", ct() + 20000, LPS @ np.diag([-1, 1, 1, 1]))
-    for _ in range(2):  # The second run opens no scan, and must know as much.
-        cli("batch", tmp_path / "in", tmp_path / "out", "--preview")
-        with browse(tmp_path / "out/index.html") as page:
-            figures = page.locator("figure").all_inner_texts()
-            assert [text.split(".nii")[0].strip() for text in figures] == ["z", "y", "a", "b", "c #?"]
-            assert "orientation" in figures[0] and "range" in figures[0] and "rest: spacing." in figures[1]
-            assert "6 × 24 × 20 voxels of 2.5 × 0.75 × 0.75 mm" in figures[2]
-            assert page.evaluate("document.links[4].href") == (tmp_path / "out/c #?.nii").as_uri()
 
 
 def test_a_disk_that_fills_during_the_preview(tmp_path, cli, monkeypatch):

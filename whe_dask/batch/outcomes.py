@@ -23,11 +23,11 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Outcomes:
-    """All are by their targets.
+    """All but the `thumbnails`, which are for the index page, are by their targets.
 
     `made` has what the plan asked for, `left` the reports on earlier batches' other targets, and `misplaced` the label
-    maps that an earlier release had put on the wrong voxels. `thumbnails` are for the index page. Those that are
-    `provisional` were written by shards, which had to guess at the rest of the dataset.
+    maps that an earlier release had put on the wrong voxels. Those that are `provisional`
+    were written by shards, which had to guess at the rest of the dataset.
     """
 
     made: dict[str, Outcome] = field(default_factory=dict)
@@ -48,7 +48,6 @@ class Outcomes:
 
     def put(self, target: str, outcome: Outcome) -> None:
         self.made[target] = outcome
-        self.thumbnails.pop(target, None)
 
     def forget_refusals(self, targets: Iterable[str]) -> None:
         """Have these targets examined again. What looked like a stranger's file may be another batch's result."""

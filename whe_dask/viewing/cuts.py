@@ -80,6 +80,10 @@ class View:
         """The index in the scan of one here, or the other way round."""
         return self.shape[axis] - 1 - index if axis in self.flips else index
 
+    def index_of(self, voxel: Any) -> np.ndarray:
+        """Where a voxel of the scan is here."""
+        return np.array([self.stored_index(axis, voxel[own]) for axis, own in enumerate(self.order)])
+
     def numbers(self, axis: int, index: Any) -> Any:
         """The number on screen of an index, or the other way round. Without an orientation it is the file's."""
         return index if self.scan.geometry == "full" else self.stored_index(axis, index)

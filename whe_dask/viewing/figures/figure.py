@@ -225,7 +225,7 @@ def _usual_centre(view: View, labels: Volume | None) -> np.ndarray:
     """The middle of the largest outline, or else of the scan."""
     if labels:
         if (voxel := middle_of_largest(labels.reader)) is not None:
-            return np.array([view.stored_index(axis, voxel[own]) for axis, own in enumerate(view.order)])
+            return view.index_of(voxel)
         log.warning("The label map is empty within the scan, so there is no outline.")
     return np.array(view.shape) // 2
 
