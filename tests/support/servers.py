@@ -51,12 +51,14 @@ def google(folder):
 
 
 @contextmanager
-def sftp(folder):
+def sftp(folder, flags=""):
     program = _program("WHE_TEST_SSHD")
     Path("/run/sshd").mkdir(exist_ok=True)
     for name in ("host", "user"):
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / name], check=True)
+    subprocess.run(["ssh-keygen", "-q", "-t", "rsa", "-b", "2048", "-N", "", "-f", folder / "rsa"], check=True)
     lines = [
+        f"HostKey {folder}/rsa",
         "ListenAddress 127.0.0.1",
         f"HostKey {folder}/host",
         f"AuthorizedKeysFile {folder}/user.pub",
@@ -64,12 +66,13 @@ def sftp(folder):
     ]
     lines += [
         "StrictModes no",
+        "LogLevel VERBOSE",
         "PasswordAuthentication no",
         "Subsystem sftp internal-sftp",
-        "ForceCommand internal-sftp",
+        f"ForceCommand internal-sftp {flags}",
     ]
     (folder / "config").write_text("\n".join(lines))
-    with serving(lambda port: (program, "-D", "-p", port, "-f", folder / "config")) as port:
+    with serving(lambda port: (program, "-D", "-E", folder / "log", "-p", port, "-f", folder / "config")) as port:
         options = {"key_filename": f"{folder}/user", "allow_agent": False, "look_for_keys": False}
         yield f"sftp://127.0.0.1:{port}{folder}/scans", options | {"username": getpass.getuser()}
 

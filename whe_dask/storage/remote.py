@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
+from urllib.parse import urlsplit
 
 from whe_dask.errors import ArgumentError, transferring
 from whe_dask.runtime import after_fork, thread_pool
@@ -277,6 +278,10 @@ def store_of(url: str) -> ObjectStore:
                 return ObjectStore(root, *fsspec.url_to_fs(root, **options))
             if (key := (root, repr(options))) not in _connections or _connections[key].is_broken:
                 check_not_given_up(root)
+                if scheme in ("sftp", "ssh"):
+                    from whe_dask.storage.host_keys import checking_host_key
+
+                    options = checking_host_key(str(urlsplit(root).hostname), urlsplit(root).port, options)
                 with waiting(root):
                     _connections[key] = FileSystem(root, *fsspec.url_to_fs(root, **options | _UNSHARED))
             return _connections[key]
