@@ -77,4 +77,8 @@ def sftp(folder, flags=""):
         yield f"sftp://127.0.0.1:{port}{folder}/scans", options | {"username": getpass.getuser()}
 
 
-SERVERS = (s3, s3_without_conditions, azure, google, sftp)
+def sftp_without_posix_rename(folder):
+    return sftp(folder, "-P posix-rename")
+
+
+SERVERS = (s3, s3_without_conditions, azure, google, sftp, sftp_without_posix_rename)

@@ -225,11 +225,31 @@ class FileSystem(ObjectStore):
             unfinished = f"{folder}/{partial_name()}"
             try:
                 yield unfinished
-                self.system.mv(unfinished, path)
+                self._rename(unfinished, path)
             except Exception:
                 with suppress(Exception):
                     self.system.rm_file(unfinished)
                 raise
+
+    def _rename(self, old: str, new: str) -> None:
+        """Put a file in the place of `new`. Only OpenSSH's extension of SFTP replaces a file in one step."""
+        try:
+            self.system.mv(old, new)
+            return
+        except OSError as error:
+            if isinstance(error, TimeoutError) or not hasattr(getattr(self.system, "ftp", None), "posix_rename"):
+                raise
+        connection, aside = self.system.ftp, f"{new.rpartition('/')[0]}/{partial_name()}"
+        if not self.system.isfile(new):
+            connection.rename(old, new)
+            return
+        connection.rename(new, aside)
+        try:
+            connection.rename(old, new)
+        except OSError:
+            connection.rename(aside, new)
+            raise
+        connection.remove(aside)
 
     def create(self, url: str, content: bytes) -> None:
         self._create_unguarded(url, content)
