@@ -149,3 +149,14 @@ def test_chunks_far_larger_than_their_array_are_refused(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", shape=(4, 64, 64), chunks=(1000, 2000, 2000), dtype="i2")
     with pytest.raises(whe.WheError, match="far larger than the array"):
         whe.process(tmp_path / "a.zarr", tmp_path / "b.nii", memory="1GB")
+
+
+def test_a_shard_is_read_in_part_from_a_web_server_without_ranges(tmp_path):
+    """Python's own server sends the whole file for any range."""
+    zarr.create_array(tmp_path / "a.zarr", data=ct(), chunks=(2, 12, 10), shards=(6, 24, 20))
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        scan = whe.open_volume(f"http://127.0.0.1:{server.server_port}/a.zarr")
+        parts = [scan.reader.read(0, np.s_[z : z + 2, 0:12, 0:10]) for z in (0, 2, 4)]
+        server.shutdown()
+    assert np.array_equal(np.concatenate(parts), ct()[:, :12, :10])

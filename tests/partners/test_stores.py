@@ -75,6 +75,12 @@ def test_map_in_each_direction(place, tmp_path, source, target, format):
         whe.open_volume(f"{url}/no-{source}", storage_options=place.options)
 
 
+def test_a_shard_is_read_in_part(place, tmp_path):
+    save_zarr(tmp_path / "in/a.zarr", ct(), (2, 12, 10), shards=(6, 24, 20))
+    scan = whe.open_volume(f"{place.put(tmp_path / 'in', 'in')}/a.zarr", storage_options=place.options)
+    assert np.array_equal(scan.reader.read(0, np.s_[2:4, 12:24, 0:10]), ct()[2:4, 12:, :10])
+
+
 def test_batch_in_each_direction_and_again(place, server, tmp_path, caplog):
     url, options = place.put(dataset(tmp_path / "in"), "in"), OPTIONS | {"storage_options": place.options}
     whe.process_many(tmp_path / "in", tmp_path / "local", **OPTIONS)

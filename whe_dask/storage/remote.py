@@ -98,8 +98,15 @@ class ObjectStore:
         return {name: info for name, info in below.items() if f"{name}/".startswith(f"{url}/")}
 
     def read(self, url: str, start: int | None = None, end: int | None = None) -> bytes:
+        """The file, or the bytes from `start` to `end`. A negative `start` gives so many of the last."""
+        if start and end is None:  # Not every store counts from the end, or takes an open range.
+            if (end := self.info(url).get("size")) is None:
+                return self.read(url)[start:]
+            start = max(0, end + start) if start < 0 else start
         with self._asking(url) as path:
-            return bytes(self._call(self.system.cat_file, path, start=start, end=end))
+            content = bytes(self._call(self.system.cat_file, path, start=start, end=end))
+        # A web server may ignore the range, and send it all.
+        return content[start:end] if end is not None and len(content) > end - (start or 0) else content
 
     def pieces(self, url: str) -> Iterator[bytes]:
         """The content of a file, without holding all of it."""
