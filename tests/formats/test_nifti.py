@@ -133,3 +133,15 @@ def test_equal_voxels_are_packed_to_equal_bytes_wherever_the_compressor_lies():
         packed.update(map(deflated, starts))
         ballast += [isal_zlib.compressobj(1), np.empty(70_000, np.uint8)]  # So that the next one lies elsewhere.
     assert len(packed) == len(starts)
+
+
+@pytest.mark.parametrize("trailing", [b"\r\n", bytes(600), b"\x1f", b"x" * 400_000], ids=len)
+def test_bytes_after_a_whole_gzip_stream_are_no_damage(tmp_path, trailing):
+    plain = save_nifti(tmp_path / "a.nii", ct()).read_bytes()
+    packed = gzip.compress(plain[:1000]) + gzip.compress(plain[1000:])
+    (tmp_path / "a.nii.gz").write_bytes(packed + trailing)
+    whe.convert(tmp_path / "a.nii.gz", tmp_path / "b.nii")
+    assert np.array_equal(nifti_values(tmp_path / "b.nii"), ct())
+    (tmp_path / "c.nii.gz").write_bytes(packed[:-8] + bytes(4) + packed[-4:] + trailing)
+    with pytest.raises(whe.WheError, match="damaged"):
+        whe.convert(tmp_path / "c.nii.gz", tmp_path / "d.nii")

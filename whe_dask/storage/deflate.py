@@ -8,14 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 
 Packing = Literal["gzip", "zlib", "bzip2"]
 
 GZIP_MARK = b"\x1f\x8b"
 crc32 = isal_zlib.crc32
 
-_PIECE = 1 << 18
+# Often only a header is wanted, so the first piece is small.
+_FIRST_PIECE, _PIECE = 1 << 13, 1 << 18
 # No name and no time, so that equal content gives equal files.
 _HEADERS = {"gzip": GZIP_MARK + b"\x08\x00\x00\x00\x00\x00\x04\xff", "zlib": b"\x78\x01"}
 _LAST_BLOCK = b"\x03\x00"
@@ -23,18 +24,10 @@ _LAST_BLOCK = b"\x03\x00"
 
 @contextmanager
 def unpacked(path: str, packing: Packing | None, start: int = 0) -> Iterator[IO[bytes]]:
-    """What the file `path` holds from byte `start` on. A packed stream is read forwards only.
-
-    "zlib" reads gzip too, and unlike "gzip" takes no offence at bytes after the end.
-    """
+    """What the file `path` holds from byte `start` on. A packed stream is read forwards only."""
     with Path(path).open("rb") as file:
         file.seek(start)
-        openers: dict[Any, Any] = {
-            "gzip": igzip.open,
-            "zlib": lambda file: as_stream(_inflated(file)),
-            "bzip2": bz2.open,
-        }
-        with openers[packing](file) if packing else file as stream:
+        with bz2.open(file) if packing == "bzip2" else as_stream(_inflated(file)) if packing else file as stream:
             yield stream
 
 
@@ -59,17 +52,17 @@ def as_stream(pieces: Iterator[bytes]) -> IO[bytes]:
 
 def _inflated(file: IO[bytes]) -> Iterator[bytes]:
     """A zlib stream, or the members of a gzip file. Whatever follows them is no part of the data."""
-    packed = file.read(_PIECE)
+    packed, most = file.read(_FIRST_PIECE), _FIRST_PIECE
     while True:
         inflater = isal_zlib.decompressobj(31 if packed.startswith(GZIP_MARK) else 15)
         while not inflater.eof:
-            piece = inflater.decompress(packed, 4 * _PIECE)
+            piece, most = inflater.decompress(packed, most), _PIECE
             if not (piece or packed or inflater.eof):
                 raise EOFError("its compressed data breaks off")
             yield piece
             packed = b"" if inflater.eof else inflater.unconsumed_tail or file.read(_PIECE)
         packed = inflater.unused_data + file.read(_PIECE)
-        if not packed.startswith(GZIP_MARK):
+        if not (packed := packed.lstrip(b"\0")).startswith(GZIP_MARK):  # Tapes pad each member with zeros.
             return
 
 
