@@ -8,10 +8,12 @@ import os
 import re
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from whe_dask.addresses import harmless
 
+_LONGEST_POINTER = 1024
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNREACHABLE = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError, ConnectionError)
 # Decoders have no common class of error for data that breaks off or fails its checksum.
@@ -144,8 +146,24 @@ def failure(target: str, error: OSError | MemoryError) -> RunError:
 
 
 def damaged(name: str, cause: str) -> SourceError:
-    """The error for a file that makes no sense to us. Another program may have meant to write it so."""
+    """The error for a file that makes no sense to us. Another program may have meant to write it so.
+
+    If it is only a pointer to the file, that error is raised instead.
+    """
+    check_is_no_pointer(name)
     return SourceError(f"{name} is damaged or cut short: {cause}. Copy or export it again.")
+
+
+def check_is_no_pointer(path: str) -> None:
+    """Refuse the few lines that stand for a large file in a clone which Git LFS has not filled."""
+    start = b""
+    with suppress(OSError, ValueError):
+        start = Path(path).read_bytes() if 0 < Path(path).stat().st_size < _LONGEST_POINTER else b""
+    if start.startswith(b"version https://git-lfs"):
+        raise SourceError(
+            f"{path} is a Git LFS pointer, and not the file itself. In its repository, run `git lfs install` and "
+            "`git lfs pull`."
+        )
 
 
 def corrupt(name: str, cause: str) -> CorruptError:

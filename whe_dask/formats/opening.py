@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask import checks
-from whe_dask.errors import ArgumentError, SourceError, public, reading
+from whe_dask.errors import ArgumentError, SourceError, check_is_no_pointer, public, reading
 from whe_dask.formats import registry
 from whe_dask.formats.description import Format
 from whe_dask.formats.pictures.spacing_file import spacing_file
@@ -292,6 +292,7 @@ def _start(place: str) -> bytes | None:
         return None
     if not stat.S_ISREG(status.st_mode) or not status.st_size:
         raise SourceError(f"{place} is empty, or not a regular file. Copy or export it again.")
+    check_is_no_pointer(place)
     with Path(place).open("rb") as file:
         return file.read(_START_BYTES)
 

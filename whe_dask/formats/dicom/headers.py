@@ -2,12 +2,13 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from pydicom import uid
 
-from whe_dask.errors import SourceError, corrupt, damaged, reading
+from whe_dask.errors import SourceError, check_is_no_pointer, corrupt, damaged, reading
 from whe_dask.formats.dicom.pixels import Encoding, Span, locate_frames
 from whe_dask.formats.dicom.tags import Header, Tags, number, numbers, read_header, tag
 from whe_dask.formats.reader import check_size
@@ -119,6 +120,8 @@ def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
         if header is None:
             if name.lower().endswith((".dcm", ".ima")):
                 raise damaged(name, "it does not start as DICOM does")
+            if not Path(name).suffix.strip(".0123456789"):  # It is named as DICOM often is.
+                check_is_no_pointer(name)
             stream.seek(0)
             return NOT_DICOM if any(stream.read(128)) else BLANK
         tags = header.tags
