@@ -116,3 +116,13 @@ def test_all_the_real_data_maps(data, tmp_path):
         result = voxels(tmp_path / "out.tif")
         assert result.shape == report.shape
         assert result.std() > 20, source
+
+
+@pytest.mark.parametrize(
+    ("name", "format"), [("b.zip", "dicom-capture"), ("b.TAR.gz", "png-slices"), ("b.zarr.zip", "zarr")]
+)
+def test_no_folder_is_named_like_an_archive(tmp_path, cli, name, format):
+    source = dicom.save(tmp_path / "a", dicom.slices(ct()))
+    assert "named like an archive" in cli("map", source, tmp_path / name, "--format", format, code=2).err
+    assert not (tmp_path / name).exists()
+    cli("map", source, tmp_path / "b", "--format", format)

@@ -13,7 +13,7 @@ from whe_dask.formats.volume import Volume
 from whe_dask.method.ranges import Extent
 from whe_dask.pipeline.execution.resources import in_words
 from whe_dask.pipeline.job import Job
-from whe_dask.storage import places
+from whe_dask.storage import archives, places
 from whe_dask.storage.guard import Guard
 from whe_dask.storage.staging import UNFINISHED, Staging
 
@@ -35,6 +35,8 @@ def target_output(target: str, asked: str | None) -> Output:
     if places.is_http(target):
         raise TargetError(f"{target} is on a web server, which whe cannot write to. Give a path or an object store.")
     name = places.split(target)[1]
+    if output.is_folder and name.lower().endswith((*archives.SUFFIXES, ".ozx")):
+        raise TargetError(f"{target} is named like an archive, but {output.name} is a folder. Leave out that ending.")
     if output.data_suffix and (by_name is None or not name.isprintable() or "%" in name or "\\" in name):
         raise TargetError(f"{target} must end in {output.suffixes[0]}, and have no %, \\ or line break. Rename it.")
     return output
