@@ -157,3 +157,12 @@ def test_pet_as_a_frame_beside_ct_is_refused(tmp_path, offset):
     source = save_nifti(tmp_path / "a.nii", np.stack([torso(), pet]).astype(np.float32))
     with pytest.raises(whe.WheError, match="its frame 1, counting from 0, is not HU"):
         whe.process(source, tmp_path / "b.nii", preset="ct", hu_offset=offset)
+
+
+@pytest.mark.parametrize(
+    ("offset", "said"), [(1024, "HU + 1000"), (1000, "HU + 1024"), (2048, "HU + 2000"), (8192, None)]
+)
+def test_offsets_that_look_alike_are_both_named(caplog, offset, said):
+    whe.tone_map(torso() + offset, spacing=1, preset="ct2")
+    assert f"look like HU + {offset}" in caplog.text
+    assert (f"cannot be told from {said}," in caplog.text) if said else "cannot be told" not in caplog.text

@@ -201,10 +201,18 @@ def _is_in_hu(settings: Settings, scan: Inspection, verdict: Verdict) -> bool:
 def _notes_on(verdict: Verdict, in_hu: bool) -> list[str]:
     if verdict.kind is Kind.WRAPPED:
         return [f"The values are used as stored, but {verdict.reason}. Export the scan again with signed pixels."]
+    # Scanners put air anywhere from −1024 to −985 HU, so its peak cannot decide between these.
+    near = [each for each in values.USUAL_OFFSETS if 0 < abs(each - verdict.offset) < 50]
+    twin = "".join(
+        f" They cannot be told from {replace(verdict, kind=Kind.HU, offset=each)}, which gives another picture."
+        for each in near
+    )
     if in_hu and verdict.kind is Kind.POSSIBLY_HU:
-        return [f"The values are {verdict}, and are taken for that, but {verdict.reason}. `hu_offset` settles it."]
+        return [
+            f"The values are {verdict}, and are taken for that, but {verdict.reason}.{twin} `hu_offset` settles it."
+        ]
     if in_hu and verdict.offset:
-        return [f"The values look like {verdict}, and that offset is allowed for. `hu_offset` overrides it."]
+        return [f"The values look like {verdict}, and that offset is allowed for.{twin} `hu_offset` overrides it."]
     return []
 
 
