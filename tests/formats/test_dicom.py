@@ -280,3 +280,29 @@ def test_real_tilted_slices_lie_where_their_headers_say(data, tmp_path):
         across, down = np.reshape(ds.ImageOrientationPatient, (2, 3))
         corner = ds.ImagePositionPatient + 511 * (across * ds.PixelSpacing[1] + down * ds.PixelSpacing[0])
         assert np.linalg.norm((affine @ [511, 511, z, 1])[:3] * [-1, -1, 1] - corner) < 0.01
+
+
+def unit_mapping(code):
+    mapping, unit = pydicom.Dataset(), pydicom.Dataset()
+    unit.CodeValue, mapping.MeasurementUnitsCodeSequence = code, [unit]
+    return {"RescaleType": "US", "RealWorldValueMappingSequence": [mapping]}
+
+
+@pytest.mark.parametrize(
+    ("tags", "said"),
+    [
+        ({"RescaleType": "mg/cm3"}, "rescale type mg/cm3"),
+        ({"RescaleType": "100ug/cm^3"}, "rescale type 100ug/cm^3"),
+        ({"RescaleType": "MGML"}, "rescale type MGML"),
+        (unit_mapping("mg/mL"), "unit mg/mL"),
+        ({"ImageType": ["DERIVED", "SECONDARY", "AXIAL", "MAT_SPECIFIC"]}, "image type MAT_SPECIFIC"),
+        *(({"RescaleType": each}, None) for each in ("HU", "US", "Hounsfield Units", "HU_MOD")),
+        (unit_mapping("[hnsf'U]"), None),
+    ],
+    ids=str,
+)
+def test_a_header_that_denies_hu_is_quoted(tmp_path, cli, tags, said):
+    """A map of water has air at 0 and tissue at 1000, like HU + 1000."""
+    source = dicom.save(tmp_path / "a", dicom.slices(torso() + 1000, **tags))
+    printed = cli("map", source, tmp_path / "b.nii", "--preset", "ct2").err
+    assert f"not HU: it has the {said}." in printed if said else "not HU" not in printed

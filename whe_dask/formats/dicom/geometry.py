@@ -5,6 +5,7 @@ import numpy as np
 from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.dicom.reader import SeriesReader
 from whe_dask.formats.dicom.stacking import Stack, is_located
+from whe_dask.formats.naming import MAYBE_CT
 from whe_dask.formats.record import apply_record
 from whe_dask.formats.resampling import JITTER_MM, evened, is_even
 from whe_dask.formats.volume import Volume, axial_affine, lps_affine, spacing_guess, usable_affine
@@ -20,7 +21,7 @@ def to_volume(source: str, stack: Stack, uneven: str) -> Volume:
         "dicom",
         "spacing" if first.spacing else "none",
         hounsfield=all(image.hounsfield for image in images),
-        other_unit=first.other_unit,
+        other_unit=bool(first.other_unit),
         inverted=first.inverted,
         notes=(*stack.notes, *_assumptions(stack)),
         files=tuple(sorted({image.file.path for image in images})),
@@ -45,6 +46,8 @@ def to_volume(source: str, stack: Stack, uneven: str) -> Volume:
 
 def _assumptions(stack: Stack) -> list[str]:
     first, notes = stack.images[0], []
+    if first.other_unit and first.modality in MAYBE_CT:
+        notes.append(f"The header says that the values are not HU: it has the {first.other_unit}.")
     if first.spread:
         notes.append("The frames have no positions of their own; took them to follow one another along the normal.")
     elif len(stack.images) > 1 and stack.distances is None:

@@ -1,5 +1,6 @@
 """From a file's header to one small description for each image in it. Nothing here names a patient."""
 
+import re
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,8 +26,13 @@ NO_SCANS = {
     "RTPLAN": "a radiotherapy plan",
     "REG": "a registration",
 }
-# The rescale types that the standard defines, but for HU and for US, which means unspecified.
-_OTHER_UNITS = ("OD", "MGML", "Z_EFF", "ED", "EDW", "PCT")
+# How headers spell HU, and that they name no unit. US means unspecified.
+_NO_OTHER_UNIT = re.compile(
+    r"(HU.*|H\.U\.?|HOUNS.*|\[HNSF.*|CT.?(NUMBERS?|VALUES?)|US|UNSPECIFIED|UNKNOWN|NONE|NORMALIZED|1|)"
+)
+# The values of ImageType by which multi-energy CT marks a map that is not in HU.
+_OTHER_MAPS = ("MAT_SPECIFIC", "MAT_FRACTIONAL", "EFF_ATOMIC_NUM", "ELECTRON_DENSITY", "VALUE_BASED")
+_MAPPING = "RealWorldValueMappingSequence"
 _BY_CLASS = {
     uid.SegmentationStorage: "SEG",
     uid.RTDoseStorage: "RTDOSE",
@@ -65,7 +71,7 @@ _WANTED = frozenset(
         SamplesPerPixel PlanarConfiguration
         PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
         RescaleSlope RescaleIntercept RescaleType ModalityLUTSequence SharedFunctionalGroupsSequence
-        PerFrameFunctionalGroupsSequence""".split(),  # noqa: SIM905
+        PerFrameFunctionalGroupsSequence RealWorldValueMappingSequence""".split(),  # noqa: SIM905
         ),
     ]
 )
@@ -98,7 +104,8 @@ class Image:
     thickness: float | None
     scaling: tuple[float, float]
     hounsfield: bool
-    other_unit: bool
+    # The words by which the header denies HU, if it does.
+    other_unit: str
     inverted: bool
     localizer: bool
     lossy: bool
@@ -208,7 +215,11 @@ def _image(
         return tags.get(keyword)
 
     slope, intercept = (get("PixelValueTransformationSequence", f"Rescale{part}") for part in ("Slope", "Intercept"))
-    units = str(get("PixelValueTransformationSequence", "RescaleType") or "HU").upper()
+    units = _printable(get("PixelValueTransformationSequence", "RescaleType") or "HU").strip()
+    kinds = get("CTImageFrameTypeSequence", "FrameType") or tags.get("ImageType") or ()
+    other_unit = _other_unit(
+        units, kinds, [group[_MAPPING] for group in groups if _MAPPING in group] + tags.items(_MAPPING)
+    )
     scaling = numbers([1 if slope is None else slope, intercept or 0], 2)
     if scaling is None or scaling[0] == 0:
         raise damaged(str(header.file), "its rescale slope or intercept is not usable")
@@ -239,15 +250,27 @@ def _image(
         gap=abs(number(get("PixelMeasuresSequence", "SpacingBetweenSlices")) or 0) or None,
         thickness=number(get("PixelMeasuresSequence", "SliceThickness")),
         scaling=(scaling[0], scaling[1]),
-        hounsfield=encoding.ct and intercept is not None and units == "HU",
-        other_unit=units.replace("/", "").replace(" ", "") in _OTHER_UNITS,
+        hounsfield=encoding.ct and intercept is not None and units.upper() == "HU" and not other_unit,
+        other_unit=other_unit,
         inverted=tags.get("PhotometricInterpretation") == "MONOCHROME1",
-        localizer="LOCALIZER" in (get("CTImageFrameTypeSequence", "FrameType") or tags.get("ImageType") or ()),
+        localizer="LOCALIZER" in kinds,
         lossy=tags.get("LossyImageCompression") == "01",
         spread=False,
         record=from_text(tags.get("ImageComments")),
         problem=problem,
     )
+
+
+def _other_unit(rescale_type: str, kinds: Any, mappings: list[Tags]) -> str:
+    """The words by which a header says that its values are not HU; empty if it does not."""
+    if not _NO_OTHER_UNIT.fullmatch(rescale_type.upper()):
+        return f"rescale type {rescale_type[:32]}"
+    units = [
+        _printable(code.get("CodeValue")) for each in mappings for code in each.items("MeasurementUnitsCodeSequence")
+    ]
+    if units and not any(_NO_OTHER_UNIT.fullmatch(each.upper()) for each in units):
+        return f"unit {units[0][:32]}"
+    return next((f"image type {each}" for each in _OTHER_MAPS if each in kinds), "")
 
 
 def _spread(images: list[Image], tags: Tags) -> list[Image]:
