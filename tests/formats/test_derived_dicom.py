@@ -162,3 +162,23 @@ def test_series_are_told_apart_and_images_keep_their_numbers(tmp_path, format):
     assert not any(
         element.value for element in series[0][0] if element.VR in ("DA", "TM", "DT") and element.tag.group == 8
     )
+
+
+@pytest.mark.parametrize("preset", ["ct2", "ct2-colour"])
+def test_a_capture_is_numbered_by_position(tmp_path, preset):
+    """SimpleITK 2.4 and 2.5 order it by those numbers, and 2.3 needs the nominal spacing."""
+    slices = dicom.slices(torso())
+    for number, each in enumerate(slices):
+        each.InstanceNumber = 90 - number
+    whe.process(dicom.save(tmp_path / "a", slices), tmp_path / "b", format="dicom-capture", preset=preset)
+    written = sorted(map(pydicom.dcmread, (tmp_path / "b").iterdir()), key=lambda each: each.InstanceNumber)
+    for own, source in zip(written, slices, strict=True):  # Viewers scroll two series together by these.
+        assert (own.ImagePositionPatient, own.FrameOfReferenceUID) == (
+            source.ImagePositionPatient,
+            source.FrameOfReferenceUID,
+        )
+        assert own.NominalScannedPixelSpacing == source.PixelSpacing
+    read = sitk.ReadImage([each.filename for each in written])
+    assert read.GetDirection()[-1] == 1 and np.allclose(
+        read.GetSpacing(), whe.open_volume(tmp_path / "a").spacing[::-1]
+    )

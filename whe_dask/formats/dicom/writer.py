@@ -81,7 +81,9 @@ class DicomWriter:
         self.is_copy = not self.mapped and result.like.reader.stands_for is None
         self.title = result.title or ("tone-mapped" if self.mapped else "copy" if self.is_copy else "saved")
         numbers = [int(image.instance) if image.frame is None else image.frame + 1 for image in self.images]
-        self.numbers = numbers if len(set(numbers)) == len(numbers) else list(range(1, len(numbers) + 1))
+        is_ct = not self.is_capture and _can_be_ct(self.images[0])
+        # ITK orders a Secondary Capture by these numbers, and mirrors it if they fall as the position rises.
+        self.numbers = numbers if len(set(numbers)) == len(numbers) and is_ct else list(range(1, len(numbers) + 1))
         # The content counts too, because anonymisers and converters do give different images the same UIDs.
         content = [stamp.rpartition(" ")[2] for file in result.like.files for _, stamp in places.stamps(file)]
         images = [(image.series_uid, image.sop_uid, image.frame, image.position) for image in self.images]
@@ -165,6 +167,8 @@ class DicomWriter:
             own["SliceLocation"] = _decimals([image.location])
         if image.spacing:
             own["PixelSpacing"] = _decimals(image.spacing)
+        if image.spacing and not ct:  # ITK before 5.4 takes no other spacing from a Secondary Capture.
+            own["NominalScannedPixelSpacing"] = _decimals(image.spacing)
         return plain(**own) | _loss(image)
 
     def _uid(self, role: str) -> str:
