@@ -14,7 +14,7 @@ from pydicom.fileset import FileSet
 
 import whe_dask as whe
 from tests.support import dicom
-from tests.support.scans import HU, LPS, contents, ct, nifti_values, voxels
+from tests.support.scans import HU, LPS, contents, ct, nifti_values, torso, voxels
 
 VALUES = ct()
 AFFINE = LPS[:, [2, 1, 0, 3]]

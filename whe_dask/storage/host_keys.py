@@ -28,7 +28,7 @@ class _Entry(NamedTuple):
 
 
 def checking_host_key(host: str, port: int | None, options: dict[str, Any]) -> dict[str, Any]:
-    """fsspec's `options`, with which a connection ends unless the server has the right key. fsspec itself reads none."""
+    """fsspec's `options`, with which a connection ends unless the server has the right key."""
     options = dict(options)
     policy = options.pop("host_key_policy", None) or "auto_add"
     if isinstance(policy, str):
