@@ -2,6 +2,7 @@
 
 import ngff_zarr
 import nibabel as nib
+import nrrd
 import numpy as np
 import pydicom
 import pytest
@@ -77,15 +78,57 @@ def test_dciodvfy_and_itk_take_the_dicom(tmp_path, expected):
     assert pydicom.dcmread(tmp_path / "out/000001.dcm").SeriesDescription.startswith("WHE ct-colour, not HU")
 
 
-@pytest.mark.parametrize("suffix", ["nrrd", "mha", "nii.gz"])
-def test_what_itk_writes_is_read(tmp_path, expected, suffix):
-    whe.process(save_nifti(tmp_path / "a.nii", SCAN), tmp_path / "b.nii", preset="ct-colour")
-    sitk.WriteImage(sitk.ReadImage(tmp_path / "b.nii"), tmp_path / f"c.{suffix}")
-    if suffix == "nii.gz":  # SimpleITK makes a vector field of any colours, which NIfTI does not call colours.
-        with pytest.raises(whe.WheError, match="vector fields"):
-            voxels(tmp_path / "c.nii.gz")
-    else:
-        assert np.array_equal(voxels(tmp_path / f"c.{suffix}"), expected)
+def with_alpha(colours):
+    return np.concatenate([colours, np.full_like(colours[..., :1], 200)], axis=-1)
+
+
+def is_read_as(path, expected):
+    whe.convert(path, copy := path.with_name("copy.nii"))
+    scan = whe.open_volume(path)
+    assert np.array_equal(scan.reader.read(0, np.s_[1:3, 5:9, 40:90]), expected[1:3, 5:9, 40:90])
+    return np.array_equal(by_nibabel(nib.load(copy)), expected)
+
+
+@pytest.mark.parametrize("has_alpha", [False, True])
+@pytest.mark.parametrize("suffix", ["nrrd", "mha", "nii", "nii.gz", "tif"])
+def test_what_itk_writes_is_read(tmp_path, expected, suffix, has_alpha):
+    sitk.WriteImage(
+        sitk.GetImageFromArray(with_alpha(expected) if has_alpha else expected, True), tmp_path / f"a.{suffix}"
+    )
+    assert is_read_as(tmp_path / f"a.{suffix}", expected)
+
+
+@pytest.mark.parametrize("form", ["RGB vector", "RGBA vector", "fifth axis", "RGBA32"])
+def test_colour_in_nifti_however_it_is_stored(tmp_path, expected, form):
+    values = (with_alpha(expected) if "A" in form else expected).transpose(2, 1, 0, 3)
+    if form == "RGBA32":
+        values = np.ascontiguousarray(values).view([(name, "u1") for name in "RGBA"])[..., 0]
+    image = nib.Nifti1Image(values[..., None, :] if form == "fifth axis" else values, LPS)
+    image.header["intent_code"] = {"RGBA vector": 2004, "RGBA32": 0}.get(form, 2003)
+    nib.save(image, tmp_path / "a.nii.gz")
+    assert is_read_as(tmp_path / "a.nii.gz", expected)
+
+
+def test_three_frames_and_a_field_of_vectors_are_no_colour(tmp_path, expected):
+    nib.save(nib.Nifti1Image(expected.transpose(2, 1, 0, 3), LPS), tmp_path / "a.nii")
+    assert whe.open_volume(tmp_path / "a.nii").shape == (3, *SCAN.shape)
+    sitk.WriteImage(sitk.GetImageFromArray(expected.astype("f4"), True), tmp_path / "b.nii")
+    with pytest.raises(whe.WheError, match="vector fields"):
+        voxels(tmp_path / "b.nii")
+
+
+@pytest.mark.parametrize("kind", ["RGB-color", "RGBA-color"])
+@pytest.mark.parametrize("axis", [0, 3])
+def test_colour_in_nrrd_first_or_last(tmp_path, expected, kind, axis):
+    values, kinds = (with_alpha(expected) if "A" in kind else expected).T, ["domain"] * 3
+    kinds.insert(axis, kind)
+    directions = np.insert(np.eye(3), axis, np.nan, axis=0)
+    nrrd.write(
+        str(tmp_path / "a.nrrd"),
+        np.moveaxis(values, 0, axis),
+        {"kinds": kinds, "space": "LPS", "space directions": directions},
+    )
+    assert is_read_as(tmp_path / "a.nrrd", expected)
 
 
 @pytest.mark.parametrize("suffix", ["nii", "nrrd", "mha", "zarr", "tif"])

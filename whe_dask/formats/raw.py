@@ -135,24 +135,46 @@ class RawReader(Reader):
 
 
 class Rgb(Reader):
-    """The rows of `inner` hold red, green and blue, voxel by voxel."""
+    """The rows of `inner` hold so many `values` for each voxel: red, green, blue and perhaps alpha."""
 
     channels = (3,)
 
-    def __init__(self, inner: Reader) -> None:
+    def __init__(self, inner: Reader, values: int = 3) -> None:
         self.inner, self.frames, self.dtype, self.sequential = inner, inner.frames, inner.dtype, inner.sequential
-        self.shape = (*inner.shape[:2], inner.shape[2] // 3)
+        self.values, self.shape = values, (*inner.shape[:2], inner.shape[2] // values)
         self.grain = (1, *self.shape[1:])
 
     def read(self, frame: int, box: Box) -> np.ndarray:
-        return _in_threes(self.inner.read(frame, widened(box, 3)))
+        return self._colours(self.inner.read(frame, widened(box, self.values)))
 
     def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
-        return map(_in_threes, self.inner.stream((frame, widened(box, 3)) for frame, box in requests))
+        return map(self._colours, self.inner.stream((frame, widened(box, self.values)) for frame, box in requests))
+
+    def _colours(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(*rows.shape[:2], rows.shape[2] // self.values, self.values)[..., :3]
 
 
-def _in_threes(rows: np.ndarray) -> np.ndarray:
-    return rows.reshape(*rows.shape[:2], rows.shape[2] // 3, 3)
+class RgbPlanes(Reader):
+    """`inner` has all frames in red, then in green, then in blue, and perhaps in alpha: so many `values` in all."""
+
+    channels = (3,)
+
+    def __init__(self, inner: Reader, values: int) -> None:
+        self.inner, self.frames, self.dtype, self.sequential = (
+            inner,
+            inner.frames // values,
+            inner.dtype,
+            inner.sequential,
+        )
+        self.shape, self.grain, self.overread = inner.shape, inner.grain, 2 * inner.overread
+
+    def read(self, frame: int, box: Box) -> np.ndarray:
+        return np.stack([self.inner.read(frame + colour * self.frames, box) for colour in range(3)], axis=-1)
+
+    def stream(self, requests: Iterable[Request]) -> Iterator[np.ndarray]:
+        wanted = list(requests)
+        streams = [self.inner.stream([(frame + at * self.frames, box) for frame, box in wanted]) for at in range(3)]
+        return (np.stack(colours, axis=-1) for colours in zip(*streams, strict=True))
 
 
 def widened(box: Box, values: int) -> Box:

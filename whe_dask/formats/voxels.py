@@ -26,7 +26,7 @@ class Voxels:
     """Each of `files` has an equal share, encoded from its place in `starts` on, after `skip` more bytes.
 
     A `skip` of −1 means that they are the last bytes. `sizes` are columns, rows, and perhaps slices. The `frames`
-    follow one another, unless they are `interleaved` voxel by voxel. With `is_rgb`, a voxel has three values.
+    follow one another, unless they are `interleaved` voxel by voxel. With 3 or 4 `colours`, a voxel has so many values.
     """
 
     files: list[str]
@@ -37,14 +37,14 @@ class Voxels:
     skip: int = 0
     frames: int = 1
     interleaved: bool = False
-    is_rgb: bool = False
+    colours: int = 0
 
     def open(self, path: str) -> tuple[Reader, tuple[str, ...]]:
         """The reader, and notes on it."""
         columns, rows, slices = (*self.sizes, 1)[:3]
         check_size(path, (slices, rows, columns), self.frames)
         frames, columns = (1, columns * self.frames) if self.interleaved else (self.frames, columns)
-        columns *= 3 if self.is_rgb else 1
+        columns *= self.colours or 1
         if not self.files or frames * slices % len(self.files):
             raise damaged(path, f"it names {len(self.files)} data files for {frames * slices} slices")
         share = (frames, slices) if len(self.files) == 1 else (1, frames * slices // len(self.files))
@@ -52,7 +52,7 @@ class Voxels:
             self._part(*each, share[0], (share[1], rows, columns)) for each in zip(self.files, self.starts, strict=True)
         ]
         reader: Reader = opened[0][0] if len(opened) == 1 else _Joined([part for part, _ in opened], frames)
-        reader = Rgb(reader) if self.is_rgb else reader
+        reader = Rgb(reader, self.colours) if self.colours else reader
         note = "The data holds {:,} bytes more than the header describes; they are left out. Check its sizes and type."
         spare = sum(spare for _, spare in opened)
         return _Interleaved(reader, self.frames) if self.interleaved else reader, (note.format(spare),) if spare else ()

@@ -140,7 +140,7 @@ def _nibabel(image: Any, axis: Any) -> Held:
 def _itk(image: Any, axis: Any) -> Held:
     import SimpleITK as sitk
 
-    if image.GetNumberOfComponentsPerPixel() not in (1, 3):
+    if image.GetNumberOfComponentsPerPixel() not in (1, 3, 4):
         raise ArgumentError("The image has several values in each pixel. Choose one with VectorIndexSelectionCast.")
     count = libraries.check_axes(image.GetDimension())
 
@@ -148,7 +148,8 @@ def _itk(image: Any, axis: Any) -> Held:
         return _sliced_as_a_file(libraries.placed_by(reader, libraries.itk_image_affine(image), count), axis)
 
     record = from_text(image.GetMetaData(KEY)) if image.HasMetaDataKey(KEY) else None
-    return Held(sitk.GetArrayFromImage(image), tuple(range(count)), min(count, 3), place, record)
+    values = sitk.GetArrayFromImage(image)
+    return Held(values[..., :3] if values.ndim > count else values, tuple(range(count)), min(count, 3), place, record)
 
 
 def _xarray(image: Any, axis: Any) -> Held:

@@ -66,8 +66,8 @@ def open_metaimage(path: str) -> Volume:
         return np.array(parsed(path, names[0], first(*names).split(), count, kind)) if first(*names) else None
 
     code = _TYPES.get(first("ElementType"))
-    is_rgb = first("ElementNumberOfChannels") == "3" and code == "u1"
-    if code is None or not (is_rgb or first("ElementNumberOfChannels") in ("", "1")):
+    colours = {"3": 3, "4": 4}.get(first("ElementNumberOfChannels"), 0) if code == "u1" else 0
+    if code is None or not (colours or first("ElementNumberOfChannels") in ("", "1")):
         raise SourceError(
             f"{path} does not hold one number in each voxel. Save it as a plain grey image, or 8-bit RGB."
         )
@@ -80,7 +80,7 @@ def open_metaimage(path: str) -> Volume:
     is_text = first("BinaryData") and not is_set("BinaryData")
     encoding: Encoding = "text" if is_text else "zlib" if is_set("CompressedData") else "raw"
     starts, frames = [skip if skip > 0 else start] * len(files), (*sizes, 1, 1)[3]
-    voxels = Voxels(files, starts, sizes[:3], stored, encoding, -1 if skip == -1 else 0, frames, is_rgb=is_rgb)
+    voxels = Voxels(files, starts, sizes[:3], stored, encoding, -1 if skip == -1 else 0, frames, colours=colours)
     reader, notes = voxels.open(path)
     spacing, origin = listed(("ElementSpacing", "ElementSize"), count), listed(("Origin", "Offset", "Position"), count)
     matrix = listed(("TransformMatrix", "Rotation", "Orientation"), count * count)

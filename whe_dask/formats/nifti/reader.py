@@ -10,7 +10,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from whe_dask.errors import SourceError, corrupt, damaged, reading
-from whe_dask.formats.raw import RawReader, Rgb, packing_of
+from whe_dask.formats.raw import RawReader, Rgb, RgbPlanes, packing_of
 from whe_dask.formats.reader import Reader, check_dtype
 from whe_dask.formats.record import apply_record, from_text
 from whe_dask.formats.volume import Layout, Volume, spacing_guess, usable_affine
@@ -26,6 +26,7 @@ _GEOMETRY_FIELDS = (
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
 )
 _MILLIMETRES = {1: 1000.0, 3: 0.001}
+_COLOUR_INTENTS = (2003, 2004)
 _LONGEST_RECORD = 1 << 16
 
 
@@ -45,7 +46,9 @@ def placed(reader: Reader, header: Any, name: str) -> Volume:
     """The voxels of `reader`, with the geometry of `header`."""
     affine, geometry = _affine(name, header)
     fields = {field: np.nan_to_num(header[field]).tolist() for field in _GEOMETRY_FIELDS}
-    layout = {"version": 2 if isinstance(header, Nifti2Header) else 1, "ndim": int(header["dim"][0]), **fields}
+    # An axis of colours is none of a result's.
+    ndim = min(int(header["dim"][0]), 3 + (reader.frames > 1) if isinstance(reader, RgbPlanes) else 7)
+    layout = {"version": 2 if isinstance(header, Nifti2Header) else 1, "ndim": ndim, **fields}
     volume = Volume(reader, affine, name, "nifti", geometry, nifti=layout)
     if header["dim"][0] == 2:
         volume = volume.replace(layout=Layout(2, 2))
@@ -116,15 +119,15 @@ def _reader(path: str, header: Any, single: bool) -> Reader:
     ndim, *sizes = (int(n) for n in header["dim"])
     if not 1 <= ndim <= 7 or min(sizes[:ndim]) < 1:
         raise damaged(path, f"its header gives {ndim} axes of sizes {sizes[: max(ndim, 0)]}")
-    sizes = sizes[:ndim] + [1] * (4 - ndim)
-    if math.prod(sizes[4:]) > 1:
-        raise SourceError(f"{path} has {ndim} axes, as vector fields do. Save it as a 3-D or 4-D scan.")
+    sizes = sizes[:ndim] + [1] * (5 - ndim)
     try:
         stored = header.get_data_dtype()
     except KeyError:
         raise damaged(path, f"its header has the unknown data type {header['datatype']}") from None
-    is_rgb = header["datatype"] == RGB24
-    if not is_rgb:
+    side_by_side, planes = len(stored.names or ()), _colour_planes(sizes, stored, int(header["intent_code"]))
+    if math.prod(sizes[5 if planes else 4 :]) > 1:
+        raise SourceError(f"{path} has {ndim} axes, as vector fields do. Save it as a 3-D or 4-D scan.")
+    if not side_by_side:
         check_dtype(path, stored)
     if header["bitpix"] not in (0, 8 * stored.itemsize):
         raise damaged(path, f"its header says {stored.name}, but {header['bitpix']} bits a voxel")
@@ -137,11 +140,19 @@ def _reader(path: str, header: Any, single: bool) -> Reader:
     # The first voxel of an .img may look like the mark of gzip.
     is_plain = not single and Path(path).stat().st_size >= offset + math.prod(sizes) * stored.itemsize
     packing = None if is_plain and not path.lower().endswith(".gz") else packing_of(path)
-    if is_rgb:  # The standard ignores the scaling of colours.
-        return Rgb(
-            RawReader(path, offset, np.dtype("u1"), sizes[3], (sizes[2], sizes[1], 3 * sizes[0]), packing=packing)
-        )
-    return RawReader(path, offset, stored, sizes[3], tuple(sizes[2::-1]), (slope or 1, intercept or 0), packing)
+    if side_by_side:  # The standard ignores the scaling of colours.
+        shape = (sizes[2], sizes[1], side_by_side * sizes[0])
+        return Rgb(RawReader(path, offset, np.dtype("u1"), sizes[3], shape, packing=packing), side_by_side)
+    frames, scaling = sizes[3] * sizes[4], (slope or 1, intercept or 0)
+    reader = RawReader(path, offset, stored, frames, tuple(sizes[2::-1]), scaling, packing)
+    return RgbPlanes(reader, planes) if planes else reader
+
+
+def _colour_planes(sizes: list[int], stored: np.dtype[Any], intent: int) -> int:
+    """3 or 4 if the last axis has the colours, and else 0. ITK stores them as a vector of bytes, on the fifth axis."""
+    count = sizes[4] if sizes[4] > 1 else sizes[3]
+    is_colour = intent in _COLOUR_INTENTS or (sizes[4] > 1 and stored == np.uint8)
+    return count if is_colour and count in (3, 4) and not stored.names else 0
 
 
 def _affine(path: str, header: Any) -> tuple[np.ndarray, Any]:

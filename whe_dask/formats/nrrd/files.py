@@ -11,7 +11,7 @@ from whe_dask.errors import SourceError, damaged
 from whe_dask.formats.description import Mapper, Result
 from whe_dask.formats.headers import data_file_field, header_lines, itk_affine, itk_geometry, numbers
 from whe_dask.formats.nrrd.header import Header
-from whe_dask.formats.raw import file_dtype, write_raw
+from whe_dask.formats.raw import RgbPlanes, file_dtype, write_raw
 from whe_dask.formats.record import KEY, apply_record, from_text, to_text
 from whe_dask.formats.units import millimetres
 from whe_dask.formats.volume import Layout, Volume, spacing_guess
@@ -40,8 +40,7 @@ _ENCODINGS: dict[str, Encoding] = {
 # What turns each anatomical space into LPS. ITK takes all others for LPS, and writes 4-D images so.
 _SIGNS = {"ras": (-1, -1), "las": (1, -1), "lps": (1, 1)}
 _IN_SPACE, _FRAMES = ("domain", "space", "???", "none"), ("list", "time")
-# ITK calls the axis of a colour picture by the first, unless it took the picture for one of vectors.
-_COLOUR_KINDS = ("rgb-color", "3-color", "vector")
+_COLOUR_KINDS = ("rgb-color", "rgba-color", "3-color", "4-color")
 
 
 def nrrd_files(path: str) -> list[str]:
@@ -57,25 +56,33 @@ def open_nrrd(path: str) -> Volume:
     endian = "little" if code[1] == "1" or encoding == "text" else header.text("endian")
     if endian not in ("little", "big"):
         raise SourceError(f"{path} has {endian[:40]!r} as its endian, which must be little or big. Correct that.")
-    first_kind, first_size = (header.text(name, "").partition(" ")[0] for name in ("kinds", "sizes"))
-    if is_rgb := first_kind in _COLOUR_KINDS and first_size == "3" and code == "u1":
-        header = header.without_first_axis()
+    colours, planes = _colours(header, code, 0), _colours(header, code, -1)
+    header = header.without_axis(0) if colours else header.without_axis(-1) if planes else header
     (count,) = header.numbers("dimension", 1, kind=int)
     if not 2 <= count <= 4:
         raise SourceError(f"{path} has {count} axes. Save it as a 2-D, 3-D or 4-D scan.")
     sizes, (in_space, is_list) = header.numbers("sizes", count, kind=int), _axes_in_space(header, count)
     (lines,), (skip,) = (header.numbers(name, 1, "0", int) for name in ("line skip", "byte skip"))
-    if is_rgb and 0 not in in_space:
+    if (colours or planes) and 0 not in in_space:
         raise SourceError(f"{path} has several colours in each voxel. Save it with its list axis last.")
-    frames = next((size for axis, size in enumerate(sizes) if axis not in in_space), 1)
+    frames = next((size for axis, size in enumerate(sizes) if axis not in in_space), 1) * (planes or 1)
     starts = [_after_lines(file, header.start, lines) for file in header.files]
     stored, own = np.dtype(("<" if endian == "little" else ">") + code), [sizes[axis] for axis in in_space]
-    reader, notes = Voxels(header.files, starts, own, stored, encoding, skip, frames, 0 not in in_space, is_rgb).open(
+    reader, notes = Voxels(header.files, starts, own, stored, encoding, skip, frames, 0 not in in_space, colours).open(
         path
     )
+    reader = RgbPlanes(reader, planes) if planes else reader
     volume = Volume(reader, np.eye(4), path, "nrrd", notes=notes, files=tuple(dict.fromkeys([path, *header.files])))
     placed = _by_directions if any(each is not None for each in header.vectors("space directions")) else _by_spacings
     return apply_record(placed(volume, header, count, in_space, is_list), from_text(header.pairs.get(KEY)))
+
+
+def _colours(header: Header, code: str, axis: int) -> int:
+    """3 or 4 if the first or the last `axis` has the colours, and else 0."""
+    kind, size = ((header.text(name, "").split() or [""])[axis] for name in ("kinds", "sizes"))
+    # ITK writes a colour picture as vectors of bytes, unless it was told what it is.
+    is_colour = kind in _COLOUR_KINDS or (kind == "vector" and code == "u1")
+    return int(size) if is_colour and size in ("3", "4") else 0
 
 
 def _axes_in_space(header: Header, count: int) -> tuple[list[int], bool]:

@@ -47,9 +47,13 @@ class Header:
                     fields[_SYNONYMS.get(key, key)] = _text(value).strip()
             return cls(path, fields, pairs, [path] if files is None else files, file.tell() if files is None else 0)
 
-    def without_first_axis(self) -> "Header":
-        """For an axis that is not in space, and so has a single word in each field."""
-        shorter = {name: "".join(self.fields[name].split(None, 1)[1:]) for name in _BY_AXIS if name in self.fields}
+    def without_axis(self, axis: int) -> "Header":
+        """For the first or the last, if it is not in space, and so has a single word in each field."""
+
+        def rest(field: str) -> str:
+            return "".join(field.split(None, 1)[1:] if axis == 0 else field.rsplit(None, 1)[:-1])
+
+        shorter = {name: rest(self.fields[name]) for name in _BY_AXIS if name in self.fields}
         (count,) = self.numbers("dimension", 1, kind=int)
         return replace(self, fields=self.fields | shorter | {"dimension": str(count - 1)})
 
