@@ -1,5 +1,8 @@
 """Colour results, as other programs and whe itself read them."""
 
+from functools import partial
+
+import imagecodecs
 import ngff_zarr
 import nibabel as nib
 import nrrd
@@ -12,11 +15,14 @@ import xarray
 import zarr
 from ome_zarr_models import open_ome_zarr
 from PIL import Image, ImageSequence
+from pydicom import uid
+from pydicom.encaps import encapsulate
+from pydicom.pixels import convert_color_space
 
 import whe_dask as whe
 from tests.formats.test_derived_dicom import errors, series
 from tests.support import dicom
-from tests.support.scans import LPS, SPACING, STORAGE, names, save_nifti, torso, voxels
+from tests.support.scans import LPS, SPACING, STORAGE, names, rms, save_nifti, torso, voxels
 
 # Odd sides, so that DICOM must pad its pixels; and wide enough for a pyramid.
 SCAN = torso((5, 61, 131))
@@ -193,3 +199,57 @@ def test_a_batch_keeps_each_format_and_makes_captures_of_dicom(tmp_path, expecte
     assert all(np.array_equal(voxels(report.target), expected) for report in reports)
     again = whe.process_many(tmp_path / "out", tmp_path / "twice", preset="ct", format="nifti")
     assert {report.role for report in again} == {"not CT"}
+
+
+def recoded(image, way):
+    """As an archive may store it."""
+    if way.startswith("YBR"):
+        ybr = convert_color_space(image.pixel_array, "RGB", "YBR_FULL")
+        pairs = ybr.reshape(-1, 6)[:, [0, 3, 1, 2]]
+        image.PixelData, image.PhotometricInterpretation = (pairs if "422" in way else ybr).tobytes(), way
+    elif way == "planes":
+        image.PixelData, image.PlanarConfiguration = np.moveaxis(image.pixel_array, 2, 0).tobytes(), 1
+    elif way == "RLE":
+        image.compress(uid.RLELossless, encoding_plugin="pydicom")
+    elif way in CODECS:
+        syntax, space, encode = CODECS[way]
+        image.PixelData = encapsulate([encode(image.pixel_array)])
+        image.file_meta.TransferSyntaxUID, image.PhotometricInterpretation = syntax, space
+        image["PixelData"].is_undefined_length = True
+    else:
+        for keyword in way.split():
+            delattr(image, keyword)
+    return image
+
+
+CODECS = {
+    "JPEG 2000": (uid.JPEG2000Lossless, "YBR_RCT", partial(imagecodecs.jpeg2k_encode, codecformat="J2K", mct=True)),
+    "JPEG-LS": (uid.JPEGLSLossless, "RGB", imagecodecs.jpegls_encode),
+    "JPEG": (uid.JPEGBaseline8Bit, "YBR_FULL_422", partial(imagecodecs.jpeg8_encode, level=98, subsampling="422")),
+    "JPEG Lossless": (uid.JPEGLosslessSV1, "RGB", partial(imagecodecs.jpeg8_encode, lossless=True, predictor=1)),
+}
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        "planes",
+        "RLE",
+        "YBR_FULL",
+        "YBR_FULL_422",
+        *CODECS,
+        "ImageComments SeriesDescription",
+        "ImageComments SoftwareVersions",
+    ],
+)
+def test_our_colour_dicom_is_read_after_an_archive_has_recoded_it(tmp_path, way):
+    whe.process(
+        dicom.save(tmp_path / "a", dicom.slices(torso())), tmp_path / "b", preset="ct2-colour", format="dicom-capture"
+    )
+    expected, files = voxels(tmp_path / "b"), sorted((tmp_path / "b").iterdir())
+    for file in files:
+        recoded(pydicom.dcmread(file), way).save_as(file)
+    found = voxels(tmp_path / "b")
+    assert rms(found, expected) <= (5 if way in ("JPEG", "YBR_FULL_422") else 1 if way == "YBR_FULL" else 0)
+    if way in ("planes", "YBR_FULL", "YBR_FULL_422"):
+        assert np.array_equal(found[0], pydicom.dcmread(files[0]).pixel_array)

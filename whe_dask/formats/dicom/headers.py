@@ -10,7 +10,7 @@ import numpy as np
 from pydicom import uid
 
 from whe_dask.errors import SourceError, check_is_no_pointer, corrupt, damaged, reading
-from whe_dask.formats.dicom.pixels import Encoding, Span, locate_frames
+from whe_dask.formats.dicom.pixels import COLOUR_SPACES, Encoding, Span, locate_frames
 from whe_dask.formats.dicom.tags import Header, Tags, number, numbers, read_header, tag
 from whe_dask.formats.reader import check_size
 from whe_dask.formats.record import from_text
@@ -32,6 +32,8 @@ _NO_OTHER_UNIT = re.compile(
 )
 # The values of ImageType by which multi-energy CT marks a map that is not in HU.
 _OTHER_MAPS = ("MAT_SPECIFIC", "MAT_FRACTIONAL", "EFF_ATOMIC_NUM", "ELECTRON_DENSITY", "VALUE_BASED")
+# How the description of a series that whe has mapped begins.
+_OURS = re.compile(r"WHE .*, not HU")
 _MAPPING = "RealWorldValueMappingSequence"
 _BY_CLASS = {
     uid.SegmentationStorage: "SEG",
@@ -71,7 +73,7 @@ _WANTED = frozenset(
         SamplesPerPixel PlanarConfiguration
         PhotometricInterpretation BitsAllocated BitsStored HighBit PixelRepresentation PixelPaddingValue
         RescaleSlope RescaleIntercept RescaleType ModalityLUTSequence SharedFunctionalGroupsSequence
-        PerFrameFunctionalGroupsSequence RealWorldValueMappingSequence""".split(),  # noqa: SIM905
+        PerFrameFunctionalGroupsSequence RealWorldValueMappingSequence SoftwareVersions""".split(),  # noqa: SIM905
         ),
     ]
 )
@@ -147,10 +149,13 @@ def read_images(file: File, known: dict[Any, Any]) -> list[Image] | str:
 
 
 def _is_our_colour(header: Header) -> bool:
-    """As whe wrote it. Other colour pictures are no scans, and an archive may have recoded ours in many ways."""
-    kind = [header.tags.get(name) for name in ("PhotometricInterpretation", "SamplesPerPixel", "PlanarConfiguration")]
-    is_plain = kind == ["RGB", 3, 0] and header.syntax in uid.UncompressedTransferSyntaxes
-    return is_plain and from_text(header.tags.get("ImageComments")) is not None
+    """Other colour pictures are no scans. An archive may have recoded ours, and dropped some of what marks it."""
+    tags = header.tags
+    is_named = str(tags.get("SoftwareVersions")).startswith("whe-dask ") or _OURS.match(
+        str(tags.get("SeriesDescription"))
+    )
+    is_ours = is_named or from_text(tags.get("ImageComments")) is not None
+    return bool(is_ours) and tags.get("SamplesPerPixel") == 3 and tags.get("PhotometricInterpretation") in COLOUR_SPACES
 
 
 def _modality(header: Header) -> str:

@@ -12,6 +12,7 @@ from typing import IO, Any, Literal
 
 import numpy as np
 from pydicom import uid
+from pydicom.pixels import convert_color_space
 
 from whe_dask.errors import SourceError, corrupt, damaged
 from whe_dask.formats.dicom.tags import Tags
@@ -26,6 +27,9 @@ _CODECS: dict[str, str] = {
     **dict.fromkeys(uid.JPEG2000TransferSyntaxes, "jpeg2k"),
     uid.RLELossless: "rle",
 }
+# The decoder of JPEG 2000 turns the last two into RGB by itself.
+COLOUR_SPACES = ("RGB", "YBR_FULL", "YBR_FULL_422", "YBR_RCT", "YBR_ICT")
+
 _STARTS = (b"\xff\xd8", b"\xff\x4f")
 _END = b"\xff\xd9"
 _UNDEFINED = 0xFFFFFFFF
@@ -46,6 +50,9 @@ class Encoding:
     ct: bool
     padding: int | None
     channels: tuple[int, ...]
+    # Of colours: their space, and whether they are stored plane by plane.
+    space: str
+    is_planar: bool
 
     @classmethod
     def of(cls, tags: Tags, syntax: str) -> "Encoding":
@@ -62,6 +69,8 @@ class Encoding:
             tags.get("Modality") == "CT",
             padding % 65536 if isinstance(padding, int) else None,
             (3,) if tags.get("SamplesPerPixel") == 3 else (),
+            str(tags.get("PhotometricInterpretation")),
+            tags.get("PlanarConfiguration") == 1,
         )
 
     @property
@@ -88,8 +97,13 @@ class Encoding:
         return np.dtype(f"{'i' if self.signed else 'u'}{self.allocated // 8}")
 
     @property
+    def is_subsampled(self) -> bool:
+        """Whether two pixels share their Cb and Cr in plain pixel data."""
+        return self.space == "YBR_FULL_422" and self.codec == "native"
+
+    @property
     def nbytes(self) -> int:
-        return math.prod((*self.shape, *self.channels)) * self.allocated // 8
+        return math.prod((*self.shape, *((2,) if self.is_subsampled else self.channels))) * self.allocated // 8
 
 
 def locate_frames(name: str, stream: IO[bytes], offset: int, encoding: Encoding, count: int) -> list[tuple[Span, ...]]:
@@ -154,6 +168,8 @@ def read_spans(stream: IO[bytes], spans: tuple[Span, ...]) -> bytes:
 def decode(data: bytes, encoding: Encoding, scaling: tuple[float, float]) -> tuple[np.ndarray, np.ndarray | None]:
     """The stored values of a frame, and where it has padding that would not look like air."""
     bits = _words(data, encoding)
+    if encoding.space in ("YBR_FULL", "YBR_FULL_422"):
+        return convert_color_space(bits, "YBR_FULL", "RGB"), None
     # A codestream may have fewer bits than the header says. Its own highest bit is then the sign.
     coded = _coded(data)[1] if encoding.codec in ("jpeg2k", "jpegls") else encoding.stored
     spare = encoding.allocated - min(encoding.stored, coded)
@@ -167,42 +183,55 @@ def decode(data: bytes, encoding: Encoding, scaling: tuple[float, float]) -> tup
 def _words(data: bytes, encoding: Encoding) -> np.ndarray:
     """The frame as unsigned words of the allocated size."""
     word = np.dtype(f"u{encoding.allocated // 8}")
+    shape = (*encoding.shape, *encoding.channels)
     if encoding.codec == "native":
         words = np.frombuffer(data, word.newbyteorder(encoding.order))
-        return words.reshape(*encoding.shape, *encoding.channels).astype(word, copy=False)
+        if encoding.is_subsampled:
+            words = words.reshape(-1, 4)[:, [0, 2, 3, 1, 2, 3]]
+        elif encoding.channels and encoding.is_planar:
+            words = words.reshape(3, -1).T
+        return words.reshape(shape).astype(word, copy=False)
     import imagecodecs  # Most files need none of it.
 
     if encoding.codec == "rle":
-        return _run_lengths(data, encoding.shape, word)
+        return _run_lengths(data, shape, word)
     # libjpeg fills a frame that is cut short with grey, and only warns.
     if _END not in data[-16:]:
         raise ValueError("a compressed frame has no end marker")
     if _coded(data)[0] != encoding.shape:
         raise ValueError("a compressed frame is not of the size that the header says")
-    return getattr(imagecodecs, f"{encoding.codec}_decode")(data).reshape(encoding.shape).astype(word)
+    # libjpeg would guess the space of the colours, which only the header knows.
+    space = "RGB" if encoding.space == "RGB" else "YCBCR"
+    options = {"colorspace": space, "outcolorspace": space} if encoding.channels and encoding.codec == "jpeg8" else {}
+    words = getattr(imagecodecs, f"{encoding.codec}_decode")(data, **options)
+    return (
+        (np.moveaxis(words, 0, -1) if words.shape == (3, *encoding.shape) != shape else words)
+        .reshape(shape)
+        .astype(word)
+    )
 
 
-def _run_lengths(data: bytes, shape: tuple[int, int], word: np.dtype[Any]) -> np.ndarray:
-    """RLE has one PackBits segment for each byte of a word, the highest first.
+def _run_lengths(data: bytes, shape: tuple[int, ...], word: np.dtype[Any]) -> np.ndarray:
+    """RLE has one PackBits segment for each byte of a word, the highest first, and for each colour.
 
     imagecodecs' own decoder for DICOM trusts the offsets, and ends the process on damaged ones.
     """
     import imagecodecs
 
     count, *offsets = struct.unpack("<16I", data[:64])
-    if count != word.itemsize:
+    words = np.zeros((math.prod(shape[2:]), math.prod(shape[:2])), word)
+    if count != len(words) * word.itemsize:
         raise ValueError(f"a frame has {count} RLE segments")
-    words = np.zeros(shape, word)
-    for start, stop in pairwise([*offsets[:count], len(data)]):
-        segment = data[start:stop]
+    for number, (start, stop) in enumerate(pairwise([*offsets[:count], len(data)])):
+        segment, own = data[start:stop], words[number // word.itemsize]
         try:
             plain = imagecodecs.packbits_decode(segment)
         except imagecodecs.PackbitsError:  # A segment of odd length is padded with a byte that is no run.
             plain = imagecodecs.packbits_decode(segment[:-1])
-        if not words.size <= len(plain) <= words.size + 1:
+        if not own.size <= len(plain) <= own.size + 1:
             raise ValueError("an RLE segment is not of the size that the header says")
-        words = (words << 8 if count > 1 else words) | np.frombuffer(plain, np.uint8, words.size).reshape(shape)
-    return words
+        own[:] = (own << 8 if word.itemsize > 1 else own) | np.frombuffer(plain, np.uint8, own.size)
+    return words.T.reshape(shape)
 
 
 def _coded(data: bytes) -> tuple[tuple[int, ...], int]:
