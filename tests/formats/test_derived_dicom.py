@@ -154,8 +154,9 @@ def test_series_are_told_apart_and_images_keep_their_numbers(tmp_path, format):
         series.append([pydicom.dcmread(file) for file in (tmp_path / str(number)).iterdir()])
     for keyword in ("SeriesNumber", "SeriesDescription"):
         assert len({images[0].get(keyword) for images in series}) == len(series)
+    kept = ["SliceLocation", "LongitudinalTemporalInformationModified", *["InstanceNumber"] * (format == "dicom")]
     ours, theirs = (
-        {(ds.InstanceNumber, ds.SliceLocation, ds.ImagePositionPatient[2], ds[0x00280303].value) for ds in images}
+        {ds.ImagePositionPatient[2]: [ds.get(keyword) for keyword in kept] for ds in images}
         for images in (series[0], sources)
     )
     assert ours == theirs

@@ -116,7 +116,7 @@ def test_the_data_file_of_a_target_replaces_nothing_unasked(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["nrrd", "mha"])
 def test_several_values_in_a_voxel_are_refused_unless_they_are_8_bit_rgb(tmp_path, suffix):
-    for shape, dtype in (((6, 24, 20, 3), "f4"), ((24, 20, 3), "i2"), ((6, 24, 20, 4), "u1")):
+    for shape, dtype in (((6, 24, 20, 3), "f4"), ((24, 20, 3), "i2"), ((6, 24, 20, 5), "u1")):
         sitk.WriteImage(sitk.GetImageFromArray(np.zeros(shape, dtype), isVector=True), tmp_path / f"a.{suffix}")
         with pytest.raises(whe.WheError, match="in each voxel"):
             whe.open_volume(tmp_path / f"a.{suffix}")
