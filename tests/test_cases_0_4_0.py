@@ -133,3 +133,20 @@ def test_odd_names(cases, out):
     reports = whe.process_many(cases / "odd_names", out, preset="ct", others="copy")
     assert [(each.role, each.status) for each in reports] == [("scan", "done")] * 2
     assert all(whe.open_volume(each.target).dtype == np.uint8 for each in reports)
+
+
+def test_gzip_trailing(cases, cli, tmp_path):
+    cli("convert", source := cases / "gzip_trailing/ct.nii.gz", tmp_path / "a.nii")
+    assert np.array_equal(itk_values(tmp_path / "a.nii"), itk_values(source))
+
+
+def test_lfs_pointer(cases, cli):
+    assert "git lfs pull" in cli("info", cases / "lfs_pointer/ct.nii.gz", code=2).err
+
+
+@pytest.mark.parametrize("name", ["rgb_vector_nifti", "rgb_fourth_axis"])
+def test_colour_nifti(cases, cli, tmp_path, name):
+    cli("convert", source := cases / name / "colour.nii.gz", tmp_path / "a.mha")
+    planes = np.asarray(nib.load(source).dataobj).squeeze()
+    assert sitk.ReadImage(tmp_path / "a.mha").GetNumberOfComponentsPerPixel() == 3
+    assert np.array_equal(itk_values(tmp_path / "a.mha"), planes.transpose(2, 1, 0, 3))
