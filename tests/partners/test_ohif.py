@@ -57,10 +57,31 @@ def ellipse_on(page, description):
     return page.locator("svg.svg-layer").first.text_content()
 
 
+def numbers_while_scrolling(page, *descriptions):
+    """The instance numbers that two linked series show side by side, after each turn of the wheel over the first."""
+    page.locator("[data-cy=Layout]").click()
+    page.locator("[data-cy=Layout-1-0]").click()
+    panes = page.locator("[data-cy=viewport-pane]")
+    for number, description in enumerate(descriptions):
+        panes.nth(number).click(position={"x": 60, "y": 200})
+        page.locator("[data-cy=study-browser-thumbnail]", has_text=description).first.dblclick()
+        page.wait_for_timeout(1500)
+    page.locator("[data-cy=MoreTools-split-button-secondary]").click()
+    page.get_by_role("menuitem", name="Image Slice Sync").click()
+    panes.first.hover()
+    for _ in range(2):
+        page.mouse.wheel(0, 100)
+        page.wait_for_timeout(1500)
+        yield [int(re.search(r"I:\s*(\d+)", pane.text_content())[1]) for pane in panes.all()]
+
+
 def a_capture_is_measured_in_millimetres_and_not_in_hu(folder):
     from playwright.sync_api import sync_playwright
 
-    source = dicom.save(folder / "source", dicom.slices(torso(), SeriesDescription="Original"))
+    slices = dicom.slices(torso(), SeriesDescription="Original")
+    for number, each in enumerate(slices):
+        each.InstanceNumber = 90 - number
+    source = dicom.save(folder / "source", slices)
     for preset in ("ct", "ct-colour", "lung"):
         whe.process(source, folder / preset, format="dicom-capture", preset=preset)
     assert np.allclose(whe.open_volume(folder / "ct").affine, whe.open_volume(source).affine)
@@ -79,10 +100,12 @@ def a_capture_is_measured_in_millimetres_and_not_in_hu(folder):
             page.locator("[data-cy=study-browser-thumbnail]", has_text="WHE ct-colour").first.dblclick()
             page.wait_for_timeout(3000)
             shown = Image.open(io.BytesIO(page.locator(".viewport-element").first.screenshot())).convert("RGB")
+            pairs = list(numbers_while_scrolling(page, re.compile("(?<!HU: )Original"), "WHE ct, not HU"))
         finally:
             page.screenshot(path=folder / "ohif.png")
     assert "mm" in ours and "HU" not in ours, ours
     assert "HU" in theirs, theirs
+    assert pairs[0] != pairs[1] and all(own == 91 - original for original, own in pairs), pairs
     bone = np.median(voxels(folder / "ct-colour")[torso() > 400], axis=0)
     assert np.ptp(bone) > 80 and (np.abs(np.asarray(shown) - bone).max(axis=2) < 12).mean() > 0.005
 
