@@ -12,7 +12,7 @@ from pydicom.encaps import encapsulate
 import whe_dask as whe
 from tests.conftest import program
 from tests.support import dicom
-from tests.support.scans import SPACING, contents, ct, save_nifti, torso
+from tests.support.scans import SPACING, contents, ct, save_nifti, torso, voxels
 from whe_dask.config import presets
 
 
@@ -179,7 +179,9 @@ def test_a_capture_is_numbered_by_position(tmp_path, preset):
             source.FrameOfReferenceUID,
         )
         assert own.NominalScannedPixelSpacing == source.PixelSpacing
-    read = sitk.ReadImage([each.filename for each in written])
-    assert read.GetDirection()[-1] == 1 and np.allclose(
-        read.GetSpacing(), whe.open_volume(tmp_path / "a").spacing[::-1]
-    )
+    read, source = (sitk.ReadImage(sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path / n))) for n in "ba")
+    assert np.array_equal(sitk.GetArrayFromImage(read), voxels(tmp_path / "b"))
+    assert read.GetSpacing()[:2] == source.GetSpacing()[:2]
+    if sitk.Version.ITKVersionString() >= "5.4":  # Earlier ones ignore the position of a Secondary Capture.
+        assert (read.GetOrigin(), read.GetDirection()) == (source.GetOrigin(), source.GetDirection())
+        assert read.GetSpacing() == source.GetSpacing()

@@ -162,3 +162,20 @@ def test_a_tint_gives_three_channels(tmp_path):
     assert np.array_equal(both[0], pet) and np.allclose(
         both[1:], whe.tone_map(torso(), preset="ct-colour", dtype="float32").T, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("suffix", ["nii.gz", "nrrd"])
+@pytest.mark.parametrize("library", ["torchio", "monai"])
+def test_a_colour_result_is_loaded(tmp_path, suffix, library):
+    import torchio as tio
+    from monai.transforms import LoadImage
+
+    whe.process(
+        source := save_nifti(tmp_path / "a.nii", torso()), target := tmp_path / f"b.{suffix}", preset="ct2-colour"
+    )
+    load = tio.ScalarImage
+    if library == "monai":
+        pytest.importorskip("itk", reason="needs itk, which is large; scripts/check_versions installs it")
+        load = LoadImage(reader="ITKReader", ensure_channel_first=True)
+    image = load(target)
+    assert np.array_equal(image.data, voxels(target).T) and np.allclose(image.affine, nib.load(source).affine)
