@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 
 import numpy as np
-import scipy.fft
 
 from whe_dask.method import votes
 from whe_dask.method.fast.smoothing import arrange
@@ -97,10 +96,19 @@ def _spectrum(grid: Grid, weight: DistanceWeight) -> Spectrum:
     if not grid.exact:
         around = weights[tuple(slice(2 if c < n else 1) for n, c in zip(grid.shape, grid.cells, strict=True))]
         np.maximum(around, own * _NEIGHBOUR_FLOOR, out=around)
-    gains = scipy.fft.dctn(weights, type=1, overwrite_x=True)[tuple(slice(cells) for cells in grid.cells)]
+    gains = _cosine_transform(weights)[tuple(slice(cells) for cells in grid.cells)]
     total = float(gains.flat[0])
     gains /= total * math.prod(grid.shape)
     return Spectrum(arrange(gains), own / total)
+
+
+def _cosine_transform(values: np.ndarray) -> np.ndarray:
+    """The DCT-I along every axis, in place. scipy has it too, but takes a fifth of a second to import."""
+    for axis in range(values.ndim):
+        lines = np.moveaxis(values, axis, -1)
+        for part in np.array_split(lines, math.ceil(values.size / _SAMPLES)):
+            part[...] = np.fft.rfft(np.concatenate([part, part[..., -2:0:-1]], axis=-1)).real
+    return values
 
 
 def _cell_means(grid: Grid, weight: DistanceWeight, extent: tuple[int, ...]) -> np.ndarray:
