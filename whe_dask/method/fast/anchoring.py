@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from whe_dask.method.fast.jit import index, inner, kernel
+from whe_dask.method.fast.simd import load, repeat, store
 
 # The edges of the levels at which the anchors lie, and the lowest and the highest grey of each.
 Bounds = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -21,19 +22,25 @@ def _shift(grey: Any, lowest: Any, highest: Any) -> Any:
 def anchor_tables(table: np.ndarray, bounds: Bounds, least_rise: np.float32) -> None:
     """In place, for each cell of `table` but its spare column."""
     edges, lowest, highest = bounds
-    steps = np.arange(table.shape[2]).astype(np.float32) * least_rise
+    size = table.shape[2]
+    steps, held = np.zeros(size + 8, np.float32), np.zeros(size + 8, np.float32)
+    for z in range(size):
+        steps[z] = np.float32(z) * least_rise
     for row in range(len(table)):
         for cell in range(table.shape[1] - 1):
-            greys, first = table[row, cell], np.float32(0)
+            own, first = (row * table.shape[1] + cell) * size, np.float32(0)
             for k in range(len(edges) - 1):
-                count, own = index(edges[k + 1] - edges[k]), greys[edges[k] :]
-                start, end = own[0], own[count]
+                edge, count = edges[k], edges[k + 1] - edges[k]
+                start, end = table[row, cell, index(edge)], table[row, cell, index(edge + count)]
                 second = _shift(end, lowest[k + 1], highest[k + 1])
-                slope = (second - first) / (end - start + steps[count])
-                if first or second:
-                    for z in range(count):
-                        own[z] += first + slope * (own[z] - start + steps[z])
+                slope = (second - first) / (end - start + steps[index(count)])
+                for z in range(0, count, 8):  # What spills over is put right by the next part.
+                    greys = load(table, own + edge + z)
+                    risen = greys - repeat(start, start) + load(steps, z)
+                    store(held, edge + z, greys + (repeat(first, first) + repeat(slope, slope) * risen))
                 first = second
+            for z in range(edges[len(edges) - 1]):
+                table[row, cell, index(z)] = held[index(z)]
 
 
 @kernel

@@ -24,13 +24,17 @@ def summarise(
     The axes are the blocks' edges. The `plane` is at least eight pixels wide.
     """
     width, low, high, blocks = plane.shape[1], repeat(ends[0], ends[0]), repeat(ends[1], ends[1]), len(columns) - 1
-    widths = columns[1:] - columns[:-1]
-    least, most, stride = widths.min(), widths.max(), width + widths.max() + 8
+    least, most, starts, pixels = width, 0, np.zeros(blocks, np.uint32), np.zeros(blocks, np.float32)
+    for column in range(blocks):
+        pixels[column] = own = columns[column + 1] - columns[column]
+        least, most = min(least, own), max(most, own)
+    stride = width + most + 8
+    for column in range(blocks):
+        starts[column] = (columns[column + 1] - columns[column] - least) * stride + columns[column]
     sums, tops = np.zeros(stride, np.float32), np.zeros(stride, np.float32)
     # The runs of each width from every pixel on are quicker to make, as vectors, than those of the blocks alone.
-    runs = np.empty((2, (most - least + 1) * stride), np.float32)
-    run_sums, run_tops = runs[0], runs[1]
-    starts, pixels = ((widths - least) * stride + columns[:-1]).astype(np.uint32), widths.astype(np.float32)
+    run_sums = np.zeros((most - least + 1) * stride, np.float32)
+    run_tops = np.zeros(len(run_sums), np.float32)
     for row in range(len(rows) - 1):
         for start in range(0, width, 8):
             x, total, top = min(start, width - 8), repeat(0, 0), low
@@ -53,48 +57,53 @@ def summarise(
             means[column] /= height * pixels[column]
 
 
-@kernel
 def classify(means: np.ndarray, peaks: np.ndarray, tissue: int, soft: Ends, bone: Ends) -> np.ndarray:
     """Whether each block is tissue, soft, bone and open. A soft one is bone only above the second end of `bone`."""
     kinds = np.empty((4, means.size), np.bool_)
-    is_tissue, is_soft, is_bone, is_open = kinds[0], kinds[1], kinds[2], kinds[3]
-    flat_means, flat_peaks, limits = means.ravel(), peaks.ravel(), np.array([tissue, *soft, *bone], means.dtype)
-    above, lowest, highest, bony, too_bony = limits[0], limits[1], limits[2], limits[3], limits[4]
-    for i in range(means.size):
-        mean, peak = flat_means[i], flat_peaks[i]
-        own_soft = (mean >= lowest) & (mean <= highest) & (peak <= too_bony)
-        own_bone = (not own_soft) & (peak > bony)
-        is_tissue[i], is_soft[i], is_bone[i], is_open[i] = mean > above, own_soft, own_bone, (mean < lowest) & ~own_bone
+    _classify(means.ravel(), peaks.ravel(), np.array([tissue, *soft, *bone], means.dtype), kinds)
     return kinds.reshape(4, *means.shape)
 
 
 @kernel
+def _classify(means: np.ndarray, peaks: np.ndarray, limits: np.ndarray, kinds: np.ndarray) -> None:
+    above, lowest, highest, bony, too_bony = limits[0], limits[1], limits[2], limits[3], limits[4]
+    for i in range(len(means)):
+        mean, peak = means[i], peaks[i]
+        is_soft = (mean >= lowest) & (mean <= highest) & (peak <= too_bony)
+        is_bone = (not is_soft) & (peak > bony)
+        kinds[0, i], kinds[1, i], kinds[2, i], kinds[3, i] = mean > above, is_soft, is_bone, (mean < lowest) & ~is_bone
+
+
 def count_walls(is_bone: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """For each block: in how many of four directions bone comes before an open block. Straight ones, then slanted."""
-    width, count = is_bone.shape[1], is_bone.size
-    # The rows lie end to end, with a margin of open blocks before and after.
-    size, margin = -(-count // _VECTOR_BYTES) * _VECTOR_BYTES, width + 2 * _VECTOR_BYTES
-    flat, walls = np.zeros((4, size + 2 * margin), np.bool_), np.zeros((2, count), np.uint8)
-    bone, passes, seen, through = flat[0], flat[1], flat[2], flat[3]
-    bones, gaps, own_bone, own_passes = is_bone.ravel(), is_open.ravel(), bone[margin:], passes[margin:]
-    for i in range(count):
-        own_bone[i], own_passes[i] = bones[i], not gaps[i]
-    for down in range(-1, 2):
-        for across in range(-1, 2):
-            if not (down or across) or (across and width == 1):
-                continue
-            step = down * width + across
-            for i in range(margin, margin + size, _VECTOR_BYTES):
-                store(seen, i, load(bone, i - step))
-                store(through, i, load(passes, i - step))
-            if across:  # No ray comes from beyond the side.
-                for i in range(margin + (width - 1 if across < 0 else 0), margin + count, width):
-                    seen[i] = through[i] = False
-            _follow_rays(seen, through, margin, size, step)
-            counts, found = walls[abs(down * across)], seen[margin:].view(np.uint8)
-            for i in range(count):
-                counts[i] += found[i]
+    walls = np.zeros((2, is_bone.size), np.uint8)
+    _count_walls(is_bone.ravel(), is_open.ravel(), is_bone.shape[1], walls)
     return walls.reshape(2, *is_bone.shape)
+
+
+@kernel
+def _count_walls(is_bone: np.ndarray, is_open: np.ndarray, width: int, walls: np.ndarray) -> None:
+    """The rows lie end to end, with a margin of open blocks before and after."""
+    count, margin = len(is_bone), width + 2 * _VECTOR_BYTES
+    size = -(-count // _VECTOR_BYTES) * _VECTOR_BYTES
+    bone, passes = np.zeros(size + 2 * margin, np.uint8), np.zeros(size + 2 * margin, np.uint8)
+    seen, through = np.zeros(len(bone), np.uint8), np.zeros(len(bone), np.uint8)
+    for i in range(count):
+        bone[index(margin + i)], passes[index(margin + i)] = is_bone[i], not is_open[i]
+    for direction in range(9):
+        down, across = direction // 3 - 1, direction % 3 - 1
+        if not (down or across) or (across and width == 1):
+            continue
+        step, kind = down * width + across, index(down * down * across * across)
+        for i in range(margin, margin + size, _VECTOR_BYTES):
+            store(seen, i, load(bone, i - step))
+            store(through, i, load(passes, i - step))
+        if across:  # No ray comes from beyond the side.
+            for i in range(margin + (width - 1 if across < 0 else 0), margin + count, width):
+                seen[index(i)] = through[index(i)] = 0
+        _follow_rays(seen, through, margin, size, step)
+        for i in range(count):
+            walls[kind, index(i)] += seen[index(margin + i)]
 
 
 @inner
@@ -112,84 +121,87 @@ def _follow_rays(seen: np.ndarray, through: np.ndarray, start: int, size: int, s
         store(seen, i, load(seen, i) | (load(through, i) & load(seen, i - step)))
 
 
-@kernel
 def mark(means: np.ndarray, is_soft: np.ndarray, walls: np.ndarray, values: Ends, directions: int) -> tuple[Any, ...]:
     """The marks of brain.py: closed, walled, thick, closed with a brain's `values`, deep, sheltered and exposed.
 
     Also how many blocks are closed, deep and sheltered.
     """
-    width, size, limits = means.shape[1], means.size, np.array([*values], means.dtype)
-    flat, soft, straight, slanted = means.ravel(), is_soft.ravel(), walls[0].ravel(), walls[1].ravel()
-    marks, has_values, lowest, highest = np.empty((7, size), np.bool_), np.empty(size, np.bool_), limits[0], limits[1]
-    closed, walled, thick, closed_brain = marks[0], marks[1], marks[2], marks[3]
-    deep, sheltered, exposed, enough = marks[4], marks[5], marks[6], np.uint8(directions)
-    for i in range(size):
-        has_values[i] = soft[i] & (flat[i] > lowest) & (flat[i] < highest)
-    for i in range(size):
-        closed[i], walled[i] = soft[i] & (straight[i] == 4), soft[i] & (straight[i] >= 3)
-    plain, inside = _without_rim(has_values, width), _without_rim(soft, width)
-    core = _without_rim(_without_rim(inside, width), width)
-    for i in range(size):
-        sheltered[i], thick[i] = plain[i] & (np.uint8(straight[i] + slanted[i]) >= enough), inside[i]
-    for i in range(size):
-        closed_brain[i], deep[i] = has_values[i] & closed[i], sheltered[i] & core[i]
-    for i in range(size):
-        exposed[i] = plain[i] & ~walled[i]
-    return marks.reshape(7, *means.shape), (_total(closed), _total(deep), _total(sheltered))
-
-
-@inner
-def _total(marks: np.ndarray) -> int:
-    total, numbers = np.int32(0), marks.view(np.uint8)
-    for i in range(len(numbers)):
-        total = np.int32(total + numbers[i])
-    return int(total)
-
-
-@inner
-def _without_rim(region: np.ndarray, width: int) -> np.ndarray:
-    """The blocks of `region` whose eight neighbours are in it too. Its rows lie end to end."""
-    inside, column = np.zeros(len(region), np.bool_), np.empty(max(0, len(region) - 2 * width), np.bool_)
-    own, below = region[width:], region[2 * width :]
-    for i in range(len(column)):
-        column[i] = region[i] & own[i] & below[i]
-    middle, right, target = column[1:], column[2:], inside[width + 1 :]
-    for i in range(len(right)):
-        target[i] = column[i] & middle[i] & right[i]
-    for i in range(0, len(region), width):
-        inside[i] = inside[i + width - 1] = False
-    return inside
+    marks = np.zeros((7, means.size), np.bool_)
+    lowest, highest = np.array(values, means.dtype)
+    _mark(means.ravel(), is_soft.ravel(), walls.reshape(2, -1), means.shape[1], lowest, highest, directions, marks)
+    return marks.reshape(7, *means.shape), tuple(np.count_nonzero(marks[kind]) for kind in (0, 4, 5))
 
 
 @kernel
+def _mark(
+    means: np.ndarray,
+    soft: np.ndarray,
+    walls: np.ndarray,
+    width: int,
+    lowest: float,
+    highest: float,
+    directions: int,
+    marks: np.ndarray,
+) -> None:
+    closed, walled, thick, closed_brain = marks[0], marks[1], marks[2], marks[3]
+    deep, sheltered, exposed, straight, slanted = marks[4], marks[5], marks[6], walls[0], walls[1]
+    # The last four marks begin as other things: a brain's values, the core, the plain blocks, and those two deep.
+    for i in range(len(soft)):
+        closed_brain[i] = soft[i] & (means[i] > lowest) & (means[i] < highest)
+    _without_rim(closed_brain, width, sheltered)
+    _without_rim(soft, width, thick)
+    _without_rim(thick, width, exposed)
+    _without_rim(exposed, width, deep)
+    for i in range(len(soft)):
+        closed[i], walled[i] = soft[i] & (straight[i] == 4), soft[i] & (straight[i] >= 3)
+    for i in range(len(soft)):
+        closed_brain[i], exposed[i] = closed_brain[i] & closed[i], sheltered[i] & ~walled[i]
+    for i in range(len(soft)):
+        sheltered[i] &= np.uint8(straight[i] + slanted[i]) >= np.uint8(directions)
+        deep[i] &= sheltered[i]
+
+
+@inner
+def _without_rim(region: np.ndarray, width: int, inside: np.ndarray) -> None:
+    """Mark as `inside` the blocks of `region` whose eight neighbours are in it too. Its rows lie end to end."""
+    for i in range(width + 1, len(region) - width - 1):
+        kept = True
+        for middle in (i - width, i, i + width):
+            kept &= region[index(middle - 1)] & region[index(middle)] & region[index(middle + 1)]
+        inside[index(i)] = kept
+    for i in range(0, len(region), width):
+        inside[index(i)] = inside[index(i + width - 1)] = False
+
+
 def measure_pieces(region: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The connected pieces of a `region` that does not touch the edges, numbered from 1.
 
     Also, by that number: how many blocks of each of the `kinds` a piece has, and its middle row and column.
     """
     pieces = np.zeros(region.shape, np.uint32)
-    count = _number_pieces(region.ravel(), region.shape[1], pieces.ravel())
-    sizes, middles = np.zeros(count + 1), np.zeros((count + 1, 2))
-    counts = np.zeros((len(kinds), count + 1), np.int64)
-    for y in range(region.shape[0]):
-        for x in range(region.shape[1]):
+    sums = np.zeros((3 + len(kinds), 1 + _number_pieces(region.ravel(), region.shape[1], pieces.ravel())), np.int64)
+    _sum_pieces(pieces, kinds, sums)
+    return pieces, sums[3:], (sums[1:3] / np.maximum(sums[0], 1)).T
+
+
+@kernel
+def _sum_pieces(pieces: np.ndarray, kinds: np.ndarray, sums: np.ndarray) -> None:
+    """For each piece, add up its blocks, their rows, their columns, and those of each kind."""
+    for y in range(pieces.shape[0]):
+        for x in range(pieces.shape[1]):
             piece = pieces[y, x]
             if piece:
-                sizes[piece] += 1
-                middles[piece, 0] += y
-                middles[piece, 1] += x
+                sums[0, piece] += 1
+                sums[1, piece] += y
+                sums[2, piece] += x
                 for kind in range(len(kinds)):
-                    counts[kind, piece] += kinds[kind, y, x]
-    for each in range(1, count + 1):
-        middles[each, 0] /= sizes[each]
-        middles[each, 1] /= sizes[each]
-    return pieces, counts, middles
+                    sums[3 + kind, piece] += kinds[kind, y, x]
 
 
-@inner
+@kernel
 def _number_pieces(inside: np.ndarray, width: int, pieces: np.ndarray) -> int:
     """Flood each piece from its first block. The rows lie end to end."""
-    waiting, count = np.empty(len(inside), np.int64), 0
+    waiting, count = np.zeros(len(inside), np.uint32), 0
     for start in range(len(inside)):
         if inside[start] and not pieces[start]:
             count += 1
@@ -198,7 +210,7 @@ def _number_pieces(inside: np.ndarray, width: int, pieces: np.ndarray) -> int:
             left = 1
             while left:
                 left -= 1
-                at = waiting[index(left)]
+                at = np.int64(waiting[index(left)])
                 for beside in (at - width, at + width, at - 1, at + 1):
                     if inside[index(beside)] and not pieces[index(beside)]:
                         pieces[index(beside)] = count

@@ -25,6 +25,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` to run without the GIL, cached on disk where a cache folder is writable.
 
     A kernel may use simd.py, but nothing else from another file: numba's cache would miss changes there.
+
+    Every NumPy function that it uses is compiled too, for each type. Assigning to a slice takes over two seconds, and
+    `max` of an array half of one. So the usual presets' kernels use loops, and `np.zeros` with one axis.
     """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return _refuse

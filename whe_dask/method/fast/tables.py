@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from whe_dask.method.fast.jit import inner, kernel
+from whe_dask.method.fast.jit import index, inner, kernel
 from whe_dask.method.fast.simd import larger, load, load_numbers, load_pairs, picker, repeat, smaller, store
 
 Axis = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -31,8 +31,9 @@ def place_reals(
     Each has the nearest edge, that edge's position, and the slopes below and above it.
     """
     width, last, top, zero = plane.shape[1], np.float32(len(pieces) - 1), np.float32(levels), np.float32(0)
-    offsets, spare = np.zeros(width + 8, np.uint32), np.zeros((5, width + 8), np.float32)
-    values, beyond, position, below, above = spare[0], spare[1], spare[2], spare[3], spare[4]
+    room = width + 8
+    offsets, values, beyond = np.zeros(room, np.uint32), np.zeros(room, np.float32), np.zeros(room, np.float32)
+    position, below, above = np.zeros(room, np.float32), np.zeros(room, np.float32), np.zeros(room, np.float32)
     for y in range(len(plane)):
         line, target = plane[y], out[y]
         for x in range(width):
@@ -58,7 +59,7 @@ def place_reals(
 @kernel
 def place_whole_numbers(plane: np.ndarray, start: int, positions: np.ndarray, out: np.ndarray) -> None:
     """`positions` are those of the numbers from `start` on."""
-    offsets, first, last = np.empty(plane.shape[1], np.uint32), np.int32(start), np.int32(len(positions) - 1)
+    offsets, first, last = np.zeros(plane.shape[1], np.uint32), np.int32(start), np.int32(len(positions) - 1)
     for y in range(len(plane)):
         line, target = plane[y], out[y]
         for x in range(len(offsets)):
@@ -79,21 +80,21 @@ def count(
     lane_of, after, before = columns
     # The counters of the cells, a spare lane, and those of the borders. Each lane ends with one for what is outside.
     stride, outside, top, quarter = np.int32(padded + 8), np.int32(padded), np.int32(levels), width // 4
-    has_borders = lane_of.max() >= cells
-    flat, at = np.zeros((2 * cells + 2 if has_borders else cells) * stride, np.uint32), np.empty(width, np.uint32)
-    starts = lane_of * stride
+    starts, at, has_borders = np.zeros(width, np.uint32), np.zeros(width, np.uint32), False
+    for x in range(width):
+        starts[x], has_borders = lane_of[x] * stride, has_borders or lane_of[x] >= cells
+    flat = np.zeros((2 * cells + 2 if has_borders else cells) * stride, np.uint32)
     for y in range(len(position)):
         line = position[y]
         for x in range(width):
             whole = np.int32(line[x])
             at[x] = np.int32(starts[x]) + (outside if whole > top else np.int32(whole - np.int32(whole == top)))
         # Four cells in turn, so that a run of one level does not wait on one counter.
-        a, b, c, d = at, at[quarter:], at[2 * quarter :], at[3 * quarter :]
         for x in range(quarter):
-            flat[a[x]] += 1
-            flat[b[x]] += 1
-            flat[c[x]] += 1
-            flat[d[x]] += 1
+            flat[at[index(x)]] += 1
+            flat[at[index(x + quarter)]] += 1
+            flat[at[index(x + 2 * quarter)]] += 1
+            flat[at[index(x + 3 * quarter)]] += 1
         for x in range(4 * quarter, width):
             flat[at[x]] += 1
         lane = rows[0][y]
@@ -134,8 +135,8 @@ def tabulate(layer: np.ndarray, places: Places, caps: np.ndarray, table: np.ndar
     """From local histograms to tone curves: scale each to a sum of 1, clip it to `caps`, and spread the rest."""
     levels, padded, cells = table.shape[2] - 3, layer.shape[2], len(places[1])
     zero, one, least = _all(np.float32(0)), _all(np.float32(1)), _all(np.float32(1e-20))
-    spread, sums = np.empty(padded, np.float32), np.empty((cells, padded), np.float32)
-    scales = np.empty(8 * cells, np.float32)
+    spread, sums = np.zeros(padded, np.float32), np.zeros(cells * padded, np.float32)
+    scales = np.zeros(8 * cells, np.float32)
     for z in range(padded):
         spread[z] = (z + 1) / levels
     for row in range(len(table)):
@@ -154,7 +155,7 @@ def tabulate(layer: np.ndarray, places: Places, caps: np.ndarray, table: np.ndar
                 below = below + _last(own, own)
         greys = table[row]
         for cell in range(cells):
-            rest = _all(np.float32(1) - sums[cell, levels - 1])
+            rest = _all(np.float32(1) - sums[cell * padded + levels - 1])
             for z in range(0, padded, 8):  # The padding spills into the next cell, which comes later.
                 store(greys, cell * (levels + 3) + 1 + z, load(sums, cell * padded + z) + rest * load(spread, z))
             greys[cell, 0], greys[cell, levels], greys[cell, levels + 1], greys[cell, levels + 2] = 0, 1, 0, 0
@@ -176,20 +177,21 @@ def look_up(
     Whole numbers are rounded. What is outside the image becomes 0.
     """
     width, stride = position.shape[1], np.int32(table.shape[2])
-    lowest, highest, rise = np.float32(min(ends)), np.float32(max(ends)), np.float32(ends[1] - ends[0])
+    first, last = np.float32(ends[0]), np.float32(ends[1])
+    lowest, highest, rise = min(first, last), max(first, last), last - first
     half = np.float32(out.dtype.type(0.5) == 0) / np.float32(2)
-    flat, size = table.reshape(len(table), -1), table[0].size
-    blended, start, step = np.zeros(size, np.float32), np.empty(size, np.float32), np.empty(size, np.float32)
-    offsets, spare = np.zeros(width + 8, np.uint32), np.zeros((3, width + 8), np.float32)
-    fractions, rightness, greys = spare[0], spare[1], spare[2]
-    rightness[:width] = columns[2]
-    left, loaded, top = columns[0] * np.uint32(stride), -1, np.float32(stride - 3)
+    size, room, loaded, top = table.shape[1] * table.shape[2], width + 8, -1, np.float32(stride - 3)
+    blended, start, step = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(size, np.float32)
+    fractions, rightness, greys = np.zeros(room, np.float32), np.zeros(room, np.float32), np.zeros(room, np.float32)
+    offsets, left = np.zeros(room, np.uint32), np.zeros(width, np.uint32)
+    for x in range(width):
+        left[x], rightness[x] = columns[0][x] * stride, columns[2][x]
     for y in range(len(position)):
         if rows[0][y] != loaded:
             loaded = rows[0][y]
-            upper, lower = flat[loaded], flat[min(loaded + 1, len(table) - 1)]
+            upper, lower = table[loaded].ravel(), table[min(loaded + 1, len(table) - 1)].ravel()
             for i in range(size):
-                start[i], step[i] = np.float32(ends[0]) + upper[i] * rise, (lower[i] - upper[i]) * rise
+                start[i], step[i] = first + upper[i] * rise, (lower[i] - upper[i]) * rise
             for i in range(stride - 2, size, stride):
                 start[i] = start[i + 1] = 0
         lowerness, line, target = rows[2][y], position[y], out[y]
