@@ -76,8 +76,9 @@ class Passes:
         """Do all that is left, under the lock and after catching up. Returns the reports of all files."""
         execution, manifest = self.execution, self.execution.manifest
         with execution.planner.guard.standing():
+            measured = dict(execution.outcomes.made)
             items = execution.make_results(items, lambda _: True)
-            check.measure(items, execution)
+            check.measure(items, execution, measured)
             items = with_lists(items, execution.planner, execution.absent(items))
             execution.carry(items)
         reports, customs = self.checked(items, execution.reports(items))

@@ -1,6 +1,6 @@
 """The check within a batch: measuring the scans that no job has, and giving the reports their findings."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -14,6 +14,7 @@ from whe_dask.batch.check.statistics import Statistics
 from whe_dask.batch.classify import Roles
 from whe_dask.batch.discover.tree import Entry, Role
 from whe_dask.batch.items import BatchJob, Item
+from whe_dask.batch.outcomes import Outcome
 from whe_dask.batch.run import Execution
 from whe_dask.batch.sharing import executor_for
 from whe_dask.batch.words import split_of
@@ -27,15 +28,19 @@ _PYTHON_SECONDS = 0.01
 _MOST_LEAKS_NAMED = 5
 
 
-def measure(items: Iterable[Item], execution: Execution) -> None:
+def measure(items: Iterable[Item], execution: Execution, measured: Mapping[str, Outcome] | None = None) -> None:
     """Bring the statistics of these items' scans up to date, in the run's outcomes and in the manifest.
 
     A job gathers them as it goes. So this reads only scans whose results were kept, or whose labels have changed.
+    Outcomes that an earlier pass or a shard has `measured` are trusted, unless their scan has other label maps by now.
     """
     made, due = execution.outcomes.made, []
     for job in (item.job for item in items if item.job and item.job.is_checked):
         report = made[job.target].result
-        if isinstance(report, Report) and report.status in ("done", "unchanged", "edited"):
+        if not isinstance(report, Report) or report.status not in ("done", "unchanged", "edited"):
+            continue
+        labels = report.statistics and [each["name"] for each in report.statistics["labels"]]
+        if made[job.target] is not (measured or {}).get(job.target) or labels != [own.name for own in job.label_files]:
             key = statistics_key(job, execution.listing)
             due += [(job, key, report)] if (report.statistics or {}).get("key") != key else []
     graph = Graph("Checking", None, isolates=True)
