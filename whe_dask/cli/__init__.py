@@ -15,6 +15,7 @@ from whe_dask.addresses import URL, Address
 from whe_dask.cli import jobs, judging, signals, viewing
 from whe_dask.cli.output import say
 from whe_dask.errors import WheError, public
+from whe_dask.imports import skip_needless_imports
 from whe_dask.version import VERSION
 
 
@@ -82,6 +83,7 @@ def _without_secrets(text: str, arguments: Sequence[str]) -> str:
 
 def main() -> NoReturn:
     signals.handle_signals()
+    skip_needless_imports()
     # Nothing here uses BLAS for more than a 4 × 4 matrix, and its threads cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing the libraries makes a million objects that all stay; by default they would be swept again and again.

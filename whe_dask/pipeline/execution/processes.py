@@ -20,6 +20,7 @@ import dask.multiprocessing
 import loky
 import psutil
 
+from whe_dask.imports import skip_needless_imports
 from whe_dask.pipeline.execution.graph import Graph
 from whe_dask.pipeline.execution.resources import ALLOCATOR, Resources
 from whe_dask.pipeline.execution.threads import Executor
@@ -77,6 +78,7 @@ def _prepare(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     warnings.simplefilter("ignore")  # Libraries quote the header values that they warn about.
     log.disabled = True
+    skip_needless_imports()
     gc.set_threshold(100_000)
     threading.Thread(target=_end_with, args=[parent], daemon=True).start()
 
