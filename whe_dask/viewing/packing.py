@@ -3,8 +3,10 @@
 import base64
 import io
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -22,8 +24,10 @@ class Compression(NamedTuple):
 
     def encoded(self, picture: np.ndarray) -> str:
         """In base 64."""
-        content, effort = io.BytesIO(), {"method": 2} if self.format == "WebP" else {"optimize": True}
-        Image.fromarray(np.ascontiguousarray(picture)).save(content, self.format, quality=self.quality, **effort)
+        picture = np.ascontiguousarray(picture)
+        if self.format == "JPEG":  # Pillow's encoder keeps Python's lock.
+            return base64.b64encode(imagecodecs.jpeg8_encode(picture, self.quality, optimize=True)).decode()
+        Image.fromarray(picture).save(content := io.BytesIO(), self.format, quality=self.quality, method=2)
         return base64.b64encode(content.getvalue()).decode()
 
 
@@ -55,7 +59,15 @@ class Levels:
         return cls(values, 255 * rise / rise[-1])
 
     def of_values(self, values: np.ndarray) -> np.ndarray:
+        return self._of_words.take(values.view(np.uint16)) if values.dtype == np.int16 else self._of_reals(values)
+
+    def _of_reals(self, values: np.ndarray) -> np.ndarray:
         return np.rint(np.interp(np.nan_to_num(values, nan=-np.inf), self.values, self.levels)).astype(np.uint8)
+
+    @cached_property
+    def _of_words(self) -> np.ndarray:
+        """The level of each int16, by its bits. Looking up is several times quicker than interpolating."""
+        return self._of_reals(np.arange(1 << 16, dtype=np.uint16).view(np.int16))
 
     @property
     def table(self) -> list[float]:

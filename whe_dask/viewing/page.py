@@ -105,7 +105,7 @@ class Page:
         }
         counts[main] = view.shape[main]
         tried = self._pick(main, min(_TRIED_CUTS, counts[main]), stride)
-        cuts = list(self._slices(tried))
+        cuts = list(self._slices(tried, stride))
         scale = sum(count / view.shape[axis] for axis, count in counts.items()) * view.shape[main] / len(cuts)
         for compression in COMPRESSIONS:
             if (excess := scale * sum(len(self._pictures(compression, *cut)) for cut in cuts) / room) <= 1:
@@ -114,12 +114,11 @@ class Page:
         fewer = {axis: min(count, max(1, int(count * coarser**2 / excess))) for axis, count in counts.items()}
         return _Lossy(compression, fewer, stride * coarser)
 
-    def _slices(self, pick: Pick) -> Iterator[tuple[np.ndarray, ...]]:
-        """The source and the result of each of the picked slices."""
+    def _slices(self, pick: Pick, stride: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """The source and the result of each of the picked slices, at one pixel in `stride`."""
         axis = self._view.slice_axis
-        within = np.ix_(*(at for other, at in enumerate(pick) if other != axis))
         for index in pick[axis].tolist():
-            yield tuple(self._view.cut(each, axis, index)[within] for each in (self._source, self._result))
+            yield tuple(self._view.cut(each, axis, index)[::stride, ::stride] for each in (self._source, self._result))
 
     def _pictures(self, compression: Compression, source: np.ndarray, result: np.ndarray) -> str:
         levels = self._levels.of_values(self._shown.in_unit(brightness(source[None])[0]))
@@ -135,7 +134,7 @@ class Page:
         with thread_pool(_THREADS) as pool:
             for axis, pick in picks.items():
                 cuts = (
-                    self._slices(pick)
+                    self._slices(pick, lossy.stride)
                     if axis == main
                     else zip(*(np.moveaxis(each, axis, 0) for each in blocks[axis]), strict=True)
                 )
