@@ -71,7 +71,7 @@ def _resized(bench: Bench, side: int) -> tuple[np.ndarray, tuple[float, ...]]:
 def sides(bench: Bench) -> None:
     """Slices of other sizes; draws sides.png."""
     cv2.setNumThreads(1)
-    clahe, names, times = cv2.createCLAHE(tileGridSize=(8, 8)), ("ct-colour", "ct", "OpenCV's CLAHE, 8 bits"), []
+    clahe, names, times = cv2.createCLAHE(tileGridSize=(8, 8)), ("ct2-colour", "ct2", "OpenCV's CLAHE, 8 bits"), []
     for side in _SIDES:
         stack, spacing = _resized(bench, side)
         narrow, ours = (
@@ -84,8 +84,8 @@ def sides(bench: Bench) -> None:
                 timed(lambda narrow=narrow: [clahe.apply(plane) for plane in narrow]),
                 rounds=7 * bench.rounds,
             )
-        row = _each_slice(f"`ct`, a stack of {side}²: time against 8-bit CLAHE", *costs[1:], len(stack))
-        bench.row(*row, most=1.5 if side == 256 else 0)
+        row = _each_slice(f"`ct2`, a stack of {side}²: time against 8-bit CLAHE", *costs[1:], len(stack))
+        bench.row(*row, most={128: 2, 256: 1.2}.get(side, 0))
         times.append([1e9 * cost.seconds / stack.size for cost in costs])
     figure = Figure((6, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -101,10 +101,10 @@ def sides(bench: Bench) -> None:
 
 def _two_threads(bench: Bench) -> None:
     stack, spacing = _resized(bench, 256)
-    ours = partial(whe.tone_map, np.tile(stack, (10, 1, 1)), spacing=spacing, preset="ct")
+    ours = partial(whe.tone_map, np.tile(stack, (10, 1, 1)), spacing=spacing, preset="ct2")
     one, two = (timed(partial(ours, workers=workers)) for workers in (1, 2))
     alone, shared, ceiling = bench.race(one, two, apart(one, one), rounds=3 * bench.rounds)
-    name = "`ct`, a stack of 256², two threads against one"
+    name = "`ct2`, a stack of 256², two threads against one"
     bench.row(name, alone.seconds / shared.seconds, f"{shared} against {alone}", least=1.7)
     bench.row("The same, as two unrelated processes", alone.seconds / ceiling.seconds, "what the machine allows")
 
@@ -114,20 +114,20 @@ def _against_others(bench: Bench, stack: np.ndarray) -> None:
     ours = partial(whe.tone_map, spacing=bench.spacing[1:], workers=1)
     opencv, ct, all_in_one, defaults = bench.race(
         timed(lambda: [clahe.apply(plane) for plane in unsigned]),
-        *(timed(partial(ours, stack, preset=preset)) for preset in ("ct", "all-in-one", None)),
+        *(timed(partial(ours, stack, preset=preset)) for preset in ("ct2", "all-in-one", None)),
         rounds=3 * bench.rounds,
     )
-    for name, cost, least in (("`ct`", ct, 4), ("`all-in-one`", all_in_one, 4), ("The defaults", defaults, 2.5)):
+    for name, cost, least in (("`ct2`", ct, 4), ("`all-in-one`", all_in_one, 4), ("The defaults", defaults, 2.5)):
         _, ratio, detail = _each_slice("", cost, opencv, len(stack))
         bench.row(f"{name}: speed against 16-bit CLAHE", 1 / ratio, detail, least=least)
     one, *peers = bench.race(
-        timed(lambda: ours(stack[12], preset="ct")),
+        timed(lambda: ours(stack[12], preset="ct2")),
         timed(lambda: equalize_adapthist(unsigned[12] / 4095)),
         timed(lambda: sitk.AdaptiveHistogramEqualization(sitk.GetImageFromArray(stack[12]))),
     )
     for name, cost in zip(("scikit-image", "SimpleITK"), peers, strict=True):
         _, ratio, detail = _each_slice("", one, cost, 1)
-        bench.row(f"`ct`, one slice: speed against {name}", 1 / ratio, detail)
+        bench.row(f"`ct2`, one slice: speed against {name}", 1 / ratio, detail)
 
 
 def exact(bench: Bench) -> None:
@@ -181,10 +181,10 @@ def volume(bench: Bench) -> None:
 
 
 def stages(bench: Bench) -> None:
-    """Where the time of one slice goes, with ct."""
+    """Where the time of one slice goes, with ct2."""
     plane, buffers, out = bench.chest[90], Buffers(), np.empty(bench.chest.shape[1:], np.uint8)
     steps = Equaliser.of(
-        Resolved.of(load_settings("ct"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, bench.spacing
+        Resolved.of(load_settings("ct2"), HOUNSFIELD_RANGE, plane.shape, True), plane.shape, bench.spacing
     ).way
     placed = steps.place(plane, None, buffers)
     table = steps.table_of(placed)
@@ -196,4 +196,4 @@ def stages(bench: Bench) -> None:
     with cores(1):
         costs = bench.race(*map(timed, named.values()), rounds=50 * bench.rounds)
     detail = ", ".join(f"{name} {1e3 * cost.seconds:.2f}" for name, cost in zip(named, costs, strict=True))
-    bench.row("Stages of one slice with `ct`", 1e3 * sum(cost.seconds for cost in costs), detail, unit=" ms")
+    bench.row("Stages of one slice with `ct2`", 1e3 * sum(cost.seconds for cost in costs), detail, unit=" ms")

@@ -49,15 +49,16 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 _SIZES = (200, 1000, 2000)
 
 
+def _script(bench: Bench, source: Path) -> Callable[[], Cost]:
+    return python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz")
+
+
 def _against_the_script(bench: Bench, name: str, source: Path, least: float) -> tuple[Cost, Cost]:
     with cores(2):
-        ours, script = bench.race(
-            bench.mapping(source, "nii.gz", "--preset", "ct"),
-            python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz"),
-        )
+        ours, script = bench.race(bench.mapping(source, "nii.gz", "--preset", "ct2"), _script(bench, source))
     detail = f"{ours} against {script}"
     bench.row(
-        f"`ct`, {name}: speed against a script with 16-bit CLAHE", script.seconds / ours.seconds, detail, least=least
+        f"`ct2`, {name}: speed against a script with 16-bit CLAHE", script.seconds / ours.seconds, detail, least=least
     )
     return ours, script
 
@@ -65,7 +66,7 @@ def _against_the_script(bench: Bench, name: str, source: Path, least: float) -> 
 def usual(bench: Bench) -> None:
     """The chest as it is, on two cores."""
     source = bench.data / "nifti/chest.nii.gz"
-    _against_the_script(bench, "192 slices, .nii.gz to .nii.gz", source, 2)
+    _against_the_script(bench, "192 slices, .nii.gz to .nii.gz", source, 2.3)
     with cores(2):
         plain, previewed = bench.race(bench.mapping(source, "nii.gz"), bench.mapping(source, "nii.gz", "--preview"))
     detail = f"{previewed} against {plain}"
@@ -82,7 +83,7 @@ def dataset(bench: Bench) -> None:
 
     def batch() -> Cost:
         shutil.rmtree(ours, ignore_errors=True)
-        return command("batch", source, ours, "--preset", "ct")()
+        return command("batch", source, ours, "--preset", "ct2")()
 
     batch()
     packed, result = chest.read_bytes(), igzip.decompress((ours / "0.nii.gz").read_bytes())
@@ -93,9 +94,9 @@ def dataset(bench: Bench) -> None:
 
     with cores(2):
         cost, script, floor = bench.race(batch, python("-c", _BATCH_SCRIPT, source, theirs), timed(gzip_alone))
-    name = "`ct`, `whe batch` of 12 chests"
+    name = "`ct2`, `whe batch` of 12 chests"
     detail = f"{cost} against {script}"
-    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=2.3)
+    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=2.2)
     bench.row(
         f"{name}: time against unpacking and packing alone", cost.seconds / floor.seconds, f"{floor.seconds:.1f} s"
     )
@@ -132,7 +133,7 @@ def _small_scans(bench: Bench, count: int) -> Callable[[], Cost]:
 
     def batch() -> Cost:
         shutil.rmtree(bench.folder / "small-out", ignore_errors=True)
-        return command("batch", source, bench.folder / "small-out", "--preset", "ct")()
+        return command("batch", source, bench.folder / "small-out", "--preset", "ct2")()
 
     return batch
 
@@ -141,14 +142,14 @@ def many(bench: Bench) -> None:
     """200 to 2000 small scans on two cores."""
     source, theirs, values = bench.folder / "small-1000", bench.folder / "small-script", bench.chest[::12, ::4, ::4]
     theirs.mkdir(exist_ok=True)
-    again = command("batch", source, bench.folder / "small-out", "--preset", "ct")
+    again = command("batch", source, bench.folder / "small-out", "--preset", "ct2")
     with cores(2):
         cost, second, script = bench.race(_small_scans(bench, 1000), again, python("-c", _BATCH_SCRIPT, source, theirs))
         few, lots = bench.race(_small_scans(bench, 200), _small_scans(bench, 2000), rounds=1)
     (pixels,) = bench.race(
-        timed(partial(whe.tone_map, values, preset="ct", spacing=bench.spacing, workers=1)), rounds=9
+        timed(partial(whe.tone_map, values, preset="ct2", spacing=bench.spacing, workers=1)), rounds=9
     )
-    name = "`ct`, `whe batch` of 1000 scans of 16 × 128²"
+    name = "`ct2`, `whe batch` of 1000 scans of 16 × 128²"
     ratio = cost.seconds / script.seconds
     bench.row(f"{name}: time against the 8-bit script", ratio, f"{cost} against {script}", most=1.5)
     bench.row(
@@ -170,7 +171,7 @@ def store(bench: Bench) -> None:
 
         def run(delay: float) -> Cost:
             gate(endpoint, delay=delay)
-            chosen = {"preset": "ct", "overwrite": True, "storage_options": options}
+            chosen = {"preset": "ct2", "overwrite": True, "storage_options": options}
             return timed(partial(whe.process, "s3://scans/series", bench.folder / "out.nii", **chosen))()
 
         near, far = bench.race(partial(run, 0), partial(run, 0.03))
@@ -200,7 +201,7 @@ def nifti(bench: Bench) -> None:
     """A long scan, on two cores."""
     source, name = bench.scan(1000, "nii.gz"), "1000 slices, .nii.gz to .nii.gz"
     ours_file, other_file = bench.folder / "out.nii.gz", bench.folder / "other.nii.gz"
-    ours, script = _against_the_script(bench, name, source, 4.5)
+    ours, script = _against_the_script(bench, name, source, 5)
     bench.row(f"{name}: memory against that script", ours.megabytes / script.megabytes, "", most=0.5)
     result = nib.load(ours_file)
     nib.save(nib.Nifti1Image(np.asarray(result.dataobj), result.affine), other_file)
@@ -212,7 +213,7 @@ def nifti(bench: Bench) -> None:
     whe.process(
         source,
         ours_file,
-        preset="ct",
+        preset="ct2",
         overwrite=True,
         progress=lambda stage, *_: marks.update({stage: time.perf_counter()}),
     )
@@ -227,18 +228,18 @@ def workers(bench: Bench) -> None:
 
     def run(**options: Any) -> Cost:
         shutil.rmtree(target, ignore_errors=True)
-        return timed(partial(whe.process, source, target, preset="ct", **options))()
+        return timed(partial(whe.process, source, target, preset="ct2", **options))()
 
     run(workers=2)
     unrelated = [
-        partial(whe.process, source, bench.folder / f"{name}.zarr", preset="ct", workers=1, overwrite=True)
+        partial(whe.process, source, bench.folder / f"{name}.zarr", preset="ct2", workers=1, overwrite=True)
         for name in "ab"
     ]
     one, two, ceiling = bench.race(
         partial(run, workers=1), partial(run, workers=2), apart(*unrelated), rounds=2 * bench.rounds - 1
     )
     bench.row(
-        "`ct`, Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75
+        "`ct2`, Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75
     )
     bench.row("The same, as two unrelated processes", one.seconds / ceiling.seconds, "what the machine allows")
     with local_cluster() as client:
@@ -250,16 +251,20 @@ def workers(bench: Bench) -> None:
 
 
 def startup(bench: Bench) -> None:
-    ours = bench.mapping(bench.scan(1, "nii.gz"), "nii.gz", "--preset", "ct")
+    """With numba's cache, and without."""
+    source = bench.data / "nifti/chest.nii.gz"
+    one, whole = (bench.mapping(each, "nii.gz", "--preset", "ct2") for each in (bench.scan(1, "nii.gz"), source))
 
     def first_run() -> Cost:
         with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            return ours()
+            return whole()
 
-    ours()
-    later, first = bench.race(ours, first_run)
+    one()
+    with cores(2):
+        later, first, script = bench.race(one, first_run, _script(bench, source))
     bench.row("One slice, a whole command", later.seconds, str(later), unit=" s")
-    bench.row("Compiling, on the first run", first.seconds - later.seconds, str(first), unit=" s")
+    name = "`ct2`, 192 slices, the very first run: time against the script with 16-bit CLAHE"
+    bench.row(name, first.seconds / script.seconds, f"{first} against {script}", most=3)
 
 
 def sizes(bench: Bench) -> None:
