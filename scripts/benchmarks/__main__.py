@@ -1,4 +1,4 @@
-"""Prints a Markdown table of speed and memory, and exits with 1 if a target is missed."""
+"""Prints a Markdown table of speed and memory, and exits with 1 if a target is missed, beyond its known limit."""
 
 import argparse
 import logging

@@ -143,12 +143,29 @@ class Bench:
         self.disturbed += share > _TOLERATED_STEAL
         return cost
 
-    def row(self, what: str, value: float, detail: str, *, least: float = 0, most: float = 0, unit: str = "×") -> None:
-        met = value >= least and (not most or value <= most)
+    def row(
+        self,
+        what: str,
+        value: float,
+        detail: str,
+        *,
+        least: float = 0,
+        most: float = 0,
+        unit: str = "×",
+        known: float = 0,
+    ) -> None:
+        """Print a result. If its target is a known limit in docs/performance.md, it need only be as good as `known`."""
+
+        def reaches(bound: float) -> bool:
+            return value >= bound if least else not most or value <= bound
+
         target = f"≥ {least:g}{unit}" if least else f"≤ {most:g}{unit}" if most else ""
+        if not reaches(least or most):
+            is_known = bool(known) and reaches(known)
+            target += f", missed within the known limit of {known:g}{unit}" if is_known else ", missed"
+            self.missed += [] if is_known else [what]
         figure = f"{value:.0f}" if value >= 100 else f"{value:.2f}"
-        print(f"| {what} | {figure}{unit} | {target}{'' if met else ', missed'} | {detail} |", flush=True)
-        self.missed += [] if met else [what]
+        print(f"| {what} | {figure}{unit} | {target} | {detail} |", flush=True)
 
     @cached_property
     def chest(self) -> np.ndarray:
