@@ -22,7 +22,7 @@ _WITH_SERVERS = 'set -e; source .ci/stores; "$@" || code=$?; rm -r "$TOOLS"; exi
 
 
 def install(python: str, *arguments: str) -> None:
-    uv = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--native-tls", *pips_index()]
+    uv = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--system-certs", *pips_index()]
     subprocess.run([*uv, "--python", python, *arguments], check=True)
 
 

@@ -25,7 +25,7 @@ def main() -> None:
     classifiers = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["classifiers"]
     pythons = [each.split()[-1] for each in classifiers if each.startswith("Programming Language :: Python :: 3.")]
     command = [sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--only-binary=:all:", *pips_index()]
-    command += ["--extra=s3", "--extra=jobqueue", "--quiet", "--no-python-downloads", "--native-tls"]
+    command += ["--extra=s3", "--extra=jobqueue", "--quiet", "--no-python-downloads", "--system-certs"]
     for python, platform in itertools.product(pythons, PLATFORMS):
         target = [f"--python-version={python}", f"--python-platform={platform}"]
         done = subprocess.run([*command, *target], cwd=ROOT, capture_output=True, text=True, env=os.environ | MACOS)
