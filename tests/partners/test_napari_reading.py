@@ -232,7 +232,8 @@ def test_a_label_map_that_is_opened_later_lies_over_both_sides(dock, tmp_path):
 
 
 def test_the_window_says_what_it_does_and_compiles_on_another_thread(tmp_path, monkeypatch):
-    from whe_dask.viewing.live import panel, scan
+    from whe_dask.viewing import scan
+    from whe_dask.viewing.live import panel
 
     said, threads, plane = [], [], scan.Mapped.plane
     monkeypatch.setattr(panel.Panel, "say", lambda self, text: (said.append(text), self.message.setText(text)))
