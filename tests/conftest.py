@@ -50,7 +50,8 @@ def pytest_addoption(parser):
 
 def pytest_itemcollected(item):
     is_on_real_ct = "data" in item.fixturenames and not item.path.name.startswith("test_cases")
-    if item.path.parent.name == "partners" or is_on_real_ct or "chromium" in item.fixturenames:
+    needs_partner = item.path.parent.name == "partners" or "chromium" in item.fixturenames
+    if needs_partner or is_on_real_ct or item.get_closest_marker("release"):
         item.add_marker("heavy")
 
 

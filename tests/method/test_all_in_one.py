@@ -80,7 +80,7 @@ def test_overshoot_is_well_below_opencvs(edge):
         ("dicom/head-tilted-uneven", ("bone", "brain")),
     ],
 )
-@pytest.mark.heavy
+@pytest.mark.release
 def test_each_tissue_is_about_as_clear_as_in_its_window(data, name, tissues):
     table = whe.contrast(data / name, preset="all-in-one", slices=16)["tissues"]
     for tissue in tissues:

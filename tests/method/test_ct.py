@@ -188,7 +188,7 @@ def check(found, tissues, slack=0.0):
 
 @pytest.mark.parametrize("noise", [0, 10])
 @pytest.mark.parametrize("name", ["dicom/head-tilted-uneven", "paper/head.png"])
-@pytest.mark.heavy
+@pytest.mark.release
 def test_bleeds_show_on_real_heads(data, tmp_path, name, noise):
     scan = whe.open_volume(data / name, spacing=0.45 if "paper" in name else None)
     values = scan.data[8:30:4].compute() if len(scan.data) > 1 else np.repeat(scan.data.compute(), 5, 0) - 1024.0
@@ -199,12 +199,12 @@ def test_bleeds_show_on_real_heads(data, tmp_path, name, noise):
 
 
 @pytest.mark.parametrize("name", ["nifti/chest.nii.gz", "dicom/abdomen"])
-@pytest.mark.heavy
+@pytest.mark.release
 def test_lesions_show_in_real_bodies(data, name):
     check(whe.contrast(data / name, preset="ct", slices=12), ("lung", "fat", "organ", "bone", "soft tissue"))
 
 
-@pytest.mark.heavy
+@pytest.mark.release
 def test_volume_mode_stays_near(data):
     found = whe.contrast(data / "dicom/abdomen", preset="ct", mode="volume", slices=4)
     check(found, ("fat", "organ", "bone", "soft tissue"), slack=0.1)

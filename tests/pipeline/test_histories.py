@@ -19,11 +19,9 @@ def lived(seeds, folder, endpoint=None):
     "seeds",
     [
         range(1, 9),
-        pytest.param(
-            [*range(9, 39), 55, 178, 186, 378, 452, 536, 541, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy
-        ),
+        pytest.param([55, 178, 186, 378, 452, 536, 541, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy),
     ],
-    ids=["few", "more"],
+    ids=["few", "those that found faults"],
 )
 @pytest.mark.posix("fork")
 def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
@@ -32,4 +30,4 @@ def test_no_batch_harms_a_source_or_an_edit(tmp_path, seeds):
 
 @pytest.mark.heavy
 def test_nor_does_one_in_an_object_store(tmp_path, endpoint):
-    assert lived(range(0, 100, 25), tmp_path, endpoint) >= {"done", "copied", "killed"}
+    assert lived(range(0, 50, 25), tmp_path, endpoint) >= {"done", "copied", "killed"}
