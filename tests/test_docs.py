@@ -23,6 +23,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.heavy
 def test_the_tutorial_with_the_demo_and_then_with_another_scan(tmp_path, monkeypatch, cli, small_demo):
     monkeypatch.chdir(tmp_path)
     viewed, results = [], []

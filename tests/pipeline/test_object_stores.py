@@ -81,6 +81,7 @@ def test_a_batch_equals_a_local_one_also_if_the_store_is_unreliable(bucket, endp
     assert not any(SECRET.encode() in content for content in bucket.contents("out").values())
 
 
+@pytest.mark.heavy
 def test_a_scan_is_downloaded_once_and_not_at_all_by_a_second_run(bucket, endpoint, tmp_path):
     url = bucket.put(dataset(tmp_path / "in"), "in")
 

@@ -166,6 +166,7 @@ def test_shards_run_at_once_and_more_of_them_than_cases():
     assert comparable(Path("out")) == found and "labelsTr/liver_2.nrrd" in output()
 
 
+@pytest.mark.heavy
 def test_shards_share_a_bucket(bucket):
     decathlon()
     for file in filter(Path.is_file, Path("in").rglob("*")):
