@@ -42,6 +42,8 @@ def write_inputs(folder: Path) -> None:
     """What the README's commands name, and a dataset of two cases."""
     dicom.zipped(dicom.save(folder / "export", dicom.slices(torso())))
     save_nifti(folder / "body.nii.gz", torso((24, 96, 96)))
+    save_nifti(folder / "chest.nii.gz", torso())
+    save_nifti(folder / "nodule.nii.gz", (torso() > 300).astype(np.uint8))
     for seed, case in enumerate("ab"):
         save_nifti(folder / f"dataset/imagesTr/{case}_0000.nii.gz", torso(seed=seed))
         save_nifti(folder / f"dataset/labelsTr/{case}.nii.gz", (torso() > 300).astype(np.uint8))
@@ -56,7 +58,7 @@ def readme(machine: Machine, folder: Path) -> None:
         words = [on_windows(ROOT / word) if word.startswith("scripts/") else word for word in words]
         words = [PHANTOM if word == "path/to/scan" else word for word in words]
         machine.run(machine.python if program == "python" else machine.whe, *words, cwd=folder)
-    whe.process(folder / PHANTOM, folder / "linux.nii.gz", preset="ct-colour")
+    whe.process(folder / PHANTOM, folder / "linux.nii.gz", preset="ct2-colour")
     compare(folder / "out.nii.gz", folder / "linux.nii.gz")
     (example,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     given = f"import nibabel\nnibabel_image = nibabel.load({PHANTOM!r})\narray = nibabel_image.get_fdata().T\n"
