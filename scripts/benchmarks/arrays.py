@@ -30,8 +30,8 @@ def slices(bench: Bench) -> None:
     cv2.setNumThreads(1)
     sitk.ProcessObject.SetGlobalDefaultNumberOfThreads(1)
     with cores(1):
-        _against_clahe(bench, "body", bench.chest[::4], bench.spacing)
-        _against_clahe(bench, "head", head.data.compute(), head.spacing)
+        _against_clahe(bench, "Body", bench.chest[::4], bench.spacing)
+        _against_clahe(bench, "Head", head.data.compute(), head.spacing)
         _against_others(bench, bench.chest[::8])
 
 
@@ -45,19 +45,23 @@ def _against_clahe(bench: Bench, name: str, values: np.ndarray, spacing: tuple[f
     narrow, reals = (_unsigned(stack) >> 4).astype(np.uint8), values.astype(np.float32)
     cropped = np.ascontiguousarray(stack[:, :500, :430])
     ours = partial(whe.tone_map, preset="ct2", spacing=spacing[1:], workers=1)
-    opencv, coloured, earlier, whole, *others = bench.race(
+    opencv, coloured, earlier, whole, floating, part, singly = bench.race(
         timed(lambda: [clahe.apply(plane) for plane in narrow]),
         *(timed(partial(ours, stack, preset=each)) for each in ("ct2-colour", "ct")),
         *(timed(partial(ours, each)) for each in (stack, reals, cropped)),
         timed(lambda: [ours(plane) for plane in stack]),
         rounds=7 * bench.rounds,
     )
-    bench.row(*_each_slice(f"`ct2`, {name}, int16: time against 8-bit CLAHE", whole, opencv, len(stack)), most=0.85)
-    bench.row(*_each_slice(f"`ct2`, {name}: time against `ct`", whole, earlier, len(stack)), most=1.1)
-    bench.row(*_each_slice(f"`ct2-colour`, {name}: time against 8-bit CLAHE", coloured, opencv, len(stack)), most=1.5)
-    others[1] = Cost(others[1].seconds * stack.size / cropped.size, 0)
-    for what, cost in zip(("float32", "500 × 430, for each pixel", "one slice at a time"), others, strict=True):
-        bench.row(*_each_slice(f"`ct2`, {name}, {what}: time against that stack", cost, whole, len(stack)), most=1.3)
+    part = Cost(part.seconds * stack.size / cropped.size)
+    for what, cost, other, most, known in (
+        ("`ct2`, int16: time against 8-bit CLAHE", whole, opencv, 0.85, 1.3),
+        ("`ct2`: time against `ct`", whole, earlier, 1.1, 0),
+        ("`ct2-colour`: time against 8-bit CLAHE", coloured, opencv, 1.5, 2.2),
+        ("`ct2`, float32: time against int16", floating, whole, 1.3, 0),
+        ("`ct2`, 500 × 430: time for each pixel against 512²", part, whole, 1.3, 1.55),
+        ("`ct2`, one slice at a time: time against a stack", singly, whole, 1.3, 1.9),
+    ):
+        bench.row(*_each_slice(f"{name}, {what}", cost, other, len(stack)), most=most, known=known)
 
 
 def _resized(bench: Bench, side: int) -> tuple[np.ndarray, tuple[float, ...]]:
@@ -85,7 +89,8 @@ def sides(bench: Bench) -> None:
                 rounds=7 * bench.rounds,
             )
         row = _each_slice(f"`ct2`, a stack of {side}²: time against 8-bit CLAHE", *costs[1:], len(stack))
-        bench.row(*row, most={128: 2, 256: 1.2}.get(side, 0))
+        most, known = {128: (2, 4.3), 256: (1.2, 2.1)}.get(side, (0, 0))
+        bench.row(*row, most=most, known=known)
         times.append([1e9 * cost.seconds / stack.size for cost in costs])
     figure = Figure((6, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -105,8 +110,7 @@ def _two_threads(bench: Bench) -> None:
     one, two = (timed(partial(ours, workers=workers)) for workers in (1, 2))
     alone, shared, ceiling = bench.race(one, two, apart(one, one), rounds=3 * bench.rounds)
     name = "`ct2`, a stack of 256², two threads against one"
-    bench.row(name, alone.seconds / shared.seconds, f"{shared} against {alone}", least=1.7)
-    bench.row("The same, as two unrelated processes", alone.seconds / ceiling.seconds, "what the machine allows")
+    bench.two_cores(name, alone, shared, ceiling, least=1.7, known_share=0.8)
 
 
 def _against_others(bench: Bench, stack: np.ndarray) -> None:
@@ -155,13 +159,7 @@ def exact(bench: Bench) -> None:
         bench.row(f"Preset `paper`, time against scipy's DCT in {name}", ours.seconds / dct.seconds, detail, most=0.6)
     bench.row("Preset `paper`, whole process", process.megabytes, str(process), most=600, unit=" MB")
     alone, shared, ceiling = bench.race(one, two, apart(one, one), rounds=3 * bench.rounds)
-    bench.row(
-        "Preset `paper` on one slice, two workers",
-        alone.seconds / shared.seconds,
-        f"{shared} against {alone}",
-        least=1.6,
-    )
-    bench.row("The same, as two unrelated processes", alone.seconds / ceiling.seconds, "what the machine allows")
+    bench.two_cores("Preset `paper` on one slice, two workers", alone, shared, ceiling, least=1.6)
     large = bench.save(
         cv2.resize(bench.chest[90], (2048, 2048), interpolation=cv2.INTER_CUBIC), bench.folder / "large.nii"
     )

@@ -53,13 +53,12 @@ def _script(bench: Bench, source: Path) -> Callable[[], Cost]:
     return python("-c", _OPENCV_SCRIPT, source, bench.folder / "other.nii.gz")
 
 
-def _against_the_script(bench: Bench, name: str, source: Path, least: float) -> tuple[Cost, Cost]:
+def _against_the_script(bench: Bench, name: str, source: Path, least: float, known: float = 0) -> tuple[Cost, Cost]:
     with cores(2):
         ours, script = bench.race(bench.mapping(source, "nii.gz", "--preset", "ct2"), _script(bench, source))
     detail = f"{ours} against {script}"
-    bench.row(
-        f"`ct2`, {name}: speed against a script with 16-bit CLAHE", script.seconds / ours.seconds, detail, least=least
-    )
+    what = f"`ct2`, {name}: speed against a script with 16-bit CLAHE"
+    bench.row(what, script.seconds / ours.seconds, detail, least=least, known=known)
     return ours, script
 
 
@@ -70,7 +69,8 @@ def usual(bench: Bench) -> None:
     with cores(2):
         plain, previewed = bench.race(bench.mapping(source, "nii.gz"), bench.mapping(source, "nii.gz", "--preview"))
     detail = f"{previewed} against {plain}"
-    bench.row("The same with `--preview`: time against without", previewed.seconds / plain.seconds, detail, most=2)
+    name = "The defaults with `--preview`: time against without"
+    bench.row(name, previewed.seconds / plain.seconds, detail, most=2, known=3)
 
 
 def dataset(bench: Bench) -> None:
@@ -95,8 +95,8 @@ def dataset(bench: Bench) -> None:
     with cores(2):
         cost, script, floor = bench.race(batch, python("-c", _BATCH_SCRIPT, source, theirs), timed(gzip_alone))
     name = "`ct2`, `whe batch` of 12 chests"
-    detail = f"{cost} against {script}"
-    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", script.seconds / cost.seconds, detail, least=2.2)
+    speed, detail = script.seconds / cost.seconds, f"{cost} against {script}"
+    bench.row(f"{name}: speed against two processes with 8-bit CLAHE", speed, detail, least=2.2, known=1.7)
     bench.row(
         f"{name}: time against unpacking and packing alone", cost.seconds / floor.seconds, f"{floor.seconds:.1f} s"
     )
@@ -144,14 +144,14 @@ def many(bench: Bench) -> None:
     theirs.mkdir(exist_ok=True)
     again = command("batch", source, bench.folder / "small-out", "--preset", "ct2")
     with cores(2):
-        cost, second, script = bench.race(_small_scans(bench, 1000), again, python("-c", _BATCH_SCRIPT, source, theirs))
-        few, lots = bench.race(_small_scans(bench, 200), _small_scans(bench, 2000), rounds=1)
+        batches = [_small_scans(bench, count) for count in (200, 2000, 1000)]
+        few, lots, cost, second, script = bench.race(*batches, again, python("-c", _BATCH_SCRIPT, source, theirs))
     (pixels,) = bench.race(
         timed(partial(whe.tone_map, values, preset="ct2", spacing=bench.spacing, workers=1)), rounds=9
     )
     name = "`ct2`, `whe batch` of 1000 scans of 16 × 128²"
     ratio = cost.seconds / script.seconds
-    bench.row(f"{name}: time against the 8-bit script", ratio, f"{cost} against {script}", most=1.5)
+    bench.row(f"{name}: time against the 8-bit script", ratio, f"{cost} against {script}", most=1.5, known=2.4)
     bench.row(
         f"{name}: each scan", cost.seconds, f"mapping it takes {1e3 * pixels.seconds:.1f} ms of one core", unit=" ms"
     )
@@ -201,7 +201,7 @@ def nifti(bench: Bench) -> None:
     """A long scan, on two cores."""
     source, name = bench.scan(1000, "nii.gz"), "1000 slices, .nii.gz to .nii.gz"
     ours_file, other_file = bench.folder / "out.nii.gz", bench.folder / "other.nii.gz"
-    ours, script = _against_the_script(bench, name, source, 5)
+    ours, script = _against_the_script(bench, name, source, 5, known=4)
     bench.row(f"{name}: memory against that script", ours.megabytes / script.megabytes, "", most=0.5)
     result = nib.load(ours_file)
     nib.save(nib.Nifti1Image(np.asarray(result.dataobj), result.affine), other_file)
@@ -238,10 +238,7 @@ def workers(bench: Bench) -> None:
     one, two, ceiling = bench.race(
         partial(run, workers=1), partial(run, workers=2), apart(*unrelated), rounds=2 * bench.rounds - 1
     )
-    bench.row(
-        "`ct2`, Zarr to Zarr, two workers against one", one.seconds / two.seconds, f"{two} against {one}", least=1.75
-    )
-    bench.row("The same, as two unrelated processes", one.seconds / ceiling.seconds, "what the machine allows")
+    bench.two_cores("`ct2`, Zarr to Zarr, two workers against one", one, two, ceiling, least=1.75, known_share=0.8)
     with local_cluster() as client:
         run(client=client)
         threads, processes = bench.race(partial(run, workers=2), partial(run, client=client))

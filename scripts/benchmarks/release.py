@@ -59,7 +59,11 @@ def release(bench: Bench) -> None:
         for each in contenders:  # The first run may compile.
             each()
         ours, theirs = bench.race(*contenders)
-        bench.row(f"{name}: time against the last release", ours.seconds / theirs.seconds, f"{ours}", most=1.1)
+        ratio, known = (
+            ours.seconds / theirs.seconds,
+            1.6 if "--preview" in arguments else 0,
+        )  # The page has more slices.
+        bench.row(f"{name}: time against the last release", ratio, f"{ours}", most=1.1, known=known)
         bench.row(f"{name}: memory against it", ours.megabytes / theirs.megabytes, f"It took {theirs}", most=1.1)
 
     np.save(chest := bench.folder / "chest.npy", bench.chest)

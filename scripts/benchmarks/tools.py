@@ -167,6 +167,13 @@ class Bench:
         figure = f"{value:.0f}" if value >= 100 else f"{value:.2f}"
         print(f"| {what} | {figure}{unit} | {target} | {detail} |", flush=True)
 
+    def two_cores(self, what: str, one: Cost, two: Cost, unrelated: Cost, least: float, known_share: float = 0) -> None:
+        """Print the gain from a second core. A known limit is a share of what `unrelated` processes gain."""
+        ceiling = one.seconds / unrelated.seconds
+        known = round(known_share * ceiling, 2)
+        self.row(what, one.seconds / two.seconds, f"{two} against {one}", least=least, known=known)
+        self.row("The same, as two unrelated processes", ceiling, "what the machine allows")
+
     @cached_property
     def chest(self) -> np.ndarray:
         return whe.open_volume(self.data / "nifti/chest.nii.gz").data.compute()
