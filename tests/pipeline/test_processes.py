@@ -21,7 +21,7 @@ print("started", flush=True)
 
 def progress(stage, done, total):
     if (stage, done) == ("Volumes", 1):
-        workers = [each for each in psutil.Process().children() if "LokyProcess" in " ".join(each.cmdline())]
+        workers = [each for each in psutil.Process().children() if "popen_loky" in " ".join(each.cmdline())]
         print(len(workers), flush=True)
         {}
 
