@@ -11,8 +11,10 @@ import whe_dask as whe
 from tests.support import dicom
 from tests.support.scans import save_nifti, torso, voxels
 
-# With all that these require. Dask takes tblib if it is there.
-MAY_IMPORT = ("click", "dask", "isal", "nibabel", "numba", "numpy", "psutil", "pyfftw", "tblib")
+# With all that these require.
+MAY_IMPORT = ("click", "dask", "isal", "nibabel", "numba", "numpy", "psutil", "pyfftw")
+# Dask takes the one and numba the other, where they are installed.
+OPTIONAL = ("tblib", "colorama")
 
 _COMMAND = """
 import atexit, sys
@@ -39,7 +41,7 @@ def with_requirements(name):
 def test_what_a_usual_run_imports(tmp_path):
     source = save_nifti(tmp_path / "a.nii.gz", torso())
     modules = python(_COMMAND, "map", source, tmp_path / "b.nii.gz", "--preset", "ct2")[-1].split()
-    allowed = {"whe-dask", *(each for name in MAY_IMPORT for each in with_requirements(name))}
+    allowed = {"whe-dask", *OPTIONAL, *(each for name in MAY_IMPORT for each in with_requirements(name))}
     others = {name for name, owners in metadata.packages_distributions().items() if allowed.isdisjoint(owners)}
     assert "pyfftw" in modules and others.intersection(modules) == set() and "dask.array" not in modules
 
