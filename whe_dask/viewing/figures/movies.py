@@ -61,14 +61,11 @@ def _write_mp4(file: IO[bytes], frames: Iterator[np.ndarray], count: int, rate: 
     with av.open(file.name, "w", "mp4", options={"movflags": "+faststart"}) as movie:
         options = {"crf": "16", "preset": "veryfast"}
         stream: Any = movie.add_stream("libx264", Fraction(rate).limit_denominator(1000), options=options)
-        stream.pix_fmt, stream.codec_context.colorspace, stream.codec_context.color_range = (
-            "yuv420p",
-            _BT_601,
-            _VIDEO_RANGE,
-        )
+        codec = stream.codec_context
+        codec.pix_fmt, codec.colorspace, codec.color_range = "yuv420p", _BT_601, _VIDEO_RANGE
         for number, frame in enumerate(frames):
             if number == 0:
-                stream.height, stream.width = frame.shape[:2]
+                codec.height, codec.width = frame.shape[:2]
             movie.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
         movie.mux(stream.encode(None))
 
