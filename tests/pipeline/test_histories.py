@@ -19,7 +19,7 @@ def lived(seeds, folder, endpoint=None):
     "seeds",
     [
         range(1, 9),
-        pytest.param([55, 178, 186, 378, 452, 536, 541, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy),
+        pytest.param([55, 178, 186, 378, 452, 536, 541, 937, 1101, 1104, 1266, 1651, 1831], marks=pytest.mark.heavy),
     ],
     ids=["few", "those that found faults"],
 )

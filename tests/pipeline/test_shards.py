@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from tests.pipeline.test_datasets import LABELS
 from tests.pipeline.test_roles import MR
 from tests.pipeline.test_selection import decathlon, here, nnunet, output  # noqa: F401 - `here` is a fixture
 from tests.support import dicom
-from tests.support.processes import WHE, running
+from tests.support.processes import WHE, interrupt_after, running
 from tests.support.scans import ct, save_nifti
 from tests.support.shards import comparable
 from whe_dask.viewing.index import process_with_index
@@ -133,6 +134,22 @@ def test_a_shard_that_failed_is_run_again_alone():
     bad.write_bytes(good)
     assert mapped(whe.process_many("in", "out", shard=(failed.index(True) + 1, 3))) == {bad.name}
     assert "missing_shards" not in report() and report()["counts"]["done"] == 4
+
+
+def test_a_shard_that_stops_while_it_corrects_another_is_run_again_alone():
+    """The first shard pairs the label map, for it cannot know that a second scan lies among the masks."""
+    for name, values in {"a.nii.gz": ct(), "masks/a.nii": LABELS, "masks/c.nii.gz": ct()}.items():
+        save_nifti(Path("in/p1", name), values)
+    run, guess = partial(whe.process_many, "in", "out", others="convert"), Path("out/p1/masks/a.nii.gz")
+    run(shard=(1, 2))
+    assert guess.exists()
+    with pytest.raises(KeyboardInterrupt):
+        run(shard=(2, 2), progress=interrupt_after("Other files", 0))
+    assert not guess.exists()
+    Path("out/p1/a.nii.gz").unlink()
+    run(shard=(2, 2))
+    assert "missing_shards" not in report()
+    assert {each.status for each in run()} == {"unchanged"}
 
 
 @pytest.mark.parametrize("change", ["source", "result", "settings", "another run"])

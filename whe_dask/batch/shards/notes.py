@@ -11,7 +11,7 @@ import uuid
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from whe_dask.batch.manifest import FOLDER
 from whe_dask.batch.shards.shares import Shard
@@ -21,6 +21,13 @@ from whe_dask.storage.listing import Listing
 from whe_dask.version import WORK_VERSION
 
 _NAME = re.compile(r"(?P<options>\w+)-(?P<number>\d+)-of-(?P<parts>[1-9]\d*)-(?P<files>\w+)-\w+\.json")
+
+
+class Closing(NamedTuple):
+    """A closing pass: the notes that it takes in, each with those of its targets that the pass may have changed."""
+
+    overruled: dict[str, list[str]]
+    has_ended: bool
 
 
 @dataclass(frozen=True)
@@ -86,13 +93,13 @@ class Notes:
         found = zip(names, places.each(self.folder, self._read, names), strict=True)
         return dict(sorted(((name, own) for name, own in found if "time" in own), key=lambda each: each[1]["time"]))
 
-    def mark_reported(self, overruled: dict[str, list[str]]) -> None:
-        """Record which notes the batch's report has taken in, each with its targets that the closing pass changed."""
-        self._write(f"{self.options}-reported.json", {"notes": overruled})
+    def mark(self, closing: Closing) -> None:
+        self._write(f"{self.options}-closing.json", closing._asdict())
 
-    def reported(self) -> dict[str, list[str]]:
-        """What `mark_reported` was last given."""
-        return dict(self._read(f"{self.options}-reported.json").get("notes", {}))
+    def closing(self) -> Closing:
+        """What `mark` was last given."""
+        kept = self._read(f"{self.options}-closing.json")
+        return Closing(kept.get("overruled", {}), kept.get("has_ended", False))
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
         places.write(f"{self.folder}/{name}", json.dumps(content | {"version": WORK_VERSION}).encode())

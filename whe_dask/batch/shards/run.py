@@ -15,7 +15,7 @@ from whe_dask.batch.outcomes import Outcomes
 from whe_dask.batch.passes import Passes
 from whe_dask.batch.reports import write_reports
 from whe_dask.batch.shards import shares
-from whe_dask.batch.shards.notes import Notes
+from whe_dask.batch.shards.notes import Closing, Notes
 from whe_dask.batch.shards.shares import Shard
 from whe_dask.batch.survey import Survey
 from whe_dask.batch.work_items import recipe_of
@@ -68,8 +68,8 @@ class ShardRun:
                 return reports
             name = self._leave_note(items, reports)
             with passes.lock(), writing(execution.folder):
-                reported = notes.reported()
-                return reports if name in reported else self._close_if_last(name, reports, reported)
+                overruled, has_ended = notes.closing()
+                return reports if has_ended and name in overruled else self._close_if_last(name, reports, overruled)
 
     def _owns(self, entry: Entry) -> bool:
         return entry.paths[0] in self._own
@@ -114,12 +114,16 @@ class ShardRun:
         for content in contents.values():
             self._survey.inventory.take_in(content["found"])
         execution.outcomes = Outcomes.of_shards(Outcomes.from_json(each["outcomes"]) for each in contents.values())
+        for target in {target for own in contents.values() for target in self._changed(own)}:
+            execution.outcomes.made.pop(target, None)
+        # If this pass is killed, what it has changed by then must not count against the other shards.
+        notes.mark(Closing({name: list(own["recipes"]) for name, own in contents.items()}, has_ended=False))
         log.info("Shard %s is the last, and writes what all share.", self.shard)
         with self.passes.sweeping(items := self._survey.plan()):
             with execution.planner.guard.standing():
                 execution.review_earlier_runs(items)
             reports = self.passes.closing_pass(items)
-        notes.mark_reported({name: self._changed(own) for name, own in contents.items()})
+        notes.mark(Closing({name: self._changed(own) for name, own in contents.items()}, has_ended=True))
         theirs = {key for content in others for key in content["reported"]} - set(map(_key, own_reports))
         return [report for report in reports if _key(report) not in theirs]
 
