@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 import whe_dask as whe
+from tests.support.references import CASES, STORED, largest_change, options_of
 
 ROOT = Path(__file__).resolve().parents[1]
 PLATFORMS = ("manylinux_2_28_aarch64", "manylinux_2_27_aarch64", "manylinux2014_aarch64")
@@ -52,18 +53,10 @@ def set_up(folder: Path) -> None:
     (folder / "ready").touch()
 
 
-def stored() -> dict[str, np.ndarray]:
-    files = (ROOT / "tests/released").glob("*-presets.npz")
-    return {name: each for file in files for name, each in np.load(file).items()}
-
-
 def cases(real: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
     """The name, the values and the options of each."""
-    references = stored()
-    for name in (name for name in references if " " in name):
-        preset, mode, *mask = name.split()
-        options = {"preset": None if preset == "defaults" else preset, "mode": mode, "mask": mask[0] if mask else None}
-        yield name, references["scan"], {**options, "spacing": references["spacing"]}
+    for name in CASES:
+        yield name, STORED["scan"], options_of(name)
     for scan, preset in product((name for name in REAL_SCANS if name in real), ("ct", "ct-colour", "ct2-colour")):
         yield f"{preset} {scan}", real[scan], {"preset": preset, "spacing": real[f"{scan} spacing"]}
 
@@ -107,15 +100,16 @@ def main() -> None:
         if not (folder / "ready").exists():
             set_up(folder)
         keep_real_slices(arguments.data, folder)
-        here, there, references, worst = mapped(folder), on_arm(folder), stored(), 0
-    print("| Case | Pixels in a million that differ from here | Most grey levels | Most from the release |")
+        here, there, failed = mapped(folder), on_arm(folder), []
+    print("| Case | Pixels in a million that differ from here | Most levels in a channel | Most from the release |")
     print("|---|---|---|---|")
     for name, own in here.items():
         apart = np.abs(there[name].astype(int) - own)
-        from_release = np.abs(there[name].astype(int) - references[name]).max() if name in references else ""
+        from_release = largest_change(name, there[name]) if name in CASES else ""
         print(f"| {name} | {1e6 * np.mean(apart > 0):.0f} | {apart.max()} | {from_release} |")
-        worst = max(worst, apart.max(), from_release or 0)
-    sys.exit("A result differs by more than one grey level." if worst > 1 else 0)
+        if max(apart.max(), from_release or 0) > 1:
+            failed.append(name)
+    sys.exit(f"These differ by more than one level: {', '.join(failed)}." if failed else 0)
 
 
 if __name__ == "__main__":
