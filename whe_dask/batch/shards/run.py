@@ -97,11 +97,12 @@ class ShardRun:
 
     def _close_if_last(self, own_name: str, own_reports: list[Report], overruled: dict[str, list[str]]) -> list[Report]:
         execution, notes = self._execution, self._notes
-        there, contents = notes.current(), {}
+        there, contents, changed = notes.current(), {}, {}
         if not notes.missing(self.shard.parts, there):
             execution.catch_up()
             found = notes.read(list(there)).items()
-            contents = {name: own for name, own in found if {*self._changed(own)} <= {*overruled.get(name, ())}}
+            changed = {name: self._changed(own) for name, own in found}
+            contents = {name: own for name, own in found if {*changed[name]} <= {*overruled.get(name, ())}}
             notes.remove([name for name in there if name not in contents])
             there = {name: there[name] for name in contents}
         if missing := notes.missing(self.shard.parts, there):
@@ -114,7 +115,7 @@ class ShardRun:
         for content in contents.values():
             self._survey.inventory.take_in(content["found"])
         execution.outcomes = Outcomes.of_shards(Outcomes.from_json(each["outcomes"]) for each in contents.values())
-        for target in {target for own in contents.values() for target in self._changed(own)}:
+        for target in (target for name in contents for target in changed[name]):
             execution.outcomes.made.pop(target, None)
         # If this pass is killed, what it has changed by then must not count against the other shards.
         notes.mark(Closing({name: list(own["recipes"]) for name, own in contents.items()}, has_ended=False))
